@@ -11,6 +11,7 @@ UNBUILT_FILES = $(if $(shell command -v nvcc),,src/worker/cuda/% tests/worker/cu
 
 # $(call build,FOLDER,CMAKE OPTIONS)
 build = cmake -S . -B $1 -G Ninja --log-level=WARNING $2 && cmake --build $1 --parallel $(JOBS)
+unit_tests = ctest --test-dir $1 --parallel $(JOBS) --output-on-failure --no-tests=error --timeout 600
 
 .NOTPARALLEL:
 .PHONY: all packages test-packages venv demo test lint format sanitized release-check fuzz bench \
@@ -56,7 +57,7 @@ demo: packages all
 	$(BUILD)/bin/darknight infer demo/fashion.onnx demo/photos --offload all --top 1
 
 test: lint release-check sanitized
-	ctest --test-dir $(BUILD)/sanitized --parallel $(JOBS) --output-on-failure --no-tests=error --timeout 600
+	$(call unit_tests,$(BUILD)/sanitized)
 	DK_BIN_DIR=$(BUILD)/sanitized/bin $(VENV)/pytest --numprocesses $(JOBS) --dist worksteal
 	DK_BUILD_DIR=$(BUILD)/strict $(VENV)/pytest tests/package
 
@@ -78,8 +79,10 @@ format: venv
 sanitized: test-packages
 	$(call build,$(BUILD)/sanitized,-DDK_WERROR=ON -DDK_SANITIZE=ON -DDK_TESTS=ON)
 
-release-check: packages
-	$(call build,$(BUILD)/strict,-DDK_WERROR=ON)
+# Optimised kernels are other code than sanitized ones, so the unit tests run on both.
+release-check: test-packages
+	$(call build,$(BUILD)/strict,-DDK_WERROR=ON -DDK_TESTS=ON)
+	$(call unit_tests,$(BUILD)/strict)
 	scripts/check-exports.sh $(BUILD)/strict/lib/libdarknight.so include/darknight/darknight.h
 
 fuzz: venv

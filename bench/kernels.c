@@ -4,7 +4,6 @@
 
 #include "base/clock.h"
 #include "base/memory.h"
-#include "ops/direct.h"
 #include "ops/product.h"
 
 #define SECONDS_A_FIGURE 0.04
@@ -31,7 +30,7 @@ static const layer layers[] = {
     {"depthwise by 4, 96 at 8", 8, 2, 1, 96, 384, 96, 32},
 };
 
-typedef enum step { LOAD, FORWARD, GRADIENT, DIRECT } step;
+typedef enum step { LOAD, FORWARD, GRADIENT } step;
 
 typedef struct trial {
     dk_conv conv;
@@ -40,7 +39,6 @@ typedef struct trial {
     void *weights, *input, *output;
     dk_workspace *workspace;
     dk_product *product;
-    dk_direct *direct;
 } trial;
 
 /* Zeros serve as values in all numbers, and no kernel is faster for them. */
@@ -58,14 +56,8 @@ static dk_status take_step(trial *t, step which) {
     }
     if (which == FORWARD)
         return dk_product_run(t->product, t->workspace, t->input, t->items, t->output);
-    if (which == GRADIENT)
-        return dk_product_gradient(t->workspace, &t->conv, t->numbers, t->input, t->output,
-                                   t->items, t->weights);
-    for (size_t item = 0; item < t->items; item++)
-        for (int y = 0; y < t->conv.window.out_h; y++)
-            dk_direct_row(t->direct, (float *)t->input + item * dk_conv_inputs(&t->conv), y,
-                          t->output);
-    return DK_OK;
+    return dk_product_gradient(t->workspace, &t->conv, t->numbers, t->input, t->output, t->items,
+                               t->weights);
 }
 
 static dk_status print_best_time(trial *t, step which) {
@@ -83,7 +75,6 @@ static dk_status print_best_time(trial *t, step which) {
 
 static dk_status print_times(trial *t) {
     DK_TRY(dk_workspace_new(1, &t->workspace));
-    DK_TRY(dk_direct_new(&t->conv, t->weights, &t->direct));
     for (t->numbers = DK_NUMBERS_FLOAT; t->numbers <= DK_NUMBERS_SHARED; t->numbers++) {
         DK_TRY(print_best_time(t, LOAD));
         printf(" +");
@@ -94,7 +85,7 @@ static dk_status print_times(trial *t) {
         DK_TRY(print_best_time(t, GRADIENT));
         printf(" |");
     }
-    return print_best_time(t, DIRECT);
+    return DK_OK;
 }
 
 static dk_status print_row(const layer *l) {
@@ -113,8 +104,7 @@ static dk_status print_row(const layer *l) {
         .conv = conv, .items = l->items, .weights = weights, .input = input, .output = output};
     printf("| %s | %zu |", l->name, l->items);
     const dk_status status = print_times(&t);
-    printf(" |\n");
-    dk_direct_free(t.direct);
+    printf("\n");
     dk_product_free(t.product);
     dk_workspace_free(t.workspace);
     return status;
@@ -122,9 +112,8 @@ static dk_status print_row(const layer *l) {
 
 int main(void) {
     printf("Milliseconds, as load + run where there are two. Modular method: %s.\n\n"
-           "| Layer | Items | Float | Modular | Shared | Float gradient | Modular gradient | "
-           "Direct |\n"
-           "|---|---|---|---|---|---|---|---|\n",
+           "| Layer | Items | Float | Modular | Shared | Float gradient | Modular gradient |\n"
+           "|---|---|---|---|---|---|---|\n",
            dk_product_modular_method());
     for (size_t i = 0; i < DK_COUNT(layers); i++)
         if (print_row(&layers[i]) != DK_OK) {

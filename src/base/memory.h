@@ -4,6 +4,7 @@
 
 #include <stdbool.h>
 #include <stddef.h>
+#include <stdint.h>
 #include <stdlib.h>
 
 #define DK_ALIGNMENT 64
@@ -18,6 +19,17 @@ static inline size_t dk_divide_up(size_t value, size_t step) {
 
 static inline size_t dk_round_up(size_t value, size_t step) {
     return dk_divide_up(value, step) * step;
+}
+
+static inline bool dk_starts_a_line(const void *address) {
+    return (uintptr_t)address % DK_ALIGNMENT == 0;
+}
+
+/* Makes stores that went past the cache visible to other cores before any later store. */
+static inline void dk_end_streaming(void) {
+#ifdef __x86_64__
+    __builtin_ia32_sfence();
+#endif
 }
 
 /* Uninitialised, aligned for any vector, and on huge pages when large. Release with free(). */

@@ -6,6 +6,7 @@
 #define DK_BASE_SIMD_H
 
 #include <math.h>
+#include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
 #include <string.h>
@@ -42,14 +43,23 @@ typedef uint32_t vu32 __attribute__((vector_size(DK_LANES * 4)));
 typedef double vf64 __attribute__((vector_size(DK_LANES * 4)));
 typedef uint64_t vu64 __attribute__((vector_size(DK_LANES * 4)));
 
+/* At any address. A memcpy would do, but GCC 12 can vectorise a loop of them into aligned stores.
+ */
+typedef uint32_t vu32_anywhere __attribute__((vector_size(DK_LANES * 4), aligned(1), may_alias));
+
+/* Makes the compiler finish a sum here. Left to reorder additions, it runs out of registers. */
+#ifdef DK_X86
+#define DK_SETTLE(vector) __asm__("" : "+v"(vector))
+#else
+#define DK_SETTLE(vector) (void)(vector)
+#endif
+
 /* Loads the first `count` 32-bit lanes and zeroes the rest. With a constant DK_LANES for `count`
  * this is a plain load, so one inlined body serves both a loop and its tail. */
 DK_INLINE vu32 vu32_load(const void *from, size_t count) {
     vu32 value = {0};
-    if (__builtin_constant_p(count) && count == DK_LANES) {
-        memcpy(&value, from, sizeof value);
-        return value;
-    }
+    if (__builtin_constant_p(count) && count == DK_LANES)
+        return *(const vu32_anywhere *)from;
 #if defined(DK_BUILD_AVX512)
     value = (vu32)_mm512_maskz_loadu_epi32((__mmask16)_bzhi_u32(0xFFFF, (unsigned)count), from);
 #elif defined(DK_BUILD_AVX2)
@@ -63,7 +73,7 @@ DK_INLINE vu32 vu32_load(const void *from, size_t count) {
 
 DK_INLINE void vu32_store(void *to, vu32 value, size_t count) {
     if (__builtin_constant_p(count) && count == DK_LANES) {
-        memcpy(to, &value, sizeof value);
+        *(vu32_anywhere *)to = value;
         return;
     }
 #if defined(DK_BUILD_AVX512)
@@ -73,6 +83,40 @@ DK_INLINE void vu32_store(void *to, vu32 value, size_t count) {
     _mm256_maskstore_epi32((int *)to, (__m256i)mask, (__m256i)value);
 #else
     memcpy(to, &value, count * 4);
+#endif
+}
+
+/* A whole vector. If `streamed`, it goes past the cache, which spares reading the line first: `to`
+ * must then be aligned, and dk_end_streaming must come before another core reads it. */
+DK_INLINE void vu32_put(void *to, vu32 value, bool streamed) {
+#if defined(DK_X86) && !defined(DK_SANITIZED)
+    if (streamed) {
+        DK_X86(stream_ps)(to, (vf32)value);
+        return;
+    }
+#endif
+    (void)streamed;
+    vu32_store(to, value, DK_LANES);
+}
+
+/* Starts bringing a line into the cache. The address need not exist. */
+DK_INLINE void dk_fetch(const void *from, size_t bytes) {
+    /* NOLINTNEXTLINE(performance-no-int-to-ptr) */
+    __builtin_prefetch((const void *)((uintptr_t)from + bytes));
+}
+
+/* For a loop that goes straight through memory. */
+DK_INLINE void dk_fetch_ahead(const void *at) {
+    dk_fetch(at, 512);
+}
+
+DK_INLINE vi32 vi32_load_shorts(const int16_t *from) {
+#if defined(DK_BUILD_AVX2)
+    return (vi32)_mm256_cvtepi16_epi32(_mm_loadu_si128((const __m128i *)from));
+#else
+    int16_t __attribute__((vector_size(DK_LANES * 2))) narrow;
+    memcpy(&narrow, from, sizeof narrow);
+    return __builtin_convertvector(narrow, vi32);
 #endif
 }
 
@@ -137,6 +181,14 @@ DK_INLINE vu32 vu32_min(vu32 a, vu32 b) {
     return (vu32)DK_X86(min_epu32)((dk_x86_int)a, (dk_x86_int)b);
 #else
     return (vu32)vf32_select(a < b, (vf32)a, (vf32)b);
+#endif
+}
+
+DK_INLINE vi32 vi32_max(vi32 a, vi32 b) {
+#ifdef DK_X86
+    return (vi32)DK_X86(max_epi32)((dk_x86_int)a, (dk_x86_int)b);
+#else
+    return (vi32)vf32_select(a > b, (vf32)a, (vf32)b);
 #endif
 }
 

@@ -1,3 +1,4 @@
 # The set-up loops over weights are plain C, left to the vectoriser.
 add_compile_options($<$<NOT:$<CONFIG:Debug>>:-O3>)
-dk_layer(blind dk_ops OpenSSL::Crypto)
+pkg_check_modules(GCRYPT REQUIRED IMPORTED_TARGET libgcrypt>=1.10)
+dk_layer(blind dk_ops OpenSSL::Crypto PkgConfig::GCRYPT)

@@ -47,6 +47,7 @@ dk_status dk_blinder_new(dk_blinder **blinder) {
     if (!made)
         return dk_fail_memory();
     made->kernels = dk_blind_kernels_pick();
+    made->passes = DK_SIMD_PICK(dk_pass_kernels);
     dk_status status = dk_noise_new(&made->noise);
     if (status == DK_OK)
         status = dk_noise_new(&made->pad_noise);

@@ -14,6 +14,7 @@
 struct dk_float_check {
     dk_conv conv;
     dk_direct *on_inputs, *on_outputs;
+    size_t direct_scratch;
     dk_tolerance tolerance;
     double root_mean_square; /* the tolerance over a whole item */
 };
@@ -93,6 +94,8 @@ static dk_status draw_challenges(dk_float_check *check, const float *weights, dk
         }
     }
     allow_for_filters(check, filters, dk_conv_terms(&on_inputs));
+    check->direct_scratch =
+        DK_MAX(dk_direct_scratch_bytes(&on_inputs), dk_direct_scratch_bytes(&on_outputs));
     DK_TRY(dk_direct_new(&on_inputs, filters, &check->on_inputs));
     return dk_direct_new(&on_outputs, factors, &check->on_outputs);
 }
@@ -125,19 +128,25 @@ dk_tolerance dk_float_check_tolerance(const dk_float_check *check) {
     return check->tolerance;
 }
 
-void dk_float_check_expect(const dk_float_check *check, const float *item, float *expected) {
+size_t dk_float_check_scratch_bytes(const dk_float_check *check) {
+    return check->direct_scratch +
+           (size_t)check->conv.window.out_w * DK_FLOAT_CHECKS * sizeof(float);
+}
+
+void dk_float_check_expect(const dk_float_check *check, const float *item, void *scratch,
+                           float *expected) {
     DK_IN_PHASE(DK_PHASE_CHECKING);
-    const dk_window *w = &check->conv.window;
-    for (int y = 0; y < w->out_h; y++)
-        dk_direct_row(check->on_inputs, item, y, expected + (size_t)y * w->out_w * DK_FLOAT_CHECKS);
+    dk_direct_run(check->on_inputs,
+                  &(dk_band){item, 0, (size_t)check->conv.window.out_h, expected, NULL, scratch});
 }
 
 void dk_float_check_row(const dk_float_check *check, const float *row, const float *expected,
-                        float *scratch, dk_residuals *residuals) {
+                        void *scratch, dk_residuals *residuals) {
     DK_IN_PHASE(DK_PHASE_CHECKING);
-    dk_direct_row(check->on_outputs, row, 0, scratch);
+    float *found = (float *)((char *)scratch + check->direct_scratch);
+    dk_direct_run(check->on_outputs, &(dk_band){row, 0, 1, found, NULL, scratch});
     for (size_t i = 0; i < (size_t)check->conv.window.out_w * DK_FLOAT_CHECKS; i++) {
-        const double residual = fabs((double)scratch[i] - expected[i]);
+        const double residual = fabs((double)found[i] - expected[i]);
         residuals->largest = DK_MAX(residuals->largest, residual);
         residuals->sum_squares += residual * residual;
     }

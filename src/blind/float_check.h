@@ -30,12 +30,16 @@ void dk_float_check_free(dk_float_check *check);
 
 dk_tolerance dk_float_check_tolerance(const dk_float_check *check);
 
-/* Writes what the outputs of a scaled item should combine to: [out_h][out_w][DK_FLOAT_CHECKS]. */
-void dk_float_check_expect(const dk_float_check *check, const float *item, float *expected);
+/* Of the next two functions. */
+size_t dk_float_check_scratch_bytes(const dk_float_check *check);
 
-/* Compares one output row. `scratch` and `expected` are [out_w][DK_FLOAT_CHECKS]. */
+/* Writes what the outputs of a scaled item should combine to: [out_h][out_w][DK_FLOAT_CHECKS]. */
+void dk_float_check_expect(const dk_float_check *check, const float *item, void *scratch,
+                           float *expected);
+
+/* Compares one output row. `expected` is [out_w][DK_FLOAT_CHECKS]. */
 void dk_float_check_row(const dk_float_check *check, const float *row, const float *expected,
-                        float *scratch, dk_residuals *residuals);
+                        void *scratch, dk_residuals *residuals);
 
 bool dk_float_check_passes(const dk_float_check *check, dk_residuals residuals);
 

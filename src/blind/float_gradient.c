@@ -193,7 +193,7 @@ static bool estimates_agree(const dk_float_gradient *g) {
 /* Adds to `expected`, [out_c][CHALLENGES], the output gradients times the inputs through `filters`.
  * Adds to `slack`, [out_c], the sum of the output gradients' magnitudes as the mixes have them. */
 static void expect(const dk_float_gradient *g, const dk_direct *filters, float *scaled, float *row,
-                   double *expected, double *slack) {
+                   void *scratch, double *expected, double *slack) {
     const dk_conv *conv = &g->layer->conv;
     const size_t group_out = (size_t)(conv->out_c / conv->groups);
     const float *delta = g->output_gradients;
@@ -203,7 +203,7 @@ static void expect(const dk_float_gradient *g, const dk_direct *filters, float *
         for (size_t i = 0; i < dk_conv_inputs(conv); i++)
             scaled[i] = (float)(g->inputs[item].values[i] * scale);
         for (int y = 0; y < conv->window.out_h; y++) {
-            dk_direct_row(filters, scaled, y, row);
+            dk_direct_run(filters, &(dk_band){scaled, (size_t)y, 1, row, NULL, scratch});
             const float *patch = row;
             for (int x = 0; x < conv->window.out_w; x++)
                 for (size_t o = 0; o < (size_t)conv->out_c; patch += CHALLENGES)
@@ -250,7 +250,8 @@ static dk_status challenge_sum(const dk_float_gradient *g, dk_noise *noise, bool
     DK_AUTO_FREE float *scaled = dk_alloc(dk_conv_inputs(conv), sizeof(float));
     DK_AUTO_FREE float *row = dk_alloc((size_t)conv->window.out_w * probe.out_c, sizeof(float));
     DK_AUTO_FREE double *expected = dk_alloc(out_c * (CHALLENGES + 1), sizeof(double));
-    if (!drawn || !challenges || !scaled || !row || !expected)
+    DK_AUTO_FREE void *scratch = dk_alloc(dk_direct_scratch_bytes(&probe), 1);
+    if (!drawn || !challenges || !scaled || !row || !scratch || !expected)
         return dk_fail_memory();
     DK_TRY(draw_factors(noise, drawn, dk_conv_weights(&probe)));
     for (size_t i = 0; i < dk_conv_weights(&probe); i++)
@@ -258,9 +259,10 @@ static dk_status challenge_sum(const dk_float_gradient *g, dk_noise *noise, bool
     dk_direct *filters = NULL;
     DK_TRY(dk_direct_new(&probe, challenges, &filters));
     memset(expected, 0, out_c * (CHALLENGES + 1) * sizeof *expected);
-    expect(g, filters, scaled, row, expected, expected + out_c * CHALLENGES);
+    expect(g, filters, scaled, row, scratch, expected, expected + out_c * CHALLENGES);
     dk_direct_free(filters);
     explicit_bzero(scaled, dk_conv_inputs(conv) * sizeof *scaled);
+    explicit_bzero(scratch, dk_direct_scratch_bytes(&probe));
     *passed = meets(g, challenges, expected, expected + out_c * CHALLENGES);
     return DK_OK;
 }

@@ -53,15 +53,18 @@ static dk_status expect_results(dk_blinder *blinder, dk_round *round) {
     const size_t elements = dk_conv_inputs(&layer->conv);
     const size_t each = expected_per_item(&layer->conv);
     float *scaled = dk_scratch_get(&blinder->item, elements * sizeof(float));
-    if (!scaled || !dk_reserve(&round->expected, &round->expected_capacity, round->inputs * each,
-                               sizeof(float)))
+    void *scratch =
+        dk_scratch_get(&blinder->sums, dk_float_check_scratch_bytes(layer->float_check));
+    if (!scaled || !scratch ||
+        !dk_reserve(&round->expected, &round->expected_capacity, round->inputs * each,
+                    sizeof(float)))
         return dk_fail_memory();
     for (size_t i = 0; i < round->inputs; i++) {
         const float scale = round->scales[i];
         const float *values = round->clear[i].values;
         for (size_t j = 0; j < elements; j++)
             scaled[j] = scale > 0 ? values[j] * scale : 0;
-        dk_float_check_expect(layer->float_check, scaled, round->expected + i * each);
+        dk_float_check_expect(layer->float_check, scaled, scratch, round->expected + i * each);
     }
     return DK_OK;
 }
@@ -119,7 +122,7 @@ dk_status dk_float_unblind(dk_blinder *blinder, dk_round *round, dk_result_fn *t
     const size_t checks = (size_t)layer->conv.window.out_w * DK_FLOAT_CHECKS;
     double *replies = dk_scratch_get(&blinder->rows, size * length * sizeof(double));
     float *row = dk_scratch_get(&blinder->masks, length * sizeof(float));
-    float *scratch = dk_scratch_get(&blinder->sums, checks * sizeof(float));
+    void *scratch = dk_scratch_get(&blinder->sums, dk_float_check_scratch_bytes(check));
     if (!replies || !row || !scratch)
         return dk_fail_memory();
 

@@ -209,23 +209,12 @@ dk_status dk_gradient_blind(dk_gradient *gradient, dk_noise *noise, const dk_pol
 dk_status dk_gradient_unblind(dk_gradient *gradient, const void *const *replies, size_t count,
                               bool *passed) {
     DK_IN_PHASE(DK_PHASE_UNBLINDING);
-    static const uint32_t zeros[BLOCK_ELEMENTS] = {0};
-    const dk_blind_kernels *kernels = gradient->kernels;
     const size_t weights = dk_conv_weights(&gradient->conv);
     int32_t *sum = dk_scratch_get(&gradient->sum, weights * sizeof *sum);
-    uint32_t *total = dk_scratch_get(&gradient->rows, 2 * sizeof zeros);
     *passed = false;
-    if (!sum || !total)
+    if (!sum)
         return dk_fail_memory();
-    uint32_t *reply = total + BLOCK_ELEMENTS;
-    for (size_t at = 0; at < weights; at += BLOCK_ELEMENTS) {
-        const size_t length = DK_MIN(weights - at, BLOCK_ELEMENTS);
-        for (size_t j = 0; j < count; j++) {
-            kernels->reduce((const uint32_t *)replies[j] + at, reply, length);
-            kernels->add(j ? total : zeros, reply, total, length);
-        }
-        kernels->unmask(total, zeros, sum + at, length);
-    }
+    gradient->kernels->add_replies(replies, count, 0, weights, sum);
     *passed = !gradient->checked || dk_gradient_check_passes(&gradient->check, sum);
     return DK_OK;
 }

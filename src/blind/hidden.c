@@ -64,8 +64,8 @@ static dk_status pass_init(pass *p, dk_blinder *blinder, const dk_round *round, 
     const size_t shares = dk_round_shares(round);
     p->rows = dk_scratch_get(&blinder->masks, (shares + 2) * length * sizeof(uint32_t));
     p->factors = dk_scratch_get(&blinder->item, shares * shares * sizeof(uint32_t));
-    p->integers = dk_scratch_get(&blinder->rows, round->inputs * length * sizeof(int32_t));
-    p->sums = dk_scratch_get(&blinder->sums, dk_freivalds_scratch_bytes(&round->layer->conv));
+    p->integers = dk_scratch_get(&blinder->rows, length * sizeof(int32_t));
+    p->sums = dk_scratch_get(&blinder->sums, dk_freivalds_scratch_bytes(round->layer->freivalds));
     if (!p->rows || !p->factors || !p->integers || !p->sums)
         return dk_fail_memory();
     memset(p->rows, 0, (shares + 2) * length * sizeof(uint32_t));
@@ -89,23 +89,25 @@ dk_status dk_hidden_blind(dk_blinder *blinder, dk_round *round) {
         dk_lagrange_factors(points, terms, (int)round->shares[j].domain, p.factors + j * terms);
 
     round->checksum = (dk_checksum){0};
-    memset(p.integers, 0, round->inputs * length * sizeof *p.integers);
     for (int y = 0; y < layer->conv.window.in_h; y++) {
         const size_t at = (size_t)y * length;
         DK_TRY(dk_noise_residues(blinder->noise, p.rows, noises * length));
+        const dk_tally tally =
+            dk_freivalds_begin_row(layer->freivalds, &layer->conv, DK_INPUTS, p.sums);
+        dk_pass_row rows[DK_MAX_SHARES];
+        dk_pass sweep = {rows, 0, p.zeros, tally, p.integers};
         /* Missing inputs, and those that are not finite, stay zero. */
         for (size_t i = 0; i < round->inputs; i++)
             if (round->scales[i] > 0)
-                blinder->kernels->mask(round->clear[i].values + at, round->scales[i], p.zeros,
-                                       p.integers + i * length, p.rows + (noises + i) * length,
-                                       length);
+                rows[sweep.count++] =
+                    (dk_pass_row){i, round->clear[i].values + at, p.rows + (noises + i) * length,
+                                  round->scales[i]};
+        blinder->passes->mask(&sweep);
         for (size_t j = 0; j < shares; j++)
             dk_combine(blinder->kernels, p.rows, length, p.factors + j * terms,
                        noises + round->inputs, p.spare, (uint32_t *)round->shares[j].request + at,
                        length);
-        if (layer->freivalds)
-            dk_freivalds_add_inputs(layer->freivalds, y, p.integers, round->inputs, p.sums,
-                                    &round->checksum);
+        dk_freivalds_end_row(layer->freivalds, DK_INPUTS, y, &tally, &round->checksum);
     }
     return DK_OK;
 }
@@ -129,15 +131,16 @@ dk_status dk_hidden_unblind(dk_blinder *blinder, dk_round *round, dk_result_fn *
         for (size_t j = 0; j < shares; j++)
             kernels->reduce((const uint32_t *)round->shares[j].reply + (size_t)y * length,
                             p.rows + j * length, length);
+        const dk_tally tally =
+            dk_freivalds_begin_row(layer->freivalds, &layer->conv, DK_OUTPUTS, p.sums);
         for (size_t i = 0; i < round->inputs; i++) {
             dk_combine(kernels, p.rows, length, p.factors + i * shares, shares, p.spare, p.spare,
                        length);
-            kernels->unmask(p.spare, p.zeros, p.integers + i * length, length);
-            dk_round_deliver(round, i, y, p.integers + i * length, take, user);
+            const dk_pass_row row = {i, p.spare, p.integers, 0};
+            blinder->passes->unmask(&(dk_pass){&row, 1, p.zeros, tally, NULL});
+            dk_round_deliver(round, i, y, p.integers, take, user);
         }
-        if (layer->freivalds)
-            dk_freivalds_add_outputs(layer->freivalds, y, p.integers, round->inputs, p.sums,
-                                     &checksum);
+        dk_freivalds_end_row(layer->freivalds, DK_OUTPUTS, y, &tally, &checksum);
     }
     *passed = memcmp(&checksum, &round->checksum, sizeof checksum) == 0;
     return DK_OK;

@@ -10,7 +10,7 @@
 
 /* Independent repetitions of the integer check. */
 #define DK_CHECKS 2
-/* `contract` works on whole blocks of this many channels, and may read up to one past its row. */
+/* The check works on whole blocks of this many channels, and may read up to one past its row. */
 #define DK_CHECK_BLOCK 16
 
 /* How large one item is. Start from zero. */
@@ -24,11 +24,11 @@ typedef struct dk_blind_kernels {
      * be `words`. `count` is a multiple of 16. */
     size_t (*keep_residues)(const uint32_t *words, size_t count, uint32_t *kept);
 
-    /* rounded = round(clear * scale); share = rounded + mask */
-    void (*mask)(const float *clear, float scale, const uint32_t *mask, int32_t *rounded,
-                 uint32_t *share, size_t count);
-    /* result = reply - mask, centred on zero. Reads the reply once, and reduces it first. */
-    void (*unmask)(const uint32_t *reply, const uint32_t *mask, int32_t *result, size_t count);
+    /* Copies a share past the cache. */
+    void (*publish)(const uint32_t *residues, uint32_t *share, size_t count);
+    /* The sum of `length` words of each reply from `first` on, centred. Reads each once. */
+    void (*add_replies)(const void *const *replies, size_t count, size_t first, size_t length,
+                        int32_t *sum);
     /* Copies a reply, reduced. */
     void (*reduce)(const uint32_t *reply, uint32_t *residues, size_t count);
     /* Modular; the result may be either operand. */
@@ -48,14 +48,6 @@ typedef struct dk_blind_kernels {
     /* sums[check] = the sum of values[i] * challenges[check * stride + i], mod 2^64 */
     void (*project)(const int32_t *values, const int32_t *challenges, size_t stride, size_t count,
                     uint64_t sums[DK_CHECKS]);
-    /* sums[tap][check][c] = sum over p of values[p][c] * challenges[p][tap][check], mod 2^64, where
-     * the rows of `sums` are padded to DK_CHECK_BLOCK. */
-    void (*contract)(const int32_t *values, size_t pixels, size_t channels,
-                     const int32_t *challenges, size_t taps, uint64_t *sums);
-    /* mod 2^64; `count` is a multiple of DK_CHECK_BLOCK */
-    uint64_t (*dot)(const uint64_t *a, const uint64_t *b, size_t count);
-    /* sums += challenge * weights */
-    void (*weigh)(const int16_t *weights, int32_t challenge, uint64_t *sums, size_t count);
 
     void (*measure)(const float *values, size_t pixels, size_t channels, dk_extent *extent);
     void (*add_squares)(const float *values, double *squares, size_t count);

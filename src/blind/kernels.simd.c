@@ -1,46 +1,27 @@
 #include "blind/kernels.h"
 
-#include "base/conv.h"
 #include "base/memory.h"
-#include "base/simd.h"
-
-#define WIDE_LANES (DK_LANES / 2)
+#include "blind/measure.h"
+#include "blind/vector_field.h"
 
 #define MODULUS_INVERSE 803619909U /* mod 2^32 */
 _Static_assert((uint32_t)(MODULUS_INVERSE *DK_MODULUS) == 1, "not the inverse");
 
 /* ---- Arithmetic mod P ---- */
 
-/* `value`, plus `amount` in the lanes where a < b. */
-DK_INLINE vu32 add_where_less(vu32 value, uint32_t amount, vu32 a, vu32 b) {
-#ifdef DK_BUILD_AVX512
-    const __mmask16 less = _mm512_cmplt_epu32_mask((__m512i)a, (__m512i)b);
-    return (vu32)_mm512_mask_add_epi32((__m512i)value, less, (__m512i)value,
-                                       (__m512i)vu32_splat(amount));
-#else
-    return value + ((vu32)(a < b) & amount);
+#ifdef DK_BUILD_AVX2
+/* For each byte, the places of its set bits, in order and a byte each. */
+#define PLACE(bits, n)                                                                             \
+    ((uint64_t)((bits) >> (n)&1) * (n) << 8 * __builtin_popcount((bits) & ((1 << (n)) - 1)))
+#define PLACES(b)                                                                                  \
+    (PLACE(b, 1) | PLACE(b, 2) | PLACE(b, 3) | PLACE(b, 4) | PLACE(b, 5) | PLACE(b, 6) |           \
+     PLACE(b, 7))
+#define FOUR(b) PLACES(b), PLACES((b) + 1), PLACES((b) + 2), PLACES((b) + 3)
+#define SIXTEEN(b) FOUR(b), FOUR((b) + 4), FOUR((b) + 8), FOUR((b) + 12)
+#define SIXTY_FOUR(b) SIXTEEN(b), SIXTEEN((b) + 16), SIXTEEN((b) + 32), SIXTEEN((b) + 48)
+static const uint64_t set_lanes[256] = {SIXTY_FOUR(0), SIXTY_FOUR(64), SIXTY_FOUR(128),
+                                        SIXTY_FOUR(192)};
 #endif
-}
-
-DK_INLINE vu32 subtract_mod(vu32 a, vu32 b) {
-    return add_where_less(a - b, DK_MODULUS, a, b);
-}
-
-DK_INLINE vu32 add_mod(vu32 a, vu32 b) {
-    return subtract_mod(a, DK_MODULUS - b);
-}
-
-/* Without this, whether a reply of P or more passes the check would depend on the data. */
-DK_INLINE vu32 load_reduced(const uint32_t *reply, size_t count) {
-    vu32 word = vu32_load(reply, count);
-#ifdef DK_X86
-    /* A worker can write this memory, so the compiler must not load it a second time. */
-    __asm__("" : "+v"(word));
-#else
-    __asm__("" : "+m"(word));
-#endif
-    return vu32_min(word, word - DK_MODULUS);
-}
 
 static size_t keep_residues(const uint32_t *words, size_t count, uint32_t *kept) {
     size_t found = 0;
@@ -55,11 +36,8 @@ static size_t keep_residues(const uint32_t *words, size_t count, uint32_t *kept)
     for (size_t i = 0; i < count; i += DK_LANES) {
         const vu32 word = vu32_load(words + i, DK_LANES);
         const unsigned good = (unsigned)_mm256_movemask_ps((__m256)(word < DK_MODULUS));
-        const uint64_t bytes = _pdep_u64(good, 0x0101010101010101U) * 0xFF;
-        const __m128i order = _mm_cvtsi64_si128((int64_t)_pext_u64(0x0706050403020100U, bytes));
-        const __m256i packed =
-            _mm256_permutevar8x32_epi32((__m256i)word, _mm256_cvtepu8_epi32(order));
-        vu32_store(kept + found, (vu32)packed, DK_LANES);
+        const __m256i order = _mm256_cvtepu8_epi32(_mm_loadu_si64(&set_lanes[good]));
+        vu32_store(kept + found, (vu32)_mm256_permutevar8x32_epi32((__m256i)word, order), DK_LANES);
         found += (size_t)__builtin_popcount(good);
     }
 #else
@@ -72,22 +50,21 @@ static size_t keep_residues(const uint32_t *words, size_t count, uint32_t *kept)
     return found;
 }
 
-static void mask_row(const float *clear, float scale, const uint32_t *mask, int32_t *rounded,
-                     uint32_t *share, size_t count) {
-    DK_FOR_VECTORS(at, lanes, count, {
-        const vu32 small = (vu32)vf32_round(vf32_load(clear + at, lanes) * scale);
-        const vu32 residue = vu32_min(small, small + DK_MODULUS);
-        vu32_store(rounded + at, small, lanes);
-        vu32_store(share + at, add_mod(residue, vu32_load(mask + at, lanes)), lanes);
-    });
+static void publish(const uint32_t *residues, uint32_t *share, size_t count) {
+    const bool streamed = dk_starts_a_line(share);
+    size_t at = 0;
+    for (; at + DK_LANES <= count; at += DK_LANES)
+        vu32_put(share + at, vu32_load(residues + at, DK_LANES), streamed);
+    memcpy(share + at, residues + at, (count - at) * sizeof *share);
 }
 
-static void unmask_row(const uint32_t *reply, const uint32_t *mask, int32_t *result, size_t count) {
-    const vu32 half = vu32_splat(DK_MODULUS / 2);
-    DK_FOR_VECTORS(at, lanes, count, {
-        const vu32 residue =
-            subtract_mod(load_reduced(reply + at, lanes), vu32_load(mask + at, lanes));
-        vu32_store(result + at, add_where_less(residue, -DK_MODULUS, half, residue), lanes);
+static void add_replies(const void *const *replies, size_t count, size_t first, size_t length,
+                        int32_t *sum) {
+    DK_FOR_VECTORS(at, lanes, length, {
+        vu32 total = vu32_splat(DK_MODULUS / 2);
+        for (size_t j = 0; j < count; j++)
+            total = add_mod(total, load_reduced((const uint32_t *)replies[j] + first + at, lanes));
+        vu32_store(sum + at, total - DK_MODULUS / 2, lanes);
     });
 }
 
@@ -110,18 +87,11 @@ static void subtract_rows(const uint32_t *a, const uint32_t *b, uint32_t *differ
     });
 }
 
-DK_INLINE vu64 multiply_even(vu64 values, uint32_t factor) {
-#ifdef DK_X86
-    return (vu64)DK_X86(mul_epu32)((dk_x86_int)values, (dk_x86_int)vu32_splat(factor));
-#else
-    return (values & UINT32_MAX) * factor;
-#endif
-}
-
 /* The high words of the products. */
 DK_INLINE vu32 multiply_high(vu32 values, uint32_t factor) {
-    return (vu32)((multiply_even((vu64)values, factor) >> 32) |
-                  (multiply_even((vu64)values >> 32, factor) & ~(uint64_t)UINT32_MAX));
+    const vu64 by = (vu64)vu32_splat(factor);
+    return (vu32)((multiply_unsigned((vu64)values, by) >> 32) |
+                  (multiply_unsigned((vu64)values >> 32, by) & ~(uint64_t)UINT32_MAX));
 }
 
 /* Montgomery's reduction, with the factor brought into his form here. */
@@ -172,158 +142,29 @@ static void unscale(const int32_t *integers, const float *factors, float factor,
 
 static void project(const int32_t *values, const int32_t *challenges, size_t stride, size_t count,
                     uint64_t sums[DK_CHECKS]) {
-    uint64_t totals[DK_CHECKS] = {0};
-    size_t at = 0;
-#ifdef DK_X86
     vu64 wide[DK_CHECKS] = {0};
-    for (; at + DK_LANES <= count; at += DK_LANES) {
-        const vu64 value = (vu64)vu32_load(values + at, DK_LANES);
-        DK_UNROLL
-        for (size_t i = 0; i < DK_CHECKS; i++) {
-            const vu64 challenge = (vu64)vu32_load(challenges + i * stride + at, DK_LANES);
+    DK_FOR_VECTORS(at, lanes, count, {
+        const vu64 value = (vu64)vu32_load(values + at, lanes);
+        DK_UNROLL for (size_t i = 0; i < DK_CHECKS; i++) {
+            const vu64 challenge = (vu64)vu32_load(challenges + i * stride + at, lanes);
             wide[i] +=
-                (vu64)DK_X86(mul_epi32)((dk_x86_int)value, (dk_x86_int)challenge) +
-                (vu64)DK_X86(mul_epi32)((dk_x86_int)(value >> 32), (dk_x86_int)(challenge >> 32));
+                multiply_signed(value, challenge) + multiply_signed(value >> 32, challenge >> 32);
         }
-    }
-    for (size_t i = 0; at > 0 && i < DK_CHECKS; i++)
-        for (size_t lane = 0; lane < WIDE_LANES; lane++)
-            totals[i] += wide[i][lane];
-#endif
-    for (; at < count; at++)
-        for (size_t i = 0; i < DK_CHECKS; i++)
-            totals[i] += (uint64_t)((int64_t)values[at] * challenges[i * stride + at]);
-    memcpy(sums, totals, sizeof totals);
-}
-
-DK_INLINE vu64 load_signed(const int32_t *from) {
-#if defined(DK_BUILD_AVX512)
-    return (vu64)_mm512_cvtepi32_epi64(_mm256_loadu_si256((const __m256i *)from));
-#elif defined(DK_BUILD_AVX2)
-    return (vu64)_mm256_cvtepi32_epi64(_mm_loadu_si128((const __m128i *)from));
-#else
-    return (vu64){(uint64_t)from[0], (uint64_t)from[1]};
-#endif
-}
-
-DK_INLINE vu64 multiply_signed(vu64 values, int32_t factor) {
-#ifdef DK_X86
-    return (vu64)DK_X86(mul_epi32)((dk_x86_int)values, DK_X86(set1_epi32)(factor));
-#else
-    return values * (uint64_t)factor;
-#endif
-}
-
-#define MOST_TAPS 3 /* whose sums fit in registers */
-
-/* One vector of channels, for the first `group` taps at `challenges`. */
-DK_INLINE void contract_column(const int32_t *values, size_t pixels, size_t channels,
-                               const int32_t *challenges, size_t taps, size_t group,
-                               uint64_t *sums) {
-    const size_t padded = dk_round_up(channels, DK_CHECK_BLOCK);
-    vu64 totals[MOST_TAPS * DK_CHECKS][2] = {0};
-    for (size_t p = 0; p < pixels; p++, values += channels, challenges += taps * DK_CHECKS) {
-        const vu64 low = load_signed(values);
-        const vu64 high = load_signed(values + WIDE_LANES);
-        DK_UNROLL
-        for (size_t i = 0; i < group * DK_CHECKS; i++) {
-            totals[i][0] += multiply_signed(low, challenges[i]);
-            totals[i][1] += multiply_signed(high, challenges[i]);
-        }
-    }
-    DK_UNROLL
-    for (size_t i = 0; i < group * DK_CHECKS; i++) {
-        vu32_store(sums + i * padded, (vu32)totals[i][0], DK_LANES);
-        vu32_store(sums + i * padded + WIDE_LANES, (vu32)totals[i][1], DK_LANES);
-    }
-}
-
-static void contract(const int32_t *values, size_t pixels, size_t channels,
-                     const int32_t *challenges, size_t taps, uint64_t *sums) {
-    const size_t padded = dk_round_up(channels, DK_CHECK_BLOCK);
-    for (size_t c = 0; c < channels; c += DK_LANES) {
-        size_t tap = 0;
-        for (; tap + MOST_TAPS <= taps; tap += MOST_TAPS)
-            contract_column(values + c, pixels, channels, challenges + tap * DK_CHECKS, taps,
-                            MOST_TAPS, sums + tap * DK_CHECKS * padded + c);
-        for (; tap < taps; tap++)
-            contract_column(values + c, pixels, channels, challenges + tap * DK_CHECKS, taps, 1,
-                            sums + tap * DK_CHECKS * padded + c);
-    }
-}
-
-static uint64_t dot(const uint64_t *a, const uint64_t *b, size_t count) {
-    vu64 totals = {0};
-    for (size_t i = 0; i < count; i += WIDE_LANES)
-        totals += (vu64)vu32_load(a + i, DK_LANES) * (vu64)vu32_load(b + i, DK_LANES);
-    uint64_t total = 0;
-    for (size_t lane = 0; lane < WIDE_LANES; lane++)
-        total += totals[lane];
-    return total;
-}
-
-static void weigh(const int16_t *weights, int32_t challenge, uint64_t *sums, size_t count) {
-    for (size_t i = 0; i < count; i++)
-        sums[i] += (uint64_t)((int64_t)weights[i] * challenge);
+    });
+    for (size_t i = 0; i < DK_CHECKS; i++)
+        sums[i] = sum_wide_lanes(wide[i]);
 }
 
 /* ---- Floats ---- */
 
-/* Sums run in this many lanes whatever the vector width, so their order never changes. */
-#define SUM_LANES 16
-#define SUM_VECTORS (SUM_LANES / DK_LANES)
-
-typedef float quad __attribute__((vector_size(16)));
-
-DK_INLINE float sum_lanes(const vf32 parts[SUM_VECTORS]) {
-    quad four;
-#if defined(DK_BUILD_AVX512)
-    const __m256 eight = _mm512_castps512_ps256(parts[0]) + _mm512_extractf32x8_ps(parts[0], 1);
-    four = _mm256_castps256_ps128(eight) + _mm256_extractf128_ps(eight, 1);
-#elif defined(DK_BUILD_AVX2)
-    const __m256 eight = parts[0] + parts[1];
-    four = _mm256_castps256_ps128(eight) + _mm256_extractf128_ps(eight, 1);
-#else
-    four = (parts[0] + parts[2]) + (parts[1] + parts[3]);
-#endif
-    const quad two = four + __builtin_shufflevector(four, four, 2, 3, 2, 3);
-    return two[0] + two[1];
-}
-
-DK_INLINE void measure_block(const float *values, size_t count, vf32 energy[SUM_VECTORS],
-                             vf32 *largest) {
-    DK_UNROLL
-    for (size_t part = 0; part < SUM_VECTORS; part++) {
-        if (part * DK_LANES >= count)
-            break;
-        const size_t lanes = DK_MIN(count - part * DK_LANES, DK_LANES);
-        const vf32 value = vf32_load(values + part * DK_LANES, lanes);
-        energy[part] += value * value;
-        *largest = vf32_max(vf32_abs(value), *largest);
-    }
-}
-
 static void measure(const float *values, size_t pixels, size_t channels, dk_extent *extent) {
-    const size_t whole = channels / SUM_LANES * SUM_LANES;
-    vf32 largest = vf32_splat(extent->largest);
-    /* The bits of floats from zero up sort as integers do, with NaN above them all. */
-    uint32_t most = 0;
-    memcpy(&most, &extent->pixel_energy, sizeof most);
+    dk_gauge gauge = dk_gauge_resume(extent);
     for (size_t p = 0; p < pixels; p++, values += channels) {
-        vf32 energy[SUM_VECTORS] = {0};
-        vf32 pixel_largest = {0};
-        for (size_t c = 0; c < whole; c += SUM_LANES)
-            measure_block(values + c, SUM_LANES, energy, &pixel_largest);
-        measure_block(values + whole, channels - whole, energy, &pixel_largest);
-        largest = vf32_max(pixel_largest, largest);
-        const float total = sum_lanes(energy);
-        uint32_t bits = 0;
-        memcpy(&bits, &total, sizeof bits);
-        most = DK_MAX(most, bits);
+        DK_FOR_GAUGED_VECTORS(c, lanes, part, channels,
+                              dk_gauge_add(&gauge, part, vf32_load(values + c, lanes)));
+        dk_gauge_end_pixel(&gauge);
     }
-    memcpy(&extent->pixel_energy, &most, sizeof most);
-    for (size_t lane = 0; lane < DK_LANES; lane++)
-        extent->largest = DK_MAX(largest[lane], extent->largest);
+    dk_gauge_save(&gauge, extent);
 }
 
 static void add_squares(const float *values, double *squares, size_t count) {
@@ -332,15 +173,15 @@ static void add_squares(const float *values, double *squares, size_t count) {
 }
 
 static double sum_squares(const float *values, size_t count) {
-    double lanes[SUM_LANES] = {0};
+    double lanes[DK_SUM_LANES] = {0};
     size_t at = 0;
-    for (; at + SUM_LANES <= count; at += SUM_LANES)
-        for (size_t lane = 0; lane < SUM_LANES; lane++)
+    for (; at + DK_SUM_LANES <= count; at += DK_SUM_LANES)
+        for (size_t lane = 0; lane < DK_SUM_LANES; lane++)
             lanes[lane] += (double)values[at + lane] * values[at + lane];
     double total = 0;
     for (; at < count; at++)
         total += (double)values[at] * values[at];
-    for (size_t lane = 0; lane < SUM_LANES; lane++)
+    for (size_t lane = 0; lane < DK_SUM_LANES; lane++)
         total += lanes[lane];
     return total;
 }
@@ -373,8 +214,8 @@ static void widen(const float *values, double scale, double *wide, size_t count)
 
 const dk_blind_kernels DK_SIMD_NAME(dk_blind_kernels) = {
     .keep_residues = keep_residues,
-    .mask = mask_row,
-    .unmask = unmask_row,
+    .publish = publish,
+    .add_replies = add_replies,
     .reduce = reduce_row,
     .add = add_rows,
     .subtract = subtract_rows,
@@ -383,9 +224,6 @@ const dk_blind_kernels DK_SIMD_NAME(dk_blind_kernels) = {
     .round_dithered = round_dithered,
     .unscale = unscale,
     .project = project,
-    .contract = contract,
-    .dot = dot,
-    .weigh = weigh,
     .measure = measure,
     .add_squares = add_squares,
     .sum_squares = sum_squares,

@@ -9,6 +9,7 @@
  * slalom: the mask is a one-time pad, whose product we made beforehand. */
 #include <string.h>
 
+#include "base/memory.h"
 #include "blind/scheme.h"
 
 /* Rows that are successive values of a polynomial, kept as the latest row and its differences of
@@ -42,8 +43,11 @@ static const uint32_t *polynomial_next(polynomial *f) {
 typedef struct pass {
     size_t noises; /* shares that are masks alone */
     bool redundant;
-    int32_t *integers; /* one row of each input */
+    bool one_mask;     /* a row has the same for every input, so they are swept together */
+    int32_t *integers; /* one row of each input, `stride` apart */
+    size_t stride;
     uint64_t *sums;
+    dk_pass_row rows[DK_MAX_SHARES];
     polynomial masks, shares;
 } pass;
 
@@ -51,11 +55,14 @@ static dk_status pass_init(pass *p, dk_blinder *blinder, const dk_round *round, 
     const dk_blind_layer *layer = round->layer;
     p->noises = layer->pads ? 0 : layer->policy.collusion;
     p->redundant = layer->policy.verify == DK_VERIFY_REDUNDANCY;
+    p->one_mask = p->noises <= 1 && !p->redundant;
+    /* Rows that are a whole number of pages apart would fight over the same sets of the cache. */
+    p->stride = dk_round_up(length, DK_CHECK_BLOCK) + 5 * DK_CHECK_BLOCK;
     const size_t mask_rows = p->noises + 1;
     const size_t share_rows = p->redundant ? p->noises + round->inputs + 1 : 0;
     uint32_t *rows = dk_scratch_get(&blinder->masks, (mask_rows + share_rows) * length * 4);
-    p->integers = dk_scratch_get(&blinder->rows, round->inputs * length * 4);
-    p->sums = dk_scratch_get(&blinder->sums, dk_freivalds_scratch_bytes(&layer->conv));
+    p->integers = dk_scratch_get(&blinder->rows, round->inputs * p->stride * 4);
+    p->sums = dk_scratch_get(&blinder->sums, dk_freivalds_scratch_bytes(layer->freivalds));
     if (!rows || !p->integers || !p->sums)
         return dk_fail_memory();
     p->masks = (polynomial){blinder->kernels, rows, length, 0};
@@ -71,7 +78,9 @@ static void note_share(pass *p, const uint32_t *row) {
     polynomial_learn(&p->shares);
 }
 
-static dk_status blind_row(dk_blinder *blinder, dk_round *round, pass *p, size_t at) {
+static dk_status blind_row(dk_blinder *blinder, dk_round *round, pass *p, dk_tally tally,
+                           size_t at) {
+    const dk_blind_kernels *kernels = blinder->kernels;
     const size_t length = p->masks.length;
     p->masks.known = p->shares.known = 0;
     if (round->layer->pads)
@@ -80,26 +89,27 @@ static dk_status blind_row(dk_blinder *blinder, dk_round *round, pass *p, size_t
     for (size_t j = 0; j < p->noises; j++, share++) {
         uint32_t *noise = polynomial_slot(&p->masks);
         DK_TRY(dk_noise_residues(blinder->noise, noise, length));
-        memcpy((uint32_t *)share->request + at, noise, length * sizeof *noise);
+        kernels->publish(noise, (uint32_t *)share->request + at, length);
         note_share(p, noise);
         polynomial_learn(&p->masks);
     }
+    dk_pass sweep = {p->rows, 0, NULL, tally, p->integers};
     for (size_t i = 0; i < round->inputs; i++, share++) {
-        const uint32_t *mask = polynomial_next(&p->masks);
         uint32_t *request = (uint32_t *)share->request + at;
-        int32_t *rounded = p->integers + i * length;
-        if (round->scales[i] > 0) {
-            blinder->kernels->mask(round->clear[i].values + at, round->scales[i], mask, rounded,
-                                   request, length);
-        } else {
-            memset(rounded, 0, length * sizeof *rounded);
-            memcpy(request, mask, length * sizeof *mask);
-        }
+        sweep.mask = polynomial_next(&p->masks);
+        if (round->scales[i] > 0)
+            p->rows[sweep.count++] =
+                (dk_pass_row){i, round->clear[i].values + at, request, round->scales[i]};
+        else
+            kernels->publish(sweep.mask, request, length);
+        if (p->one_mask && i + 1 < round->inputs)
+            continue;
+        blinder->passes->mask(&sweep);
+        sweep.count = 0;
         note_share(p, request);
     }
     if (p->redundant)
-        memcpy((uint32_t *)share->request + at, polynomial_next(&p->shares),
-               length * sizeof(uint32_t));
+        kernels->publish(polynomial_next(&p->shares), (uint32_t *)share->request + at, length);
     return DK_OK;
 }
 
@@ -115,21 +125,25 @@ dk_status dk_modular_blind(dk_blinder *blinder, dk_round *round) {
     }
     round->checksum = (dk_checksum){0};
     for (int y = 0; y < layer->conv.window.in_h; y++) {
-        DK_TRY(blind_row(blinder, round, &p, (size_t)y * length));
-        if (layer->freivalds)
-            dk_freivalds_add_inputs(layer->freivalds, y, p.integers, round->inputs, p.sums,
-                                    &round->checksum);
+        const dk_tally tally =
+            dk_freivalds_begin_row(layer->freivalds, &layer->conv, DK_INPUTS, p.sums);
+        DK_TRY(blind_row(blinder, round, &p, tally, (size_t)y * length));
+        dk_freivalds_end_row(layer->freivalds, DK_INPUTS, y, &tally, &round->checksum);
     }
     return DK_OK;
 }
 
 /* Returns whether the redundant reply, if any, agrees with the others. */
-static bool unblind_row(const dk_blind_kernels *kernels, const dk_round *round, pass *p,
+static bool unblind_row(const dk_blinder *blinder, const dk_round *round, pass *p, dk_tally tally,
                         const uint32_t *pad_product, size_t at) {
+    const dk_blind_kernels *kernels = blinder->kernels;
     const size_t length = p->masks.length;
     p->masks.known = p->shares.known = 0;
     const dk_share *share = round->shares;
-    for (size_t j = 0; j < p->noises; j++, share++) {
+    const uint32_t *ready = pad_product;
+    if (!ready && p->one_mask && dk_pass_reads_mask_once(round->inputs, tally.channels))
+        ready = share++->reply;
+    for (size_t j = 0; !ready && j < p->noises; j++, share++) {
         uint32_t *noise = polynomial_slot(&p->masks);
         kernels->reduce((const uint32_t *)share->reply + at, noise, length);
         note_share(p, noise);
@@ -137,14 +151,19 @@ static bool unblind_row(const dk_blind_kernels *kernels, const dk_round *round, 
     }
     /* With a redundant share a reply is used twice, so it is copied here first. */
     uint32_t *copy = polynomial_slot(&p->masks);
+    dk_pass sweep = {.rows = p->rows, .tally = tally};
     for (size_t i = 0; i < round->inputs; i++, share++) {
-        const uint32_t *mask = pad_product ? pad_product + at : polynomial_next(&p->masks);
+        sweep.mask = ready ? ready + at : polynomial_next(&p->masks);
         const uint32_t *reply = (const uint32_t *)share->reply + at;
         if (p->redundant) {
             kernels->reduce(reply, copy, length);
             note_share(p, reply = copy);
         }
-        kernels->unmask(reply, mask, p->integers + i * length, length);
+        p->rows[sweep.count++] = (dk_pass_row){i, reply, p->integers + i * p->stride, 0};
+        if (p->one_mask && i + 1 < round->inputs)
+            continue;
+        blinder->passes->unmask(&sweep);
+        sweep.count = 0;
     }
     if (!p->redundant)
         return true;
@@ -168,12 +187,12 @@ dk_status dk_modular_unblind(dk_blinder *blinder, dk_round *round, dk_result_fn 
     dk_checksum checksum = {0};
     bool consistent = true;
     for (int y = 0; y < layer->conv.window.out_h; y++) {
-        consistent &= unblind_row(blinder->kernels, round, &p, pad_product, (size_t)y * length);
-        if (layer->freivalds)
-            dk_freivalds_add_outputs(layer->freivalds, y, p.integers, round->inputs, p.sums,
-                                     &checksum);
+        const dk_tally tally =
+            dk_freivalds_begin_row(layer->freivalds, &layer->conv, DK_OUTPUTS, p.sums);
+        consistent &= unblind_row(blinder, round, &p, tally, pad_product, (size_t)y * length);
+        dk_freivalds_end_row(layer->freivalds, DK_OUTPUTS, y, &tally, &checksum);
         for (size_t i = 0; i < round->inputs; i++)
-            dk_round_deliver(round, i, y, p.integers + i * length, take, user);
+            dk_round_deliver(round, i, y, p.integers + i * p.stride, take, user);
     }
     *passed = consistent && memcmp(&checksum, &round->checksum, sizeof checksum) == 0;
     return DK_OK;

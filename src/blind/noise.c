@@ -1,7 +1,8 @@
 #include "blind/noise.h"
 
+#include <gcrypt.h>
 #include <math.h>
-#include <openssl/evp.h>
+#include <pthread.h>
 #include <string.h>
 #include <unistd.h>
 
@@ -14,12 +15,12 @@ struct dk_noise {
     /* Residues not yet handed out are block[next .. end). */
     uint32_t block[BLOCK_WORDS];
     size_t next, end;
-    EVP_CIPHER_CTX *cipher;
+    gcry_cipher_hd_t cipher; /* over twice as fast as OpenSSL 3.0's on a CPU with VAES */
     const dk_blind_kernels *kernels;
 };
 
 static dk_status cipher_failed(void) {
-    return dk_fail(DK_ERR_SYSTEM, "OpenSSL cannot run AES-256-CTR; check its configuration");
+    return dk_fail(DK_ERR_SYSTEM, "libgcrypt cannot run AES-256-CTR; check its configuration");
 }
 
 dk_status dk_secret_key_draw(dk_secret_key *key) {
@@ -31,7 +32,8 @@ dk_status dk_secret_key_draw(dk_secret_key *key) {
 dk_status dk_noise_replay(dk_noise *noise, const dk_secret_key *key) {
     static const uint8_t counter[16] = {0};
     noise->next = noise->end = 0;
-    if (EVP_EncryptInit_ex(noise->cipher, NULL, NULL, key->bytes, counter) != 1)
+    if (gcry_cipher_setkey(noise->cipher, key->bytes, sizeof key->bytes) != 0 ||
+        gcry_cipher_setctr(noise->cipher, counter, sizeof counter) != 0)
         return cipher_failed();
     return DK_OK;
 }
@@ -44,14 +46,21 @@ dk_status dk_noise_rekey(dk_noise *noise) {
     return status;
 }
 
+/* All that libgcrypt needs of us. The rest of its set-up is left to the host program. */
+static void start_libgcrypt(void) {
+    (void)gcry_check_version(NULL);
+}
+
 dk_status dk_noise_new(dk_noise **noise) {
+    static pthread_once_t once = PTHREAD_ONCE_INIT;
+    pthread_once(&once, start_libgcrypt);
     dk_noise *made = *noise = dk_alloc(1, sizeof *made);
     if (!made)
         return dk_fail_memory();
     made->kernels = dk_blind_kernels_pick();
-    made->cipher = EVP_CIPHER_CTX_new();
+    made->cipher = NULL;
     const bool ready =
-        made->cipher && EVP_EncryptInit_ex(made->cipher, EVP_aes_256_ctr(), NULL, NULL, NULL) == 1;
+        gcry_cipher_open(&made->cipher, GCRY_CIPHER_AES256, GCRY_CIPHER_MODE_CTR, 0) == 0;
     const dk_status status = ready ? dk_noise_rekey(made) : cipher_failed();
     if (status != DK_OK) {
         dk_noise_free(made);
@@ -62,17 +71,15 @@ dk_status dk_noise_new(dk_noise **noise) {
 
 void dk_noise_free(dk_noise *noise) {
     if (noise)
-        EVP_CIPHER_CTX_free(noise->cipher);
+        gcry_cipher_close(noise->cipher);
     dk_free_secret(noise, sizeof *noise);
 }
 
 dk_status dk_noise_bytes(dk_noise *noise, void *bytes, size_t count) {
     static const _Alignas(DK_ALIGNMENT) uint8_t zeros[BLOCK_WORDS * sizeof(uint32_t)] = {0};
     for (size_t done = 0; done < count; done += sizeof zeros) {
-        const int wanted = (int)DK_MIN(count - done, sizeof zeros);
-        int made = 0;
-        if (EVP_EncryptUpdate(noise->cipher, (uint8_t *)bytes + done, &made, zeros, wanted) != 1 ||
-            made != wanted)
+        const size_t wanted = DK_MIN(count - done, sizeof zeros);
+        if (gcry_cipher_encrypt(noise->cipher, (uint8_t *)bytes + done, wanted, zeros, wanted) != 0)
             return cipher_failed();
     }
     return DK_OK;

@@ -11,6 +11,7 @@ typedef struct dk_scratch {
 
 struct dk_blinder {
     const dk_blind_kernels *kernels;
+    const dk_pass_kernels *passes;
     dk_noise *noise;
     dk_noise *pad_noise;
     dk_scratch rows, masks, sums, item;

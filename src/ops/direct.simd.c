@@ -5,98 +5,165 @@
 #include "ops/window.h"
 
 /* Tiles fill the registers. Seven divides the widths of most image models. */
-enum {
-    TILE_PIXELS = DK_LANES == 16 ? 7 : 6,
-    TILE_VECTORS = DK_LANES == 16 ? 3 : 2,
-    SHORT_TILE_PIXELS = 3,
-    LONE_PIXEL_VECTORS = 8,
-    SLIDE_PIXELS = 7,
-};
+enum { TILE_VECTORS = DK_LANES == 16 ? 4 : 2, SLIDE_PIXELS = 7 };
 
-/* One group's part of one output row. */
+DK_INLINE vf32 finish(const dk_epilogue *e, vf32 sum, size_t channel, const float *residual,
+                      size_t count) {
+    sum = vf32_fma(sum, vf32_load(e->scale + channel, count), vf32_load(e->bias + channel, count));
+    if (residual)
+        sum += vf32_load(residual, count);
+    return vf32_min(vf32_splat(e->most), vf32_max(vf32_splat(e->least), sum));
+}
+
+/* Some output channels of one group. */
+typedef struct panel {
+    const float *weights;
+    size_t first_input, first_output, stride;
+    size_t last_lanes;
+    struct {
+        size_t first, end;
+    } fetched; /* its part of the bytes that a later tile reads, from this one's */
+} panel;
+
+DK_INLINE void store_tile(const dk_patches *job, const panel *of, const vf32 *sums, size_t first,
+                          size_t pixels, int vectors, size_t last_lanes) {
+    const dk_epilogue e = job->epilogue ? *job->epilogue : (dk_epilogue){0};
+    const float *residual = job->residual;
+    float *output = job->output;
+    const size_t stride = of->stride, channel = of->first_output;
+    DK_UNROLL for (int v = 0; v < vectors; v++) {
+        const size_t count = v < vectors - 1 ? DK_LANES : last_lanes;
+        size_t at = first * stride + channel + (size_t)v * DK_LANES;
+        DK_UNROLL for (size_t p = 0; p < DK_TILE_PIXELS; p++, at += stride) {
+            if (p >= pixels)
+                break;
+            vf32 value = sums[p * vectors + v];
+            if (e.scale)
+                value = finish(&e, value, channel + (size_t)v * DK_LANES,
+                               residual ? residual + at : NULL, count);
+            vf32_store(output + at, value, count);
+        }
+    }
+}
+
+static __attribute__((noinline)) void store_ragged(const dk_patches *job, const panel *of,
+                                                   const vf32 *sums, size_t first, int vectors) {
+    for (int v = 0; v < vectors; v++) {
+        vf32 column[DK_TILE_PIXELS];
+        for (int p = 0; p < DK_TILE_PIXELS; p++)
+            column[p] = sums[p * vectors + v];
+        panel one = *of;
+        one.first_output += (size_t)v * DK_LANES;
+        if (v < vectors - 1 || of->last_lanes == DK_LANES)
+            store_tile(job, &one, column, first, job->pixels - first, 1, DK_LANES);
+        else
+            store_tile(job, &one, column, first, job->pixels - first, 1, of->last_lanes);
+    }
+}
+
+/* Tiles jump about too much for the CPU to foresee, so each fetches for one that comes later. */
+DK_INLINE void fetch_ahead(const dk_patches *job, const panel *of, size_t first,
+                           const float *const *starts, int vectors) {
+    const size_t line = DK_ALIGNMENT / sizeof(float);
+    size_t at = (first + job->lead) * of->stride + of->first_output;
+    DK_UNROLL for (int p = 0; p < DK_TILE_PIXELS; p++, at += of->stride) {
+        DK_UNROLL for (size_t i = 0; i < (size_t)vectors * DK_LANES; i += line) {
+            dk_fetch(job->output, (at + i) * sizeof(float));
+            if (job->residual)
+                dk_fetch(job->residual, (at + i) * sizeof(float));
+        }
+    }
+    const float *lowest = starts[(job->runs - 1) * DK_TILE_PIXELS];
+    for (size_t i = of->fetched.first; i < of->fetched.end; i += DK_ALIGNMENT)
+        dk_fetch(lowest, i);
+}
+
+DK_INLINE void multiply_tiles(const dk_patches *job, const panel *of, int vectors) {
+    const size_t length = job->run_length, apart = job->runs * length * DK_LANES;
+    const float *const *starts = job->starts;
+    for (size_t first = 0; first < job->pixels; first += DK_TILE_PIXELS) {
+        vf32 sums[DK_TILE_PIXELS * TILE_VECTORS];
+        DK_UNROLL for (int i = 0; i < DK_TILE_PIXELS * vectors; i++) sums[i] = (vf32){0};
+        fetch_ahead(job, of, first, starts, vectors);
+        const float *weights = of->weights;
+        for (size_t run = 0; run < job->runs; run++, starts += DK_TILE_PIXELS) {
+            const float *in[DK_TILE_PIXELS];
+            DK_UNROLL for (int p = 0; p < DK_TILE_PIXELS; p++) in[p] = starts[p];
+            const size_t end = of->first_input + length;
+            size_t c = of->first_input;
+            do {
+                vf32 weight[TILE_VECTORS];
+                DK_UNROLL for (int v = 0; v < vectors; v++) weight[v] =
+                    vf32_load(weights + v * apart, DK_LANES);
+                DK_UNROLL for (int p = 0; p < DK_TILE_PIXELS; p++) {
+                    const vf32 value = vf32_splat(in[p][c]);
+                    DK_UNROLL for (int v = 0; v < vectors; v++) sums[p * vectors + v] =
+                        vf32_fma(value, weight[v], sums[p * vectors + v]);
+                }
+                weights += DK_LANES;
+            } while (++c < end);
+        }
+        if (of->last_lanes == DK_LANES && first + DK_TILE_PIXELS <= job->pixels) {
+            store_tile(job, of, sums, first, DK_TILE_PIXELS, vectors, DK_LANES);
+            continue;
+        }
+        vf32 copy[DK_TILE_PIXELS * TILE_VECTORS];
+        DK_UNROLL for (int i = 0; i < DK_TILE_PIXELS * vectors; i++) copy[i] = sums[i];
+        store_ragged(job, of, copy, first, vectors);
+    }
+}
+
+static __attribute__((noinline)) void multiply_panel(const dk_patches *job, const panel *of,
+                                                     size_t vectors) {
+    if (vectors == TILE_VECTORS)
+        multiply_tiles(job, of, TILE_VECTORS);
+    else if (TILE_VECTORS > 2 && vectors == 2)
+        multiply_tiles(job, of, 2);
+    else
+        multiply_tiles(job, of, 1);
+}
+
+static void multiply(const dk_conv *conv, const float *weights, const dk_patches *patches) {
+    const size_t channels = (size_t)(conv->out_c / conv->groups);
+    const size_t pixel_bytes = (size_t)conv->window.stride_w * (size_t)conv->in_c * sizeof(float);
+    const size_t panels = dk_divide_up(channels, (size_t)TILE_VECTORS * DK_LANES);
+    const size_t share =
+        dk_round_up(dk_divide_up(DK_TILE_PIXELS * pixel_bytes, panels), DK_ALIGNMENT);
+    panel of = {.weights = weights, .stride = (size_t)conv->out_c};
+    of.fetched.end = patches->pixels * pixel_bytes;
+    for (size_t group = 0; group < (size_t)conv->groups; group++) {
+        for (size_t done = 0; done < channels;) {
+            const size_t left = dk_divide_up(channels - done, DK_LANES);
+            const size_t vectors = left >= TILE_VECTORS ? TILE_VECTORS : DK_MIN(left, 2);
+            of.first_output = group * channels + done;
+            of.last_lanes = DK_MIN(channels - done - (vectors - 1) * DK_LANES, DK_LANES);
+            of.fetched.first = of.fetched.end;
+            of.fetched.end += conv->groups == 1 && patches->lead > DK_TILE_PIXELS ? share : 0;
+            multiply_panel(patches, &of, vectors);
+            of.weights += vectors * DK_LANES * dk_conv_terms(conv);
+            done += vectors * DK_LANES;
+        }
+        of.first_input += (size_t)(conv->in_c / conv->groups);
+    }
+}
+
+/* ---- Depthwise layers ---- */
+
 typedef struct row_job {
     const dk_conv *conv;
     const float *weights, *input;
     float *output;
-    size_t depth, channels; /* the group's inputs and outputs */
-    size_t terms;
+    size_t channels, terms;
     dk_taps down;
+    dk_epilogue epilogue; /* none, if it has no scale */
 } row_job;
 
-/* Neighbouring pixels that all have the same taps inside the input. */
-DK_INLINE void tile(const row_job *job, int x, size_t channel, int pixels, int vectors) {
-    const dk_conv *conv = job->conv;
-    const dk_window *w = &conv->window;
-    const dk_taps across = dk_taps_across(w, x);
-    const size_t pixel_step = (size_t)w->stride_w * (size_t)conv->in_c;
-    const bool adjoining = w->dilation_w == 1 && conv->groups == 1;
-    const int run_taps = adjoining ? across.inside.end - across.inside.first : 1;
-    const size_t run = (size_t)run_taps * job->depth;
-
-    vf32 sums[TILE_PIXELS * LONE_PIXEL_VECTORS];
-    DK_UNROLL for (int i = 0; i < pixels * vectors; i++) sums[i] = (vf32){0};
-    for (int ky = job->down.inside.first; ky < job->down.inside.end; ky++)
-        for (int kx = across.inside.first; kx < across.inside.end; kx += run_taps) {
-            const float *in = job->input + dk_tap_pixel(w, job->down, across, ky, kx) * conv->in_c;
-            const float *weights = job->weights + channel * job->terms +
-                                   (size_t)(ky * w->kernel_w + kx) * job->depth * DK_LANES;
-            for (size_t c = 0; c < run; c++) {
-                DK_UNROLL for (int p = 0; p < pixels; p++) {
-                    const vf32 value = vf32_splat(in[p * pixel_step + c]);
-                    DK_UNROLL for (int v = 0; v < vectors; v++) {
-                        const vf32 weight =
-                            vf32_load(weights + (v * job->terms + c) * DK_LANES, DK_LANES);
-                        sums[p * vectors + v] = vf32_fma(value, weight, sums[p * vectors + v]);
-                    }
-                }
-            }
-        }
-
-    const size_t last = DK_MIN(DK_LANES, job->channels - channel - (vectors - 1) * DK_LANES);
-    DK_UNROLL for (int p = 0; p < pixels; p++) {
-        float *out = job->output + (size_t)(x + p) * conv->out_c + channel;
-        DK_UNROLL for (int v = 0; v < vectors - 1; v++)
-            vf32_store(out + v * DK_LANES, sums[p * vectors + v], DK_LANES);
-        vf32_store(out + (vectors - 1) * DK_LANES, sums[p * vectors + vectors - 1], last);
-    }
-}
-
-/* The last tile steps back over its neighbour rather than run short. */
-DK_INLINE void tiles_across(const row_job *job, dk_span span, size_t channel, int pixels,
-                            int vectors) {
-    for (int x = span.first; x < span.end; x += pixels)
-        tile(job, DK_MIN(x, span.end - pixels), channel, pixels, vectors);
-}
-
-DK_INLINE void all_channels(const row_job *job, dk_span span, int pixels, size_t most_vectors) {
-    size_t channel = 0;
-    for (size_t left = dk_divide_up(job->channels, DK_LANES); left > 0;) {
-        size_t vectors = 1;
-        if (left >= most_vectors && (left != 4 || most_vectors != 3)) {
-            vectors = most_vectors;
-            tiles_across(job, span, channel, pixels, (int)most_vectors);
-        } else if (left >= 2) {
-            vectors = 2;
-            tiles_across(job, span, channel, pixels, 2);
-        } else {
-            tiles_across(job, span, channel, pixels, 1);
-        }
-        left -= vectors;
-        channel += vectors * DK_LANES;
-    }
-}
-
-static void lone_pixels(const row_job *job, dk_span span) {
-    all_channels(job, span, 1, LONE_PIXEL_VECTORS);
-}
-
-static void inner_pixels(const row_job *job, dk_span span) {
-    if (span.end - span.first >= TILE_PIXELS)
-        all_channels(job, span, TILE_PIXELS, TILE_VECTORS);
-    else if (span.end - span.first >= SHORT_TILE_PIXELS)
-        all_channels(job, span, SHORT_TILE_PIXELS, TILE_VECTORS);
-    else
-        lone_pixels(job, span);
+DK_INLINE void store_pixel(const row_job *job, vf32 sum, size_t x, size_t channel, size_t count) {
+    const dk_epilogue *e = &job->epilogue;
+    const size_t at = x * job->channels + channel;
+    if (e->scale)
+        sum = finish(e, sum, channel, e->residual ? e->residual + at : NULL, count);
+    vf32_store(job->output + at, sum, count);
 }
 
 /* The outputs of a row that meet no padding to the left or right. */
@@ -107,24 +174,6 @@ static dk_span inner_span(const dk_window *w) {
     return (dk_span){DK_MIN(first, end), end};
 }
 
-static void general(const dk_conv *conv, const float *weights, const float *item, int y,
-                    float *row) {
-    const dk_span inner = inner_span(&conv->window);
-    row_job job = {.conv = conv,
-                   .depth = (size_t)(conv->in_c / conv->groups),
-                   .channels = (size_t)(conv->out_c / conv->groups),
-                   .terms = dk_conv_terms(conv),
-                   .down = dk_taps_down(&conv->window, y)};
-    for (size_t group = 0; group < (size_t)conv->groups; group++) {
-        job.weights = weights + group * dk_round_up(job.channels, DK_LANES) * job.terms;
-        job.input = item + group * job.depth;
-        job.output = row + group * job.channels;
-        lone_pixels(&job, (dk_span){0, inner.first});
-        inner_pixels(&job, inner);
-        lone_pixels(&job, (dk_span){inner.end, conv->window.out_w});
-    }
-}
-
 /* SLIDE_PIXELS depthwise outputs, loading each input once for all the taps that read it. Only a
  * tile at an `edge` may reach past the input or the output. */
 DK_INLINE void slide(const row_job *job, int x, size_t channel, size_t count, int kernel,
@@ -133,6 +182,15 @@ DK_INLINE void slide(const row_job *job, int x, size_t channel, size_t count, in
     const ptrdiff_t channels = (ptrdiff_t)job->channels;
     const int left = x * stride - w->pad_left;
     vf32 sums[SLIDE_PIXELS] = {{0}};
+    /* The rows that come next, in the order that they lie: the walk below is too scattered for the
+     * CPU to foresee. */
+    const size_t step = SLIDE_PIXELS * sizeof(vf32);
+    const size_t done = ((size_t)x * job->channels + channel * SLIDE_PIXELS) * sizeof(float);
+    const size_t below = (size_t)(job->down.origin + kernel) * w->in_w * channels * sizeof(float);
+    DK_UNROLL for (size_t i = 0; i < step * stride * stride; i += DK_ALIGNMENT)
+        dk_fetch(job->input, below + done * stride * stride + i);
+    DK_UNROLL for (size_t i = 0; i < step; i += DK_ALIGNMENT)
+        dk_fetch(job->output, (size_t)w->out_w * channels * sizeof(float) + done + i);
     for (int ky = job->down.inside.first; ky < job->down.inside.end; ky++) {
         const float *weights = job->weights + channel * job->terms + ky * kernel * DK_LANES;
         const float *in = job->input + channel;
@@ -149,10 +207,9 @@ DK_INLINE void slide(const row_job *job, int x, size_t channel, size_t count, in
         }
     }
     const int pixels = edge ? w->out_w - x : SLIDE_PIXELS;
-    float *out = job->output + x * channels + channel;
     DK_UNROLL for (int p = 0; p < SLIDE_PIXELS; p++) {
         if (p < pixels)
-            vf32_store(out + p * channels, sums[p], count);
+            store_pixel(job, sums[p], (size_t)x + p, channel, count);
     }
 }
 
@@ -177,7 +234,7 @@ DK_INLINE void depthwise_pixel(const row_job *job, int x, size_t channel, size_t
             sum = vf32_fma(vf32_load(job->input + pixel * job->channels + channel, count),
                            vf32_load(weights + tap * DK_LANES, DK_LANES), sum);
         }
-    vf32_store(job->output + (size_t)x * job->channels + channel, sum, count);
+    store_pixel(job, sum, (size_t)x, channel, count);
 }
 
 static bool slides(const dk_window *w, int kernel, int stride) {
@@ -185,7 +242,7 @@ static bool slides(const dk_window *w, int kernel, int stride) {
 }
 
 static void depthwise(const dk_conv *conv, const float *weights, const float *item, int y,
-                      float *row) {
+                      const dk_epilogue *epilogue, float *row) {
     /* A copy, which the compiler knows that no store to the row can change. */
     const dk_conv shape = *conv;
     const dk_window *w = &shape.window;
@@ -195,7 +252,8 @@ static void depthwise(const dk_conv *conv, const float *weights, const float *it
                          .output = row,
                          .channels = (size_t)conv->out_c,
                          .terms = (size_t)w->kernel_h * (size_t)w->kernel_w,
-                         .down = dk_taps_down(w, y)};
+                         .down = dk_taps_down(w, y),
+                         .epilogue = epilogue ? *epilogue : (dk_epilogue){0}};
     if (slides(w, 3, 1))
         slide_row(&job, 3, 1);
     else if (slides(w, 3, 2))
@@ -209,4 +267,4 @@ static void depthwise(const dk_conv *conv, const float *weights, const float *it
             DK_FOR_VECTORS(c, count, job.channels, depthwise_pixel(&job, x, c, count));
 }
 
-const dk_direct_kernels DK_SIMD_NAME(dk_direct_kernels) = {DK_LANES, general, depthwise};
+const dk_direct_kernels DK_SIMD_NAME(dk_direct_kernels) = {DK_LANES, multiply, depthwise};

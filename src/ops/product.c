@@ -5,6 +5,7 @@
 
 #include "base/memory.h"
 #include "base/phase.h"
+#include "ops/direct.h"
 #include "ops/product/method.h"
 
 struct dk_product {
@@ -33,9 +34,10 @@ dk_status dk_product_new(const dk_conv *conv, dk_numbers numbers, const void *we
     const bool floats = numbers == DK_NUMBERS_FLOAT;
     const dk_method *const methods[] = {
         &dk_method_depthwise,
-        floats               ? &dk_method_onednn
-        : dk_int8_is_exact() ? &dk_method_int8
-                             : NULL,
+        floats && dk_direct_is_fastest(conv) ? NULL
+        : floats                             ? &dk_method_onednn
+        : dk_int8_is_exact()                 ? &dk_method_int8
+                                             : NULL,
         floats ? &dk_method_direct : &dk_method_int16,
     };
     *product = NULL;

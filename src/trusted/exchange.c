@@ -135,6 +135,7 @@ dk_status dk_exchange_send(dk_offloader *offloader, const char *layer, bool *ans
     DK_IN_PHASE(DK_PHASE_MESSAGES);
     dk_exchange *exchange = offloader->exchange;
     const double began = dk_wall_seconds();
+    dk_end_streaming();
     sem_post(offloader->cores);
     dk_link_exchange(exchange->calls, exchange->call_count, dk_pool_patience(offloader->pool));
     offloader->traffic.waiting_seconds += dk_wall_seconds() - began;

@@ -12,6 +12,7 @@ typedef struct dk_finisher {
     const dk_finish_kernels *kernels;
     const dk_blind_kernels *blind_kernels;
     dk_row_recipe recipe;
+    bool pools_first; /* the integers, which leaves fewer to finish and changes no result */
 
     /* Set by the caller; all but `row` hold every item of the batch. */
     float *output;
@@ -22,6 +23,12 @@ typedef struct dk_finisher {
 } dk_finisher;
 
 dk_finisher dk_finisher_for(const dk_step *step, const float *scale, bool integers);
+
+bool dk_finisher_only_clips(const dk_finisher *finisher);
+/* NULL if the layer has none. */
+const float *dk_finisher_residual(const dk_finisher *finisher, size_t item, int y);
+/* For a row that was finished elsewhere. */
+void dk_measure_row(const dk_finisher *finisher, size_t item, int y, const float *row);
 
 /* An item's rows must come from the top down. They may start again, which undoes the earlier ones.
  */

@@ -5,7 +5,10 @@
 #include <stdbool.h>
 
 #include "base/conv.h"
-#include "base/isa.h"
+#include "blind/kernels.h"
+
+/* A larger output would be gone from the cache before it is read. */
+#define DK_STREAMED_FLOATS ((size_t)3 << 18)
 
 /* out = clip(values * scale * unscale + bias + residual), over [pixels][channels] */
 typedef struct dk_row_recipe {
@@ -13,15 +16,16 @@ typedef struct dk_row_recipe {
     bool integers; /* the values are int32 rather than float */
     const float *scale, *bias;
     float least, most;
+    bool streamed; /* written past the cache, where it can be; see dk_end_streaming */
 } dk_row_recipe;
 
 typedef struct dk_finish_kernels {
-    /* `residual` may be NULL. */
+    /* Also measures what it writes into `extent`. That and `residual` may be NULL. */
     void (*affine)(const dk_row_recipe *recipe, const void *values, float unscale,
-                   const float *residual, float *out);
+                   const float *residual, float *out, dk_extent *extent);
     /* Max-pools one row along x, into `out` if `first` and else together with it. */
-    void (*pool)(const dk_window *window, size_t channels, const float *row, bool first,
-                 float *out);
+    void (*pool)(const dk_window *window, size_t channels, const void *row, bool integers,
+                 bool first, void *out);
 } dk_finish_kernels;
 
 DK_SIMD_DECLARE(dk_finish_kernels, dk_finish_kernels);

@@ -63,8 +63,7 @@ static dk_status equip_lanes(dk_session *session, dk_tap_fn *tap, void *user) {
     if (schedule->offloaded_layers && !pool_suffices(session))
         DK_TRY(open_pool(session, tap, user));
     for (size_t i = 0; i < schedule->lanes; i++)
-        DK_TRY(dk_lane_init(&session->lanes[i], schedule, session->layers,
-                            session->roster.policy.scheme));
+        DK_TRY(dk_lane_init(&session->lanes[i], schedule, session->layers));
     return DK_OK;
 }
 

@@ -7,8 +7,7 @@
 #include "ops/node.h"
 #include "trusted/finish.h"
 
-dk_status dk_lane_init(dk_lane *lane, const dk_schedule *schedule, const dk_layer *layers,
-                       dk_scheme scheme) {
+dk_status dk_lane_init(dk_lane *lane, const dk_schedule *schedule, const dk_layer *layers) {
     lane->schedule = schedule;
     lane->layers = layers;
     size_t most_inputs = 1;
@@ -19,34 +18,36 @@ dk_status dk_lane_init(dk_lane *lane, const dk_schedule *schedule, const dk_laye
             continue;
         const dk_conv *conv = &node->linear.conv;
         const size_t row = (size_t)conv->window.out_w * (size_t)conv->out_c;
-        const size_t group = dk_items_at_a_time(conv, schedule->batch * node->linear.items);
-        size_t product = scheme == DK_SCHEME_TRUSTED ? group * dk_conv_outputs(conv) : row;
-        if (dk_step_is_tiled(&schedule->steps[i]))
-            product = schedule->batch * node->linear.items * row;
+        const dk_step *step = &schedule->steps[i];
         lane->row_floats = DK_MAX(lane->row_floats, row);
-        lane->product_floats = DK_MAX(lane->product_floats, product);
+        lane->product_floats =
+            DK_MAX(lane->product_floats, dk_step_product_floats(step, schedule->batch));
+        if (step->place == DK_PLACE_TRUSTED)
+            lane->scratch_bytes = DK_MAX(lane->scratch_bytes, dk_direct_scratch_bytes(conv));
     }
-    lane->arena = dk_alloc(schedule->batch * schedule->arena_floats, sizeof(float));
+    lane->arena = dk_alloc(dk_arena_floats(schedule), sizeof(float));
     lane->product = dk_alloc(lane->product_floats, sizeof(float));
     lane->row = dk_alloc(lane->row_floats, sizeof(float));
+    lane->scratch = dk_alloc(lane->scratch_bytes, 1);
     lane->extents = dk_alloc(schedule->batch * schedule->extents, sizeof(dk_extent));
     lane->items = dk_alloc(schedule->batch * schedule->most_items, sizeof(dk_clear));
     lane->unscales = dk_alloc(schedule->batch * schedule->most_items, sizeof(float));
     lane->nats = dk_alloc(schedule->batch, sizeof(double));
     lane->inputs = dk_alloc(most_inputs, sizeof(float *));
-    if (!lane->arena || !lane->product || !lane->row || !lane->extents || !lane->items ||
-        !lane->unscales || !lane->nats || !lane->inputs)
+    if (!lane->arena || !lane->product || !lane->row || !lane->scratch || !lane->extents ||
+        !lane->items || !lane->unscales || !lane->nats || !lane->inputs)
         return dk_fail_memory();
-    return scheme == DK_SCHEME_TRUSTED ? dk_workspace_new(1, &lane->workspace) : DK_OK;
+    return dk_workspace_new(1, &lane->workspace);
 }
 
 void dk_lane_release(dk_lane *lane) {
     const dk_schedule *schedule = lane->schedule;
     if (!schedule)
         return;
-    dk_free_secret(lane->arena, schedule->batch * schedule->arena_floats * sizeof(float));
+    dk_free_secret(lane->arena, dk_arena_floats(schedule) * sizeof(float));
     dk_free_secret(lane->product, lane->product_floats * sizeof(float));
     dk_free_secret(lane->row, lane->row_floats * sizeof(float));
+    dk_free_secret(lane->scratch, lane->scratch_bytes);
     dk_free_secret(lane->extents, schedule->batch * schedule->extents * sizeof(dk_extent));
     dk_free_secret(lane->items, schedule->batch * schedule->most_items * sizeof(dk_clear));
     dk_free_secret(lane->unscales, schedule->batch * schedule->most_items * sizeof(float));
@@ -61,21 +62,23 @@ static const dk_home *home_of(const dk_lane *lane, int value) {
 }
 
 float *dk_lane_value(const dk_lane *lane, int value) {
-    return lane->arena + home_of(lane, value)->offset * lane->schedule->batch;
+    const dk_schedule *schedule = lane->schedule;
+    const dk_home *home = home_of(lane, value);
+    if (home->passing)
+        return lane->arena + schedule->batch * schedule->arena_floats + home->offset;
+    return lane->arena + home->offset * schedule->batch +
+           lane->first_sample * dk_shape_elements(&schedule->graph->values[value].shape);
 }
 
 static const float *constant_of(const dk_lane *lane, int value) {
     return lane->schedule->graph->values[home_of(lane, value)->root].constant;
 }
 
-static float *sample_of(const dk_lane *lane, int value, size_t sample) {
-    return dk_lane_value(lane, value) +
-           sample * dk_shape_elements(&lane->schedule->graph->values[value].shape);
-}
-
 static const float *input_of(const dk_lane *lane, int value, size_t sample) {
     const float *constant = constant_of(lane, value);
-    return constant ? constant : sample_of(lane, value, sample);
+    return constant ? constant
+                    : dk_lane_value(lane, value) +
+                          sample * dk_shape_elements(&lane->schedule->graph->values[value].shape);
 }
 
 static const float *item_of(const dk_lane *lane, const dk_node *node, size_t item) {
@@ -85,7 +88,8 @@ static const float *item_of(const dk_lane *lane, const dk_node *node, size_t ite
 
 static dk_extent *extents_of(const dk_lane *lane, int value) {
     const dk_home *home = home_of(lane, value);
-    return home->measured_items ? lane->extents + home->extent_offset * lane->schedule->batch
+    return home->measured_items ? lane->extents + home->extent_offset * lane->schedule->batch +
+                                      lane->first_sample * home->measured_items
                                 : NULL;
 }
 
@@ -97,6 +101,10 @@ static dk_finisher finisher_for(const dk_lane *lane, const dk_step *step, const 
     finisher.output = dk_lane_value(lane, dk_step_output(step));
     finisher.extents = extents_of(lane, dk_step_output(step));
     finisher.row = lane->row;
+    const size_t floats =
+        lane->schedule->batch * node->linear.items * dk_conv_outputs(&node->linear.conv);
+    finisher.recipe.streamed = step->place == DK_PLACE_WORKERS && !step->pool &&
+                               dk_finisher_only_clips(&finisher) && floats >= DK_STREAMED_FLOATS;
     if (node->input_count > 1) {
         finisher.residual = input_of(lane, node->inputs[1], 0);
         finisher.residual_items =
@@ -155,17 +163,48 @@ static dk_status run_offloaded(dk_lane *lane, const dk_finisher *finisher, const
     return DK_OK;
 }
 
-static void run_direct(dk_lane *lane, const dk_finisher *finisher, const dk_layer *layer,
-                       size_t count) {
+/* Items that follow one another in memory, like their residuals. */
+static void run_direct_items(dk_lane *lane, const dk_finisher *finisher, const dk_layer *layer,
+                             size_t first, size_t count) {
     DK_IN_PHASE(DK_PHASE_PRODUCTS);
     const dk_node *node = finisher->step->node;
-    for (size_t i = 0; i < count; i++) {
-        const float *item = item_of(lane, node, i);
-        for (int y = 0; y < node->linear.conv.window.out_h; y++) {
-            dk_direct_row(layer->direct, item, y, lane->product);
-            dk_finish_row(finisher, i, y, lane->product, 1);
+    const dk_conv *conv = &node->linear.conv;
+    const dk_row_recipe *recipe = &finisher->recipe;
+    const size_t height = (size_t)conv->window.out_h, length = recipe->pixels * recipe->channels;
+    const size_t step = dk_direct_band(conv);
+    const bool in_one_go = !finisher->step->pool && dk_finisher_only_clips(finisher);
+    dk_epilogue epilogue = {recipe->scale, recipe->bias, NULL, recipe->least, recipe->most};
+    dk_band band = {.items = item_of(lane, node, first),
+                    .output = lane->product,
+                    .epilogue = in_one_go ? &epilogue : NULL,
+                    .scratch = lane->scratch};
+    for (; band.first_row < count * height; band.first_row += step) {
+        band.rows = DK_MIN(step, count * height - band.first_row);
+        const size_t top = first * height + band.first_row;
+        if (in_one_go) {
+            band.output = finisher->output + top * length;
+            epilogue.residual = dk_finisher_residual(finisher, top / height, (int)(top % height));
+        }
+        dk_direct_run(layer->direct, &band);
+        for (size_t i = 0; i < band.rows; i++) {
+            const size_t item = (top + i) / height;
+            const int y = (int)((top + i) % height);
+            if (in_one_go)
+                dk_measure_row(finisher, item, y, band.output + i * length);
+            else
+                dk_finish_row(finisher, item, y, band.output + i * length, 1);
         }
     }
+}
+
+static void run_direct(dk_lane *lane, const dk_finisher *finisher, const dk_layer *layer,
+                       size_t count) {
+    const dk_node *node = finisher->step->node;
+    const bool repeats = constant_of(lane, node->inputs[0]) ||
+                         (finisher->residual && constant_of(lane, node->inputs[1]));
+    const size_t group = repeats ? node->linear.items : count;
+    for (size_t done = 0; done < count; done += group)
+        run_direct_items(lane, finisher, layer, done, group);
 }
 
 static dk_status run_product(dk_lane *lane, const dk_finisher *finisher, const dk_layer *layer,
@@ -187,6 +226,7 @@ static dk_status run_product(dk_lane *lane, const dk_finisher *finisher, const d
     return DK_OK;
 }
 
+/* Any step but a linear one is in a chain, and so takes one sample. */
 static dk_status run_step(dk_lane *lane, const dk_step *step, const dk_layer *layer,
                           size_t samples) {
     const dk_node *node = step->node;
@@ -200,14 +240,14 @@ static dk_status run_step(dk_lane *lane, const dk_step *step, const dk_layer *la
         run_direct(lane, &finisher, layer, count);
         return DK_OK;
     }
-    for (size_t sample = 0; step->place == DK_PLACE_TRUSTED && sample < samples; sample++) {
-        for (int i = 0; i < node->input_count; i++)
-            lane->inputs[i] = input_of(lane, node->inputs[i], sample);
-        const bool sound = dk_node_forward(lane->schedule->graph, node, lane->inputs,
-                                           sample_of(lane, node->output, sample));
-        if (!sound && !lane->complaint)
-            lane->complaint = node->complaint;
-    }
+    if (step->place != DK_PLACE_TRUSTED)
+        return DK_OK;
+    for (int i = 0; i < node->input_count; i++)
+        lane->inputs[i] = input_of(lane, node->inputs[i], 0);
+    const bool sound = dk_node_forward(lane->schedule->graph, node, lane->inputs,
+                                       dk_lane_value(lane, node->output));
+    if (!sound && !lane->complaint)
+        lane->complaint = node->complaint;
     return DK_OK;
 }
 
@@ -215,10 +255,17 @@ dk_status dk_lane_run(dk_lane *lane, size_t samples, const atomic_bool *cancelle
                       const atomic_bool *failed) {
     memset(lane->nats, 0, samples * sizeof *lane->nats);
     dk_status status = DK_OK;
-    for (int i = 0; status == DK_OK && i < lane->schedule->graph->node_count; i++)
-        status = atomic_load(cancelled) || atomic_load(failed)
-                     ? dk_fail(DK_ERR_CANCELLED, "cancelled")
-                     : run_step(lane, &lane->schedule->steps[i], &lane->layers[i], samples);
+    const dk_step *steps = lane->schedule->steps;
+    for (int first = 0, end = 0; first < lane->schedule->graph->node_count; first = end) {
+        const size_t at_a_time = steps[first].chain_end ? 1 : samples;
+        end = DK_MAX(steps[first].chain_end, first + 1);
+        for (; lane->first_sample < samples; lane->first_sample += at_a_time)
+            for (int i = first; status == DK_OK && i < end; i++)
+                status = atomic_load(cancelled) || atomic_load(failed)
+                             ? dk_fail(DK_ERR_CANCELLED, "cancelled")
+                             : run_step(lane, &steps[i], &lane->layers[i], at_a_time);
+        lane->first_sample = 0;
+    }
     for (size_t i = 0; i < samples; i++)
         lane->most_nats = DK_MAX(lane->most_nats, lane->nats[i]);
     return status;

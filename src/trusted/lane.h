@@ -11,8 +11,10 @@ typedef struct dk_lane {
     double most_nats;       /* that any one sample has leaked */
     const char *complaint;  /* of the first node that met a bad value, or NULL */
 
+    size_t first_sample; /* of those that the running step takes */
     float *arena, *product, *row;
-    size_t product_floats, row_floats;
+    void *scratch; /* of kept layers */
+    size_t product_floats, row_floats, scratch_bytes;
     dk_extent *extents;
     dk_clear *items;
     float *unscales; /* of each item of a tiled layer */
@@ -23,7 +25,7 @@ typedef struct dk_lane {
 
 /* Release the lane whatever the result. Neither touches the offloader. */
 DK_MUST_USE dk_status dk_lane_init(dk_lane *lane, const dk_schedule *schedule,
-                                   const dk_layer *layers, dk_scheme scheme);
+                                   const dk_layer *layers);
 void dk_lane_release(dk_lane *lane);
 
 /* Where the samples of an activation are, end to end. */

@@ -2,20 +2,20 @@
 
 #include "base/memory.h"
 
-static dk_status init_kept(dk_layer *layer, const dk_node *node, dk_scheme scheme) {
+static dk_status init_kept(dk_layer *layer, const dk_step *step) {
+    const dk_node *node = step->node;
     const dk_conv *conv = &node->linear.conv;
     const float *weights = NULL;
     DK_AUTO_FREE float *copy = NULL;
     DK_TRY(dk_linear_weights(node, 0, (size_t)conv->out_c, &weights, &copy));
-    return scheme == DK_SCHEME_TRUSTED
-               ? dk_product_new(conv, DK_NUMBERS_FLOAT, weights, &layer->product)
-               : dk_direct_new(conv, weights, &layer->direct);
+    return step->by_onednn ? dk_product_new(conv, DK_NUMBERS_FLOAT, weights, &layer->product)
+                           : dk_direct_new(conv, weights, &layer->direct);
 }
 
 dk_status dk_layer_init(dk_layer *layer, const dk_step *step, dk_layer_tools *tools) {
     const dk_node *node = step->node;
     if (step->place == DK_PLACE_TRUSTED)
-        return init_kept(layer, node, tools->policy->scheme);
+        return init_kept(layer, step);
     const size_t rows = (size_t)node->linear.conv.out_c;
     layer->scale = dk_alloc(rows, sizeof(float));
     layer->tiles = calloc(dk_divide_up(rows, step->tile_rows), sizeof *layer->tiles);

@@ -9,8 +9,8 @@
 
 /* One of the three forms is set. */
 typedef struct dk_layer {
-    dk_direct *direct;   /* kept while others are offloaded: the same bits on every machine */
-    dk_product *product; /* under the trusted scheme: the fastest */
+    dk_direct *direct;
+    dk_product *product;
     dk_offloaded *tiles; /* each has the step's `tile_rows` output channels, or the rest */
     size_t tile_count;
     float *scale; /* with tiles: the node's, times the weights' unscale */

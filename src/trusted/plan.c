@@ -1,9 +1,10 @@
 #include "trusted/plan.h"
 
 #include "base/memory.h"
+#include "ops/direct.h"
+#include "trusted/arena.h"
 #include "trusted/offload.h"
 
-#define FLOATS_IN_A_LINE (DK_ALIGNMENT / sizeof(float))
 #define MEGABYTE ((size_t)1 << 20)
 
 /* Small models send several virtual batches in one exchange, up to about the size of a cache. */
@@ -20,9 +21,9 @@
  * every setting on every machine offloads the same layers and gives the same bits. */
 #define DENSE_MULTIPLY 0.03
 #define NARROW_MULTIPLY 0.12 /* depthwise layers, and those that use each weight only once */
-#define BLINDED_INPUT 0.9
-#define UNBLINDED_OUTPUT 0.5
-#define EXCHANGE 10000.0
+#define BLINDED_INPUT 1.1
+#define UNBLINDED_OUTPUT 1.0
+#define EXCHANGE 25000.0
 #define SENT_WEIGHT 5.0
 
 bool dk_worth_offloading(const dk_conv *conv, size_t items, bool changing) {
@@ -42,6 +43,16 @@ void dk_notify_nothing_offloaded(const dk_options *options) {
 
 size_t dk_items_at_a_time(const dk_conv *conv, size_t items) {
     return DK_MIN(items, 1 + BATCH_FLOATS / 4 / dk_conv_outputs(conv));
+}
+
+size_t dk_step_product_floats(const dk_step *step, size_t batch) {
+    const dk_conv *conv = &step->node->linear.conv;
+    const size_t items = batch * step->node->linear.items;
+    const size_t row = (size_t)conv->window.out_w * (size_t)conv->out_c;
+    if (step->place == DK_PLACE_WORKERS)
+        return dk_step_is_tiled(step) ? items * row : 0;
+    return step->by_onednn ? dk_items_at_a_time(conv, items) * dk_conv_outputs(conv)
+                           : DK_MIN(dk_direct_band(conv), items * conv->window.out_h) * row;
 }
 
 static dk_place place_of(const dk_node *node, const dk_options *options) {
@@ -89,8 +100,12 @@ static void place_steps(dk_schedule *schedule, const dk_options *options, int *l
     }
     for (int i = 0; i < graph->node_count; i++) {
         const dk_node *node = &graph->nodes[i];
-        schedule->steps[i] =
-            (dk_step){node, place_of(node, options), NULL, tile_rows_of(node, options)};
+        schedule->steps[i] = (dk_step){.node = node,
+                                       .place = place_of(node, options),
+                                       .by_onednn = node->op == DK_OP_LINEAR &&
+                                                    options->policy.scheme == DK_SCHEME_TRUSTED &&
+                                                    !dk_direct_is_fastest(&node->linear.conv),
+                                       .tile_rows = tile_rows_of(node, options)};
         if (node->op == DK_OP_RESHAPE)
             schedule->homes[node->output].root = schedule->homes[node->inputs[0]].root;
         for (int j = 0; j < node->input_count; j++)
@@ -149,42 +164,6 @@ static void count_work(dk_schedule *schedule, int *writer) {
     }
 }
 
-static size_t floats_of(const dk_schedule *schedule, int value) {
-    return dk_round_up(dk_shape_elements(&schedule->graph->values[value].shape), FLOATS_IN_A_LINE);
-}
-
-/* Puts a value in the first gap among the live ones, which are kept in order of offset. A step's
- * output never overlaps its inputs, so the step can be run again after a fault. */
-static void house(dk_schedule *schedule, int value, int *live, size_t *live_count) {
-    const size_t floats = floats_of(schedule, value);
-    size_t offset = 0;
-    size_t at = 0;
-    for (; at < *live_count && schedule->homes[live[at]].offset < offset + floats; at++)
-        offset = schedule->homes[live[at]].offset + floats_of(schedule, live[at]);
-    for (size_t i = (*live_count)++; i > at; i--)
-        live[i] = live[i - 1];
-    live[at] = value;
-    schedule->homes[value].offset = offset;
-    schedule->arena_floats = DK_MAX(schedule->arena_floats, offset + floats);
-}
-
-static void lay_out_arena(dk_schedule *schedule, const int *last_use, int *live) {
-    size_t live_count = 0;
-    for (size_t i = 0; i < schedule->graph->input_count; i++)
-        if (schedule->graph->inputs[i].value != DK_NO_VALUE)
-            house(schedule, schedule->graph->inputs[i].value, live, &live_count);
-    for (int i = 0; i < schedule->graph->node_count; i++) {
-        const dk_step *step = &schedule->steps[i];
-        if (step->place == DK_PLACE_TRUSTED || step->place == DK_PLACE_WORKERS)
-            house(schedule, dk_step_output(step), live, &live_count);
-        size_t kept = 0;
-        for (size_t j = 0; j < live_count; j++)
-            if (last_use[live[j]] > i)
-                live[kept++] = live[j];
-        live_count = kept;
-    }
-}
-
 /* Bytes of trusted memory. */
 typedef struct needs {
     size_t held;    /* all the time */
@@ -192,15 +171,13 @@ typedef struct needs {
     size_t passing; /* while one layer's weights are prepared, which a fault can call for again */
 } needs;
 
-static void size_kept(const dk_schedule *schedule, const dk_policy *policy,
-                      const dk_linear_params *linear, needs *need) {
-    const dk_conv *conv = &linear->conv;
-    const size_t weights = dk_conv_weights(conv) * sizeof(float);
-    const size_t items = dk_items_at_a_time(conv, schedule->batch * linear->items);
+static void size_kept(const dk_schedule *schedule, const dk_step *step, needs *need) {
+    const dk_linear_params *linear = &step->node->linear;
+    const size_t weights = dk_conv_weights(&linear->conv) * sizeof(float);
     need->held += weights;
     need->passing = DK_MAX(need->passing, linear->stored ? weights : 0);
-    if (policy->scheme == DK_SCHEME_TRUSTED)
-        need->scratch = DK_MAX(need->scratch, items * dk_conv_outputs(conv) * sizeof(float));
+    need->scratch =
+        DK_MAX(need->scratch, dk_step_product_floats(step, schedule->batch) * sizeof(float));
 }
 
 static void widen(dk_link_capacity *capacity, size_t request_bytes, size_t reply_bytes) {
@@ -238,7 +215,10 @@ static void size_offloaded(dk_schedule *schedule, const dk_roster *roster, const
     need->passing = DK_MAX(need->passing, tile * (4 * copies + (floats ? 4 : 2)));
     const size_t tiles = dk_divide_up((size_t)conv->out_c, step->tile_rows);
     const size_t checked = tiles * dk_conv_terms(conv) * (size_t)conv->groups + (size_t)conv->out_c;
-    need->held += checked * (floats ? DK_FLOAT_CHECKS * sizeof(float) : sizeof(dk_checksum));
+    dk_conv one_tile = *conv;
+    one_tile.out_c = (int)step->tile_rows;
+    need->held += floats ? checked * DK_FLOAT_CHECKS * sizeof(float)
+                         : tiles * dk_freivalds_bytes(&one_tile, policy->k);
     need->held += pads ? tile * sizeof(float) : 0;
 }
 
@@ -251,9 +231,9 @@ static void size_up(dk_schedule *schedule, const dk_roster *roster) {
         if (step->place == DK_PLACE_WORKERS)
             size_offloaded(schedule, roster, step, &need);
         else if (step->node->op == DK_OP_LINEAR)
-            size_kept(schedule, &roster->policy, &step->node->linear, &need);
+            size_kept(schedule, step, &need);
     }
-    const size_t arena = schedule->batch * schedule->arena_floats * sizeof(float);
+    const size_t arena = dk_arena_floats(schedule) * sizeof(float);
     schedule->trusted_bytes = need.held + schedule->lanes * (arena + need.scratch + need.passing);
 }
 
@@ -261,7 +241,9 @@ static void size_up(dk_schedule *schedule, const dk_roster *roster) {
 static dk_status fit_memory(dk_schedule *schedule, const dk_options *options, dk_roster *roster,
                             bool in_order) {
     size_t *k = &roster->policy.k;
-    size_t depth = DK_MIN(1 + BATCH_FLOATS / (*k * schedule->arena_floats + 1), MOST_DEPTH);
+    size_t depth =
+        DK_MIN(1 + BATCH_FLOATS / (*k * (schedule->arena_floats + schedule->passing_floats) + 1),
+               MOST_DEPTH);
     /* While one lane waits for the workers, another has the core. */
     schedule->lanes = options->threads * (schedule->offloaded_layers ? 2 : 1);
     if (in_order)
@@ -301,7 +283,7 @@ dk_status dk_schedule_make(const dk_graph *graph, const dk_options *options, dk_
     count_work(schedule, scratch);
     if (schedule->offloaded_layers > DK_MAX_LAYERS)
         return dk_fail(DK_ERR_INPUT, "at most %d layers can be offloaded", DK_MAX_LAYERS);
-    lay_out_arena(schedule, last_use, scratch);
+    dk_lay_out_arena(schedule, last_use, scratch);
     return fit_memory(schedule, options, roster, in_order);
 }
 

@@ -17,12 +17,18 @@ typedef struct dk_step {
     const dk_node *node;
     dk_place place;
     const dk_node *pool; /* fused into this linear layer, which then writes the pool's output */
+    bool by_onednn;      /* a kept layer, whose last bits then depend on the CPU */
     size_t tile_rows;    /* the output channels that are offloaded at a time */
+    /* One sample goes through all the steps before `chain_end`, and then the next, so that their
+     * values stay in cache. 0 for a step that takes the whole batch. */
+    int chain_end;
 } dk_step;
 
-/* One for each value. Offsets count from one sample: multiply them by the batch. */
+/* One for each value. Offsets count from one sample: multiply them by the batch, unless the value
+ * is passing. */
 typedef struct dk_home {
     int root;      /* the value that it is a reshape of, or itself */
+    bool passing;  /* it begins and ends within a chain, so all samples take the same place */
     size_t offset; /* of its floats in a lane's arena */
     /* Set when the linear layer that writes the value also measures its items for blinding. */
     size_t measured_items, measured_channels, extent_offset;
@@ -32,7 +38,8 @@ typedef struct dk_schedule {
     const dk_graph *graph;
     dk_step *steps;
     dk_home *homes;
-    size_t arena_floats, extents, most_items;  /* for one sample */
+    size_t arena_floats, extents, most_items; /* for one sample */
+    size_t passing_floats;
     size_t offloaded_layers;                   /* each tile counts */
     double multiplies, offloaded_multiplies;   /* of one sample */
     size_t batch, lanes;                       /* samples in flight in each lane, and lanes */
@@ -54,6 +61,11 @@ void dk_notify_nothing_offloaded(const dk_options *options);
 /* In the products of one sample. */
 double dk_node_multiplies(const dk_node *node);
 
+/* Passing values come after those of the batch. */
+static inline size_t dk_arena_floats(const dk_schedule *schedule) {
+    return schedule->batch * schedule->arena_floats + schedule->passing_floats;
+}
+
 static inline int dk_step_output(const dk_step *step) {
     return (step->pool ? step->pool : step->node)->output;
 }
@@ -63,7 +75,10 @@ static inline bool dk_step_is_tiled(const dk_step *step) {
            step->tile_rows < (size_t)step->node->linear.conv.out_c;
 }
 
-/* How many items of a kept layer the trusted scheme computes at a time. */
+/* Of scratch memory for the products of a linear step. */
+size_t dk_step_product_floats(const dk_step *step, size_t batch);
+
+/* How many items of a kept layer oneDNN computes at a time. */
 size_t dk_items_at_a_time(const dk_conv *conv, size_t items);
 
 #endif

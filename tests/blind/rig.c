@@ -154,3 +154,14 @@ double rig_error(const rig *r) {
     }
     return worst;
 }
+
+uint32_t seeded_word(uint64_t *seed) {
+    const uint32_t edges[] = {0, DK_MODULUS / 2, 1U << 31, DK_MODULUS, UINT32_MAX - DK_MODULUS};
+    const size_t pick = seeded_next(seed) % (2 * DK_COUNT(edges));
+    return pick < DK_COUNT(edges) ? edges[pick] + (uint32_t)seeded_int(seed, -1, 1)
+                                  : (uint32_t)seeded_next(seed);
+}
+
+uint32_t plain_residue(int64_t value) {
+    return (uint32_t)((value % DK_MODULUS + DK_MODULUS) % DK_MODULUS);
+}

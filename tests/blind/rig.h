@@ -46,4 +46,8 @@ bool rig_run(rig *r, size_t inputs);
  * element. */
 double rig_error(const rig *r);
 
+/* Half of the values are at the edges, where a comparison can be off by one. */
+uint32_t seeded_word(uint64_t *seed);
+uint32_t plain_residue(int64_t value);
+
 #endif

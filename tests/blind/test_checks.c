@@ -54,9 +54,8 @@ static void a_change_is_caught_in_every_geometry(void **state) {
 }
 
 /* These would cancel if two positions shared a challenge. */
-static void opposite_changes_do_not_cancel(void **state) {
-    (void)state;
-    rig *r = rig_loaded(checked[0], square_conv(2, 1, 1, 2, 3, 1), 0);
+static void try_opposite_changes(dk_conv conv) {
+    rig *r = rig_loaded(checked[0], conv, 0);
     require(rig_run(r, r->policy.k));
     for (size_t i = 0; i < r->shares * r->out; i++)
         for (size_t j = 0; j < i; j++) {
@@ -68,6 +67,35 @@ static void opposite_changes_do_not_cancel(void **state) {
             r->replies[j] = kept[1];
         }
     rig_free(r);
+}
+
+static void opposite_changes_do_not_cancel(void **state) {
+    (void)state;
+    try_opposite_changes(square_conv(2, 1, 1, 2, 3, 1));
+    /* Wide enough for spans of four columns. */
+    dk_conv strip = square_conv(40, 3, 1, 2, 1, 1);
+    strip.window.in_h = strip.window.out_h = 1;
+    try_opposite_changes(strip);
+}
+
+static void wide_rows_are_checked_at_every_column(void **state) {
+    (void)state;
+    const int widths[] = {16, 17, 21, 40, 150, 152, 304};
+    for (size_t i = 0; i < 4 * DK_COUNT(widths); i++) {
+        dk_conv conv =
+            square_conv(widths[i / 4], i & 1 ? 3 : 5, i & 2 ? 2 : 1, i & 1 ? 16 : 3, 1, 1);
+        conv.window.in_h = conv.window.out_h = 1;
+        rig *r = rig_loaded(checked[0], conv, i);
+        require(rig_run(r, r->policy.k));
+        for (size_t x = 0; x < r->out; x++) {
+            uint32_t *word = &r->replies[x % r->shares * r->out + x];
+            *word = plus(*word, 1U << 31);
+            require(!rig_unblind(r));
+            *word = plus(*word, DK_MODULUS - (1U << 31));
+        }
+        require(rig_unblind(r));
+        rig_free(r);
+    }
 }
 
 /* If P + v sometimes failed where v passes, a worker could learn from which it was. */
@@ -212,6 +240,7 @@ int main(void) {
         cmocka_unit_test(any_change_of_any_element_is_caught),
         cmocka_unit_test(a_change_is_caught_in_every_geometry),
         cmocka_unit_test(opposite_changes_do_not_cancel),
+        cmocka_unit_test(wide_rows_are_checked_at_every_column),
         cmocka_unit_test(a_word_past_the_modulus_counts_as_its_residue),
         cmocka_unit_test(other_weights_pass_redundancy_but_not_freivalds),
         cmocka_unit_test(a_replayed_reply_is_caught),

@@ -6,7 +6,7 @@
 #include "support/unit.h"
 
 #ifndef RANDOM_CASES
-#define RANDOM_CASES 150
+#define RANDOM_CASES 100
 #endif
 
 /* The order of operations that every instruction set must keep. */
@@ -21,22 +21,47 @@ static float chain(const dk_conv *conv, const float *weights, const float *input
     return sum;
 }
 
+enum { ITEMS = 2 };
+
+/* In bands of `rows`, which start anywhere in an item. */
+static void run_in_bands(const dk_conv *conv, const dk_direct *direct, const float *input,
+                         size_t rows, const dk_epilogue *whole, const float *wanted) {
+    const size_t height = (size_t)conv->window.out_h, length = dk_conv_outputs(conv) / height;
+    DK_AUTO_FREE void *scratch = dk_alloc(dk_direct_scratch_bytes(conv), 1);
+    for (size_t first = 0; first < ITEMS * height; first += rows) {
+        const size_t count = DK_MIN(rows, ITEMS * height - first);
+        DK_AUTO_FREE float *got = new_array(count * length, sizeof *got);
+        dk_epilogue epilogue = whole ? *whole : (dk_epilogue){0};
+        if (epilogue.residual)
+            epilogue.residual += first * length;
+        dk_direct_run(direct,
+                      &(dk_band){input, first, count, got, whole ? &epilogue : NULL, scratch});
+        expect_words(conv, got, wanted + first * length, count * length);
+    }
+}
+
 static void check(const dk_conv *conv, uint64_t seed) {
-    const size_t outputs = dk_conv_outputs(conv), row = outputs / (size_t)conv->window.out_h;
+    const size_t outputs = dk_conv_outputs(conv), channels = (size_t)conv->out_c;
+    const bool adds = seed % 2;
     DK_AUTO_FREE float *weights = new_floats(&seed, dk_conv_weights(conv));
-    DK_AUTO_FREE float *input = new_floats(&seed, dk_conv_inputs(conv));
-    DK_AUTO_FREE float *wanted = new_array(outputs, sizeof *wanted);
-    for (size_t i = 0; i < outputs; i++)
-        wanted[i] = chain(conv, weights, input, i);
+    DK_AUTO_FREE float *input = new_floats(&seed, ITEMS * dk_conv_inputs(conv));
+    DK_AUTO_FREE float *scale = new_floats(&seed, channels);
+    DK_AUTO_FREE float *bias = new_floats(&seed, channels);
+    DK_AUTO_FREE float *residual = new_floats(&seed, ITEMS * outputs);
+    DK_AUTO_FREE float *bare = new_array(ITEMS * outputs, sizeof *bare);
+    DK_AUTO_FREE float *finished = new_array(ITEMS * outputs, sizeof *finished);
+    const dk_epilogue epilogue = {scale, bias, adds ? residual : NULL, -0.5F, 1};
+    for (size_t i = 0; i < ITEMS * outputs; i++) {
+        bare[i] = chain(conv, weights, input + i / outputs * dk_conv_inputs(conv), i % outputs);
+        const float value = fmaf(bare[i], scale[i % channels], bias[i % channels]);
+        finished[i] = fminf(fmaxf(adds ? value + residual[i] : value, -0.5F), 1);
+    }
     FOR_EACH_ISA(isa) {
         dk_direct *direct = NULL;
         assert_ok(dk_direct_new(conv, weights, &direct));
         require(dk_direct_bytes(direct) >= dk_conv_weight_bytes(conv, DK_NUMBERS_FLOAT));
-        for (int y = 0; y < conv->window.out_h; y++) {
-            DK_AUTO_FREE float *got = new_array(row, sizeof *got);
-            dk_direct_row(direct, input, y, got);
-            expect_words(conv, got, wanted + (size_t)y * row, row);
-        }
+        run_in_bands(conv, direct, input, 1 + seed % 3, NULL, bare);
+        run_in_bands(conv, direct, input, dk_direct_band(conv) + 1, &epilogue, finished);
         dk_direct_free(direct);
     }
 }

@@ -14,9 +14,20 @@ DK_INLINE vf32 elu(vf32 x, float alpha, float beta) {
     return beta * vf32_select(x > 0, x, alpha * vf32_expm1_negative(-vf32_abs(x)));
 }
 
+/* max(x, 0) less |x| times the normal tail, which is 2 to a polynomial in |x|. Both polynomials are
+ * minimax fits; the result is within 1e-7. */
 DK_INLINE vf32 gelu(vf32 x) {
-    const vf32 tail = 0.5F * vf32_erfc_positive(vf32_abs(x) * (float)M_SQRT1_2);
-    return gated(x, vf32_select(x < 0, tail, 1 - tail));
+    static const float log_tail[] = {
+        2.04222715e-07F, -4.92411937e-06F, 4.69255392e-05F, -1.9608486e-04F, -1.40613352e-04F,
+        7.08513707e-03F, -0.0525157489F,   -0.459201753F,   -1.15110588F,    -1};
+    static const float power[] = {0.0013264711F, 0.00967152324F, 0.0555073395F,
+                                  0.240222424F,  0.693147004F,   1};
+    const vf32 size = (vf32)((vi32)vf32_abs(x) & (vf32_abs(x) < 6.5F));
+    const vf32 exponent = vf32_polynomial(size, log_tail, DK_COUNT(log_tail));
+    const vf32 shifted = exponent + 0x1.8p23F; /* its low bits are the nearest integer */
+    const vf32 fraction = vf32_polynomial(exponent - (shifted - 0x1.8p23F), power, DK_COUNT(power));
+    const vf32 tail = (vf32)((vu32)fraction + ((vu32)shifted << 23));
+    return vf32_fma(-size, tail, vf32_max((vf32){0}, x));
 }
 
 /* (1 + tanh(u)) / 2 is the sigmoid of 2u. */

@@ -1,7 +1,8 @@
 /* Products of two activations, and attention.
  *
  * Each lane works on a row of its own, so no sum depends on the vector width, and a softmax needs
- * nothing across lanes. Only the rows are copied; the other operands are read where they lie. */
+ * nothing across lanes. */
+#include "base/quad.h"
 #include "ops/node/kernels.h"
 #include "ops/node/vector_math.h"
 
@@ -10,7 +11,8 @@
 /* Terms or columns at a time. With whole tiles, it leaves room for the last tile's spare results.
  */
 #define BLOCK 258
-#define NEGLIGIBLE (-80) /* the exponent below which a score counts for nothing */
+#define HEAD_FLOATS 21000 /* of keys or of values, copied to the stack: 256 tokens of 64 */
+#define NEGLIGIBLE (-80)  /* the exponent below which a score counts for nothing */
 
 _Static_assert(BLOCK % TILE == 0 && BLOCK >= DK_MAX_HEAD_SIZE, "a block must hold a head");
 
@@ -48,6 +50,10 @@ static matrix from(matrix m, size_t row, size_t first) {
 static void pack(matrix m, size_t rows, size_t columns, column *panel) {
     if (rows < PANEL_ROWS)
         memset(panel, 0, columns * sizeof *panel);
+    if (m.across == 1) {
+        dk_transpose_floats(m.at, m.down, rows, columns, panel->row, PANEL_ROWS);
+        return;
+    }
     for (size_t row = 0; row < rows; row++, m.at += m.down)
         for (size_t i = 0; i < columns; i++)
             panel[i].row[row] = m.at[(int64_t)i * m.across];
@@ -57,6 +63,10 @@ static void unpack(const dk_matmul_params *p, const column *panel, size_t rows, 
                    float *to) {
     const int64_t *strides = p->write.strides + p->stack.rank;
     const int64_t down = strides[0], across = strides[1];
+    if (across == 1) {
+        dk_transpose_floats(panel->row, PANEL_ROWS, columns, rows, to, down);
+        return;
+    }
     for (size_t row = 0; row < rows; row++, to += down)
         for (size_t i = 0; i < columns; i++)
             to[(int64_t)i * across] = panel[i].row[row];
@@ -172,21 +182,33 @@ static void exponentiate(column *scores, size_t count, running *r) {
     }
 }
 
-static void attend_panel(const dk_matmul_params *p, const float *const *inputs, size_t index,
-                         size_t row, float *output) {
-    const matrix keys = matrix_of(p, inputs, 1, index), values = matrix_of(p, inputs, 2, index);
+/* Rows of a head lie far apart, where they take few of the cache's sets and defeat its foresight.
+ */
+static void fetch_rows(const float *first, int64_t down, size_t rows, size_t columns) {
+    for (size_t row = 0; row < rows; row++)
+        for (size_t i = 0; i < columns * sizeof *first; i += DK_ALIGNMENT)
+            dk_fetch(first, (size_t)((int64_t)row * down) * sizeof *first + i);
+}
+
+static void attend_panel(const dk_matmul_params *p, const float *const *inputs, matrix keys,
+                         matrix values, size_t index, size_t row, float *output) {
     const size_t rows = DK_MIN(PANEL_ROWS, p->rows - row);
     const column scale = filled(p->scale);
     column queries[BLOCK], scores[BLOCK], sums[BLOCK];
     running r = {filled(-FLT_MAX), filled(0), filled(0)};
     pack(from(matrix_of(p, inputs, 0, index), row, 0), rows, p->terms, queries);
     scale_columns(queries, p->terms, &scale);
+    fetch_rows(output_row(p, output, index, row), p->write.strides[p->stack.rank], rows, p->width);
     size_t first = 0;
     do {
         const size_t count = DK_MIN(BLOCK, p->columns - first);
         multiply(queries, p->terms, from(keys, 0, first), count, false, scores);
         if (p->mask)
             apply_mask(p, from(matrix_of(p, inputs, 3, index), row, first), rows, count, scores);
+        if (row + PANEL_ROWS < p->rows) {
+            const matrix next = from(matrix_of(p, inputs, 0, index), row + PANEL_ROWS, 0);
+            fetch_rows(next.at, next.down, PANEL_ROWS, p->terms);
+        }
         exponentiate(scores, count, &r);
         scale_columns(sums, first ? p->width : 0, &r.fade);
         multiply(scores, count, from(values, first, 0), p->width, first > 0, sums);
@@ -200,12 +222,43 @@ static void attend_panel(const dk_matmul_params *p, const float *const *inputs, 
     unpack(p, sums, rows, p->width, output_row(p, output, index, row));
 }
 
+/* The same matrix with its short lines end to end, if it has such lines and `room` holds them. */
+static matrix gathered(matrix m, bool by_rows, size_t lines, size_t length, float *room) {
+    const int64_t apart = by_rows ? m.down : m.across, along = by_rows ? m.across : m.down;
+    const size_t step =
+        dk_round_up(length, DK_ALIGNMENT / sizeof *room) | DK_ALIGNMENT / sizeof *room;
+    if (along != 1 || apart == (int64_t)length || lines * step > HEAD_FLOATS)
+        return m;
+    for (size_t line = 0; line < lines; line++) {
+        const float *source = m.at + (int64_t)line * apart;
+        if (line + 4 < lines)
+            fetch_rows(source + 4 * apart, 0, 1, length);
+        DK_FOR_VECTORS(at, count, length,
+                       vf32_store(room + line * step + at, vf32_load(source + at, count), count));
+    }
+    return by_rows ? (matrix){room, (int64_t)step, 1} : (matrix){room, 1, (int64_t)step};
+}
+
+static void attend(const dk_matmul_params *p, const float *const *inputs, size_t index,
+                   float *output) {
+    _Alignas(DK_ALIGNMENT) float rooms[2][HEAD_FLOATS];
+    matrix keys = matrix_of(p, inputs, 1, index), values = matrix_of(p, inputs, 2, index);
+    if (p->rows > PANEL_ROWS) {
+        keys = gathered(keys, false, p->columns, p->terms, rooms[0]);
+        values = gathered(values, true, p->columns, p->width, rooms[1]);
+    }
+    for (size_t row = 0; row < p->rows; row += PANEL_ROWS)
+        attend_panel(p, inputs, keys, values, index, row, output);
+}
+
 static void forward(const dk_matmul_params *p, bool attention, const float *const *inputs,
                     float *output) {
-    const size_t count = dk_shape_elements(&p->stack);
-    for (size_t index = 0; index < count; index++)
-        for (size_t row = 0; row < p->rows; row += PANEL_ROWS)
-            (attention ? attend_panel : multiply_panel)(p, inputs, index, row, output);
+    for (size_t index = 0; index < dk_shape_elements(&p->stack); index++) {
+        if (attention)
+            attend(p, inputs, index, output);
+        for (size_t row = 0; !attention && row < p->rows; row += PANEL_ROWS)
+            multiply_panel(p, inputs, index, row, output);
+    }
 }
 
 const dk_matmul_kernels DK_SIMD_NAME(dk_matmul_kernels) = {forward};

@@ -1,39 +1,12 @@
 #include <string.h>
 
 #include "base/memory.h"
+#include "base/quad.h"
 #include "ops/node/kernels.h"
 #include "ops/node/walk.h"
 
-/* Memory sets the pace of a transpose, so the vectors that every CPU has are wide enough. */
-typedef float quad __attribute__((vector_size(16)));
-
 /* Rows transposed together, which use up each cache line that they read. */
 #define BAND_ROWS 16
-
-static quad zip_low(quad a, quad b) {
-    return (quad){a[0], b[0], a[1], b[1]};
-}
-
-static quad zip_high(quad a, quad b) {
-    return (quad){a[2], b[2], a[3], b[3]};
-}
-
-/* Turns `count` columns, 3 or 4, into four rows. Always writes four elements to a row. */
-static inline void transpose_tile(const float *input, int64_t step, int count, float *output,
-                                  size_t columns) {
-    quad a, b, c, d;
-    memcpy(&a, input, sizeof a);
-    memcpy(&b, input + step, sizeof b);
-    memcpy(&c, input + 2 * step, sizeof c);
-    memcpy(&d, input + (count - 1) * step, sizeof d);
-    const quad rows[] = {
-        zip_low(zip_low(a, c), zip_low(b, d)), zip_high(zip_low(a, c), zip_low(b, d)),
-        zip_low(zip_high(a, c), zip_high(b, d)), zip_high(zip_high(a, c), zip_high(b, d))};
-    memcpy(output, &rows[0], sizeof(quad));
-    memcpy(output + columns, &rows[1], sizeof(quad));
-    memcpy(output + 2 * columns, &rows[2], sizeof(quad));
-    memcpy(output + 3 * columns, &rows[3], sizeof(quad));
-}
 
 /* For an input whose neighbours go down a column. Returns how many rows it finished. */
 static size_t transpose(const float *input, int64_t step, size_t rows, size_t columns,
@@ -41,13 +14,13 @@ static size_t transpose(const float *input, int64_t step, size_t rows, size_t co
     size_t row = 0;
     /* With three columns, each row spills into the next, which is written after it. */
     for (; columns == 3 && row + 4 < rows; row += 4)
-        transpose_tile(input + row, step, 3, output + row * 3, 3);
+        dk_transpose_quads(input + row, step, 3, output + row * 3, 3);
     for (; columns >= 4 && row + BAND_ROWS <= rows; row += BAND_ROWS)
         for (size_t next = 0; next < columns; next += 4) {
             const size_t column = DK_MIN(next, columns - 4);
             for (size_t r = row; r < row + BAND_ROWS; r += 4)
-                transpose_tile(input + (int64_t)column * step + r, step, 4,
-                               output + r * columns + column, columns);
+                dk_transpose_quads(input + (int64_t)column * step + r, step, 4,
+                                   output + r * columns + column, (int64_t)columns);
         }
     return row;
 }

@@ -96,7 +96,8 @@ static void forward_row(const void *context, size_t row, int thread) {
     const uint32_t *item = job->input + row / height * dk_conv_inputs(&layer->plain);
     uint32_t *output = job->output + row * (dk_conv_outputs(&layer->plain) / height);
     if (layer->direct)
-        dk_direct_row(layer->direct, (const float *)item, (int)(row % height), (float *)output);
+        dk_direct_run(layer->direct,
+                      &(dk_band){(const float *)job->input, row, 1, (float *)output, NULL, NULL});
     else
         layer->kernels->row(&layer->plain, layer->numbers, layer->panels, item, (int)(row % height),
                             output);

@@ -4,8 +4,6 @@
 #include "ops/product/modular_math.h"
 #include "ops/window.h"
 
-typedef int16_t vi16 __attribute__((vector_size(DK_LANES * 2)));
-
 typedef struct exact_sum {
     vf64 low[2], high[2];
     int unfolded;
@@ -42,14 +40,7 @@ DK_INLINE vu32 finish(const exact_sum *sum, bool wide) {
 DK_INLINE vi32 load_weights(const void *panels, size_t at, bool wide) {
     if (wide)
         return modular_centre(vu32_load((const uint32_t *)panels + at, DK_LANES));
-    const int16_t *from = (const int16_t *)panels + at;
-#if defined(DK_BUILD_AVX2)
-    return (vi32)_mm256_cvtepi16_epi32(_mm_loadu_si128((const __m128i *)from));
-#else
-    vi16 narrow;
-    memcpy(&narrow, from, sizeof narrow);
-    return __builtin_convertvector(narrow, vi32);
-#endif
+    return vi32_load_shorts((const int16_t *)panels + at);
 }
 
 DK_INLINE void forward_row(dk_conv conv, bool wide, const void *panels, const uint32_t *item, int y,

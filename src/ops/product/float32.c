@@ -38,6 +38,9 @@ typedef struct direct_job {
     const direct_layer *layer;
     const float *input;
     float *output;
+    size_t rows, band;
+    char *scratch;
+    size_t scratch_bytes; /* for each thread */
 } direct_job;
 
 static dk_status pack_direct(const dk_conv *conv, dk_numbers numbers, const void *weights,
@@ -57,19 +60,31 @@ static void release_direct(void *layer) {
     free(layer);
 }
 
-static void direct_row(const void *context, size_t row, int thread) {
-    (void)thread;
+static void direct_band(const void *context, size_t task, int thread) {
     const direct_job *job = context;
     const dk_conv *conv = &job->layer->conv;
-    const size_t height = (size_t)conv->window.out_h;
-    dk_direct_row(job->layer->direct, job->input + row / height * dk_conv_inputs(conv),
-                  (int)(row % height), job->output + row * (dk_conv_outputs(conv) / height));
+    const size_t first = task * job->band;
+    dk_direct_run(job->layer->direct,
+                  &(dk_band){job->input, first, DK_MIN(job->band, job->rows - first),
+                             job->output + first * (size_t)conv->window.out_w * (size_t)conv->out_c,
+                             NULL, job->scratch + (size_t)thread * job->scratch_bytes});
 }
 
 static dk_status run_direct(void *layer, dk_workspace *workspace, const void *input, size_t items,
                             void *output) {
-    const direct_job job = {layer, input, output};
-    dk_workspace_run(workspace, items * (size_t)job.layer->conv.window.out_h, direct_row, &job);
+    const dk_conv *conv = &((const direct_layer *)layer)->conv;
+    const size_t threads = (size_t)dk_workspace_threads(workspace);
+    direct_job job = {.layer = layer,
+                      .input = input,
+                      .output = output,
+                      .rows = items * (size_t)conv->window.out_h,
+                      .scratch_bytes =
+                          dk_round_up(dk_direct_scratch_bytes(conv) + 1, DK_ALIGNMENT)};
+    job.band = DK_MIN(dk_direct_band(conv), dk_divide_up(job.rows, threads));
+    job.scratch = dk_workspace_scratch(workspace, DK_SCRATCH_METHOD, threads * job.scratch_bytes);
+    if (!job.scratch)
+        return dk_fail_memory();
+    dk_workspace_run(workspace, dk_divide_up(job.rows, job.band), direct_band, &job);
     return DK_OK;
 }
 

@@ -12,8 +12,7 @@ _Static_assert(DK_GEMM_TERMS *DK_LARGEST_RESIDUE *DK_LARGEST_RESIDUE <= DK_JOINA
 DK_INLINE vi32 add_pair_products(vi32 sum, vu32 a, vu32 b) {
 #ifdef DK_X86
     sum += (vi32)DK_X86(madd_epi16)((dk_x86_int)a, (dk_x86_int)b);
-    /* Keeps the compiler from putting off the additions, which would spill the sums. */
-    __asm__("" : "+v"(sum));
+    DK_SETTLE(sum);
     return sum;
 #else
     return sum + ((vi32)(a << 16) >> 16) * ((vi32)(b << 16) >> 16) +

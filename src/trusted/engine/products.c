@@ -96,7 +96,7 @@ static void take_row(void *user, const dk_result_row *row) {
     float *out = w->scatter ? t->lane->scratch
                             : w->call->output + item * dk_conv_outputs(&w->stage->conv) +
                                   (size_t)row->y * row_floats(w);
-    w->kernels->affine(&w->recipe, row->values, row->unscale, NULL, out);
+    w->kernels->affine(&w->recipe, row->values, row->unscale, NULL, out, NULL);
     if (w->scatter)
         dk_transpose_scatter(w->scatter, row->y, out, item_gradient(w, item));
 }
@@ -105,7 +105,7 @@ static void finish_in_place(const work *w, float *values, size_t count) {
     dk_row_recipe recipe = w->recipe;
     recipe.pixels = count / recipe.channels;
     if (w->call->bias || isfinite(recipe.least) || isfinite(recipe.most))
-        w->kernels->affine(&recipe, values, 1, NULL, values);
+        w->kernels->affine(&recipe, values, 1, NULL, values, NULL);
 }
 
 static dk_status compute_here(const task *t, const float *input, size_t count) {

@@ -3,8 +3,7 @@
 #include <string.h>
 
 #include "base/memory.h"
-
-#define TILE 16
+#include "base/quad.h"
 
 /* One axis of a window. */
 typedef struct axis {
@@ -45,14 +44,6 @@ dk_status dk_transpose_init(dk_transpose *transpose, const dk_conv *forward) {
     return dk_conv_validate(&transpose->conv);
 }
 
-static void transpose_matrix(const float *from, size_t from_stride, size_t rows, size_t columns,
-                             float *to, size_t to_stride) {
-    for (size_t top = 0; top < rows; top += TILE)
-        for (size_t column = 0; column < columns; column++)
-            for (size_t row = top; row < DK_MIN(top + TILE, rows); row++)
-                to[column * to_stride + row] = from[row * from_stride + column];
-}
-
 void dk_transpose_weights(const dk_transpose *transpose, const float *weights, float *transposed) {
     const dk_conv *forward = &transpose->forward;
     const dk_window *w = &forward->window;
@@ -71,12 +62,12 @@ void dk_transpose_weights(const dk_transpose *transpose, const float *weights, f
                 (size_t)(t->kernel_h - 1 - dy / w->stride_h / t->dilation_h) * t->kernel_w +
                 (size_t)(t->kernel_w - 1 - dx / w->stride_w / t->dilation_w);
             for (size_t g = 0; g < (size_t)forward->groups; g++)
-                transpose_matrix(weights + g * group_out * terms +
-                                     ((size_t)ky * w->kernel_w + kx) * group_in,
-                                 terms, group_out, group_in,
-                                 transposed + (g * phases + phase) * group_in * transposed_terms +
-                                     tap * group_out,
-                                 transposed_terms);
+                dk_transpose_floats(
+                    weights + g * group_out * terms + ((size_t)ky * w->kernel_w + kx) * group_in,
+                    (int64_t)terms, group_out, group_in,
+                    transposed + (g * phases + phase) * group_in * transposed_terms +
+                        tap * group_out,
+                    (int64_t)transposed_terms);
         }
 }
 

@@ -219,7 +219,7 @@ static void clear(dk_network *network) {
         dk_pager_drop(&network->pager, &network->gradients[i]);
 }
 
-dk_status dk_network_forward(dk_network *network, const dk_batch *batch, dk_tally *tally) {
+dk_status dk_network_forward(dk_network *network, const dk_batch *batch, dk_batch_sums *tally) {
     const dk_program *program = &network->program;
     const dk_chunk ends = {.network = network, .batch = batch};
     clear(network);
@@ -233,6 +233,6 @@ dk_status dk_network_forward(dk_network *network, const dk_batch *batch, dk_tall
     network->sums[0] = network->sums[1] = 0;
     DK_TRY(dk_for_chunks(&ends, program->slots[program->output].page_samples, score_chunk));
     DK_TRY(dk_ranks_sum(&network->ranks, network->sums, 2, sizeof(double)));
-    *tally = (dk_tally){network->sums[0], network->sums[1]};
+    *tally = (dk_batch_sums){network->sums[0], network->sums[1]};
     return DK_OK;
 }

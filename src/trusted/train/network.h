@@ -64,9 +64,9 @@ typedef struct dk_batch {
 } dk_batch;
 
 /* Sums over the whole batch. */
-typedef struct dk_tally {
+typedef struct dk_batch_sums {
     double loss, correct;
-} dk_tally;
+} dk_batch_sums;
 
 /* `network` is zero but for its program and ranks. Close it whatever the result. */
 DK_MUST_USE dk_status dk_network_allocate(dk_network *network, size_t capacity, size_t cores);
@@ -80,7 +80,7 @@ size_t dk_network_least_bytes(const dk_network *network);
 
 /* When learning, it leaves what dk_network_backward needs. Neither changes a parameter. */
 DK_MUST_USE dk_status dk_network_forward(dk_network *network, const dk_batch *batch,
-                                         dk_tally *tally);
+                                         dk_batch_sums *tally);
 DK_MUST_USE dk_status dk_network_backward(dk_network *network, const dk_batch *batch);
 
 /* Moves the running statistics toward the batch's. Returns whether they are still finite. */

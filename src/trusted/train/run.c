@@ -101,7 +101,7 @@ static dk_status take_step(dk_trainer *trainer) {
     order_epoch(trainer, epoch);
     const dk_batch batch = share_batch(trainer, &trainer->data, trainer->order + start,
                                        DK_MIN(trainer->batch, trainer->data.count - start));
-    dk_tally tally;
+    dk_batch_sums tally;
     DK_TRY(dk_network_forward(&trainer->network, &batch, &tally));
     const dk_step_record record = {.step = trainer->step + 1,
                                    .epoch = epoch,
@@ -131,13 +131,13 @@ static dk_status test(dk_trainer *trainer, dk_step_record *record) {
     const dk_effort began = dk_effort_now();
     const size_t count = trainer->test.count;
     size_t *indices = trainer->order + trainer->data.count;
-    dk_tally sum = {0};
+    dk_batch_sums sum = {0};
     for (size_t start = 0; start < count; start += trainer->batch) {
         const size_t total = DK_MIN(trainer->batch, count - start);
         for (size_t i = 0; i < total; i++)
             indices[i] = start + i;
         const dk_batch batch = share_batch(trainer, &trainer->test, indices, total);
-        dk_tally tally;
+        dk_batch_sums tally;
         DK_TRY(dk_network_forward(&trainer->network, &batch, &tally));
         sum.loss += tally.loss;
         sum.correct += tally.correct;
