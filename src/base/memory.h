@@ -25,6 +25,9 @@ static inline bool dk_starts_a_line(const void *address) {
     return (uintptr_t)address % DK_ALIGNMENT == 0;
 }
 
+/* A larger tensor is best written past the cache: it would be gone before it is read. */
+#define DK_STREAMED_FLOATS ((size_t)3 << 18)
+
 /* Makes stores that went past the cache visible to other cores before any later store. */
 static inline void dk_end_streaming(void) {
 #ifdef __x86_64__

@@ -202,6 +202,17 @@ DK_INLINE vf32 vf32_fma(vf32 a, vf32 b, vf32 c) {
 #endif
 }
 
+/* a * b + c, fused or not: for when it makes no difference. */
+DK_INLINE vf64 vf64_multiply_add(vf64 a, vf64 b, vf64 c) {
+#ifdef DK_X86
+    return DK_X86(fmadd_pd)(a, b, c);
+#elif defined(__FP_FAST_FMA) || defined(__ARM_FEATURE_FMA)
+    return (vf64){fma(a[0], b[0], c[0]), fma(a[1], b[1], c[1])};
+#else
+    return a * b + c;
+#endif
+}
+
 /* To the nearest integer, ties to even. Magnitudes must be below 2^22. */
 DK_INLINE vi32 vf32_round(vf32 value) {
 #ifdef DK_X86

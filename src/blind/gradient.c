@@ -7,6 +7,7 @@
 #include "base/phase.h"
 #include "blind/field.h"
 #include "blind/gradient_check.h"
+#include "blind/gradient_kernels.h"
 #include "blind/scheme.h"
 #include "ops/product.h"
 
@@ -15,7 +16,8 @@
 #define CHANNEL_NORM 41039
 _Static_assert(1ULL * CHANNEL_NORM * CHANNEL_NORM <= DK_MODULUS / 2, "a sum could overflow");
 
-#define BLOCK_ELEMENTS 1024
+#define BLOCK_ELEMENTS 2048
+#define SQUARES_ELEMENTS 256
 
 /* One of the two tensors, handled in blocks of whole pixels. */
 typedef struct operand {
@@ -23,13 +25,15 @@ typedef struct operand {
     size_t pixels, channels, block; /* of an item; the block in elements */
     uint32_t dither;
     bool finite;
-    float *scales;  /* [block] */
-    float *unscale; /* [channels] */
+    float *scales, *unscale;   /* [channels] */
+    const int32_t *challenges; /* NULL when there is no check */
+    uint64_t *projections;
     dk_scratch memory;
 } operand;
 
 struct dk_gradient {
     const dk_blind_kernels *kernels;
+    const dk_gradient_kernels *loops;
     dk_conv conv;
     size_t items;
     operand x, delta;
@@ -43,6 +47,7 @@ dk_status dk_gradient_new(dk_gradient **gradient) {
     if (!*gradient)
         return dk_fail_memory();
     (*gradient)->kernels = dk_blind_kernels_pick();
+    (*gradient)->loops = DK_SIMD_PICK(dk_gradient_kernels);
     return DK_OK;
 }
 
@@ -56,36 +61,48 @@ void dk_gradient_free(dk_gradient *gradient) {
     dk_free_secret(gradient, sizeof *gradient);
 }
 
-static dk_status measure(dk_gradient *gradient, operand *o, const float *values, size_t elements,
-                         int channels, uint64_t dither) {
-    o->values = values;
-    o->channels = (size_t)channels;
-    o->pixels = elements / o->channels;
-    o->block = DK_MIN(dk_divide_up(BLOCK_ELEMENTS, o->channels), o->pixels) * o->channels;
-    o->dither = (uint32_t)((dither * 0x9E3779B97F4A7C15U) >> 32);
-    o->scales = dk_scratch_get(&o->memory, (o->block + o->channels) * sizeof(float));
-    double *squares = dk_scratch_get(&gradient->rows, o->block * sizeof(double));
+/* Sets the scales. Blinding follows at once, while some of the operand is still in cache. */
+static dk_status measure(dk_gradient *gradient, operand *o) {
+    const size_t pixels = gradient->items * o->pixels;
+    const size_t together = DK_MIN(dk_divide_up(SQUARES_ELEMENTS, o->channels), pixels);
+    const size_t length = together * o->channels;
+    o->scales = dk_scratch_get(&o->memory, 2 * o->channels * sizeof(float));
+    double *squares = dk_scratch_get(&gradient->rows, length * sizeof(double));
     if (!o->scales || !squares)
         return dk_fail_memory();
-    o->unscale = o->scales + o->block;
-    memset(squares, 0, o->block * sizeof *squares);
-    const size_t total = gradient->items * elements;
-    for (size_t at = 0; at < total; at += o->block)
-        gradient->kernels->add_squares(values + at, squares, DK_MIN(total - at, o->block));
-    for (size_t i = o->channels; i < o->block; i++)
+    o->unscale = o->scales + o->channels;
+    memset(squares, 0, length * sizeof *squares);
+    gradient->loops->add_squares(o->values, pixels / together, length, squares);
+    gradient->loops->add_squares(o->values + pixels / together * length, 1,
+                                 pixels % together * o->channels, squares);
+    for (size_t i = o->channels; i < length; i++)
         squares[i % o->channels] += squares[i];
 
-    /* Stochastic rounding moves each number by less than one, and float rounding a little more. */
-    const double room = CHANNEL_NORM * (1 - 0x1p-20) - 1.01 * sqrt((double)total / channels);
+    /* Stochastic rounding moves each number by one at most, and float rounding a little more. */
+    const double room = CHANNEL_NORM * (1 - 0x1p-20) - 1.01 * sqrt((double)pixels);
     o->finite = true;
     for (size_t c = 0; c < o->channels; c++) {
         o->finite &= isfinite(squares[c]) != 0;
         o->scales[c] = squares[c] > 0 ? (float)fmin(room / sqrt(squares[c]), 0x1p126) : 1;
         o->unscale[c] = 1 / o->scales[c];
     }
-    for (size_t i = o->channels; i < o->block; i++)
-        o->scales[i] = o->scales[i - o->channels];
     return DK_OK;
+}
+
+static uint32_t scramble(uint64_t value) {
+    value = (value ^ value >> 32) * 0x9E3779B97F4A7C15U;
+    return (uint32_t)((value ^ value >> 29) * 0xBF58476D1CE4E5B9U >> 32);
+}
+
+static void describe(operand *o, const float *values, size_t elements, int channels,
+                     uint64_t dither) {
+    *o = (operand){.values = values,
+                   .pixels = elements / (size_t)channels,
+                   .channels = (size_t)channels,
+                   .dither = scramble(dither),
+                   .memory = o->memory};
+    const size_t pixels = dk_round_up(dk_divide_up(BLOCK_ELEMENTS, o->channels), 2);
+    o->block = DK_MIN(pixels, o->pixels) * o->channels;
 }
 
 static dk_status begin(dk_gradient *gradient, const dk_gradient_operands *operands) {
@@ -93,28 +110,42 @@ static dk_status begin(dk_gradient *gradient, const dk_gradient_operands *operan
     gradient->conv = *conv;
     gradient->items = operands->items;
     gradient->checked = false;
-    const size_t pixels = DK_MAX(dk_conv_inputs(conv) / (size_t)conv->in_c,
-                                 dk_conv_outputs(conv) / (size_t)conv->out_c);
+    describe(&gradient->x, operands->inputs, dk_conv_inputs(conv), conv->in_c,
+             2 * operands->dither + 1);
+    describe(&gradient->delta, operands->output_gradients, dk_conv_outputs(conv), conv->out_c,
+             2 * operands->dither + 2);
+    const size_t pixels = DK_MAX(gradient->x.pixels, gradient->delta.pixels);
     if (pixels > DK_MOST_POSITIONS / operands->items)
         return dk_fail(DK_ERR_INPUT, "images of %zu pixels are too large to train on; tile them",
                        pixels);
-    DK_TRY(measure(gradient, &gradient->x, operands->inputs, dk_conv_inputs(conv), conv->in_c,
-                   2 * operands->dither + 1));
-    return measure(gradient, &gradient->delta, operands->output_gradients, dk_conv_outputs(conv),
-                   conv->out_c, 2 * operands->dither + 2);
+    return DK_OK;
 }
 
-/* A missing item, or an operand that is not finite, counts as zeros. */
-static void round_block(const dk_gradient *gradient, const operand *o, size_t item, size_t at,
-                        size_t length, int32_t *rounded, uint32_t *residues) {
-    if (item >= gradient->items || !o->finite) {
-        memset(rounded, 0, length * sizeof *rounded);
-        memset(residues, 0, length * sizeof *residues);
-        return;
+/* The same block of `count` items. */
+typedef struct block {
+    size_t first_item, count, at, length;
+    uint32_t *to[2 * DK_MAX_SHARES];
+} block;
+
+/* Rounds and masks a block. A missing item, or an operand that is not finite, counts as zeros. */
+static void round_block(const dk_gradient *gradient, const operand *o, const block *b,
+                        const uint32_t *mask, int32_t *total) {
+    const size_t groups = (size_t)gradient->conv.groups;
+    dk_dithered_row rows[DK_MAX_SHARES];
+    size_t count = 0;
+    for (size_t i = 0, item = b->first_item; i < b->count; i++, item++) {
+        const size_t pixel = item * o->pixels + b->at / o->channels;
+        if (item < gradient->items && o->finite)
+            rows[count++] = (dk_dithered_row){
+                o->values + pixel * o->channels, b->to[i],
+                scramble((uint64_t)o->dither << 32 | item),
+                o->challenges ? o->projections + pixel * groups * DK_CHECKS : NULL};
+        else
+            memcpy(b->to[i], mask, b->length * sizeof *mask);
     }
-    at += item * o->pixels * o->channels;
-    gradient->kernels->round_dithered(o->values + at, o->scales, o->dither + (uint32_t)at, rounded,
-                                      residues, length);
+    gradient->loops->mask(&(dk_dithered_pass){rows, count, b->length / o->channels, o->channels,
+                                              groups, o->dither + (uint32_t)b->at, o->scales,
+                                              o->challenges, mask, total});
 }
 
 /* A share is a row of factors on [K items, M noises]. The noises are f at the points b, and g at
@@ -150,37 +181,62 @@ static void make_code(size_t k, size_t m, uint32_t *on_x, uint32_t *on_delta) {
     }
 }
 
-typedef struct batch {
+typedef struct sharing {
     dk_noise *noise;
-    size_t k, m, index;
+    size_t k, m;
     const dk_share_pair *pairs;
-} batch;
+} sharing;
 
-static dk_status blind_operand(dk_gradient *gradient, const operand *o, const uint32_t *code,
-                               const batch *b) {
-    const bool is_input = o == &gradient->x;
-    const size_t terms = b->k + b->m;
-    const size_t elements = o->pixels * o->channels;
-    uint32_t *rows = dk_scratch_get(&gradient->rows, (terms + 1) * o->block * sizeof *rows);
+/* With M = 1, each item's share is that plus the noise. Of the other two, one is the noise, and one
+ * is a multiple of it less all the items. */
+static void write_plain_shares(const dk_gradient *gradient, const operand *o, const uint32_t *code,
+                               const block *b, const uint32_t *noise, uint32_t *spare) {
+    const size_t k = b->count, balancing = o == &gradient->x ? k : k + 1;
+    const uint32_t factor = code[balancing * (k + 1) + k];
+    int32_t *total = (int32_t *)spare + o->block;
+    round_block(gradient, o, b, noise, total);
+    gradient->kernels->publish(noise, b->to[2 * k + 1 - balancing], b->length);
+    if (factor != 1)
+        gradient->kernels->multiply_add(NULL, noise, factor, spare, b->length);
+    gradient->loops->balance(factor == 1 ? noise : spare, total, b->to[balancing], b->length);
+}
+
+/* `rows` has room for the items, and then holds the `m` noises. */
+static void write_coded_shares(const dk_gradient *gradient, const operand *o, const uint32_t *code,
+                               const block *b, size_t m, uint32_t *rows, uint32_t *spare) {
+    const size_t terms = b->count + m;
+    block rounded = *b;
+    for (size_t i = 0; i < b->count; i++)
+        rounded.to[i] = rows + i * b->length;
+    memset(spare, 0, b->length * sizeof *spare);
+    round_block(gradient, o, &rounded, spare, (int32_t *)spare + o->block);
+    for (size_t j = 0; j < terms + m; j++)
+        dk_combine(gradient->kernels, rows, b->length, code + j * terms, terms, spare, b->to[j],
+                   b->length);
+}
+
+static dk_status blind_operand(dk_gradient *gradient, operand *o, const uint32_t *code,
+                               const sharing *s) {
+    DK_TRY(measure(gradient, o));
+    const size_t terms = s->k + s->m, elements = o->pixels * o->channels;
+    uint32_t *rows = dk_scratch_get(&gradient->rows, (terms + 2) * o->block * sizeof *rows);
     if (!rows)
         return dk_fail_memory();
     uint32_t *spare = rows + terms * o->block;
-    for (size_t at = 0; at < elements; at += o->block) {
-        const size_t length = DK_MIN(elements - at, o->block);
-        for (size_t i = 0; i < b->k; i++) {
-            round_block(gradient, o, b->index * b->k + i, at, length, (int32_t *)spare,
-                        rows + i * length);
-            if (gradient->checked)
-                (is_input ? dk_gradient_check_inputs : dk_gradient_check_output_gradients)(
-                    &gradient->check, i, at / o->channels, length / o->channels, (int32_t *)spare);
+    block b = {.count = s->k};
+    for (size_t start = 0; b.first_item < gradient->items; b.first_item += s->k, start += elements)
+        for (b.at = 0; b.at < elements; b.at += o->block) {
+            b.length = DK_MIN(elements - b.at, o->block);
+            for (size_t j = 0; j < terms + s->m; j++)
+                b.to[j] = (o == &gradient->x ? s->pairs[j].inputs : s->pairs[j].output_gradients) +
+                          start + b.at;
+            uint32_t *noises = rows + s->k * b.length;
+            DK_TRY(dk_noise_residues(s->noise, noises, s->m * b.length));
+            if (s->m == 1)
+                write_plain_shares(gradient, o, code, &b, noises, spare);
+            else
+                write_coded_shares(gradient, o, code, &b, s->m, rows, spare);
         }
-        DK_TRY(dk_noise_residues(b->noise, rows + b->k * length, b->m * length));
-        for (size_t j = 0; j < terms + b->m; j++) {
-            uint32_t *share = is_input ? b->pairs[j].inputs : b->pairs[j].output_gradients;
-            dk_combine(gradient->kernels, rows, length, code + j * terms, terms, spare,
-                       share + b->index * elements + at, length);
-        }
-    }
     return DK_OK;
 }
 
@@ -196,14 +252,17 @@ dk_status dk_gradient_blind(dk_gradient *gradient, dk_noise *noise, const dk_pol
     make_code(k, policy->collusion, code, code + factors);
     /* No redundant equation exists for this product, so Freivalds' check stands in for it. */
     gradient->checked = policy->verify != DK_VERIFY_NONE;
-    if (gradient->checked)
-        DK_TRY(dk_gradient_check_begin(&gradient->check, &gradient->conv, k, noise));
-    batch b = {noise, k, policy->collusion, 0, pairs};
-    for (; b.index * k < operands->items; b.index++) {
-        DK_TRY(blind_operand(gradient, &gradient->x, code, &b));
-        DK_TRY(blind_operand(gradient, &gradient->delta, code + factors, &b));
+    if (gradient->checked) {
+        dk_gradient_check *check = &gradient->check;
+        DK_TRY(dk_gradient_check_begin(check, &gradient->conv, operands->items, noise));
+        gradient->x.challenges = check->v;
+        gradient->x.projections = check->inputs;
+        gradient->delta.challenges = check->u;
+        gradient->delta.projections = check->output_gradients;
     }
-    return DK_OK;
+    const sharing s = {noise, k, policy->collusion, pairs};
+    DK_TRY(blind_operand(gradient, &gradient->x, code, &s));
+    return blind_operand(gradient, &gradient->delta, code + factors, &s);
 }
 
 dk_status dk_gradient_unblind(dk_gradient *gradient, const void *const *replies, size_t count,
@@ -214,19 +273,27 @@ dk_status dk_gradient_unblind(dk_gradient *gradient, const void *const *replies,
     *passed = false;
     if (!sum)
         return dk_fail_memory();
-    gradient->kernels->add_replies(replies, count, 0, weights, sum);
+    gradient->loops->add_replies(replies, count, weights, sum);
     *passed = !gradient->checked || dk_gradient_check_passes(&gradient->check, sum);
     return DK_OK;
 }
 
-static uint32_t *round_whole(dk_gradient *gradient, const operand *o) {
+/* NULL when memory runs out. */
+static uint32_t *round_whole(dk_gradient *gradient, operand *o) {
     const size_t elements = o->pixels * o->channels;
-    int32_t *spare = dk_scratch_get(&gradient->rows, o->block * sizeof *spare);
-    uint32_t *residues = spare ? dk_alloc(gradient->items * elements, sizeof *residues) : NULL;
-    for (size_t item = 0; residues && item < gradient->items; item++)
-        for (size_t at = 0; at < elements; at += o->block)
-            round_block(gradient, o, item, at, DK_MIN(elements - at, o->block), spare,
-                        residues + item * elements + at);
+    uint32_t *zeros = measure(gradient, o) == DK_OK
+                          ? dk_scratch_get(&gradient->rows, 2 * o->block * sizeof *zeros)
+                          : NULL;
+    uint32_t *residues = zeros ? dk_alloc(gradient->items * elements, sizeof *residues) : NULL;
+    if (!residues)
+        return NULL;
+    memset(zeros, 0, o->block * sizeof *zeros);
+    for (block b = {.count = 1}; b.first_item < gradient->items; b.first_item++)
+        for (b.at = 0; b.at < elements; b.at += o->block) {
+            b.length = DK_MIN(elements - b.at, o->block);
+            b.to[0] = residues + b.first_item * elements + b.at;
+            round_block(gradient, o, &b, zeros, (int32_t *)zeros + o->block);
+        }
     return residues;
 }
 
@@ -262,7 +329,7 @@ void dk_gradient_take(const dk_gradient *gradient, bool add, float *weight_gradi
     const int32_t *sum = gradient->sum.memory;
     for (size_t o = 0; o < (size_t)conv->out_c; o++)
         for (size_t at = o * terms; at < (o + 1) * terms; at += group_in)
-            gradient->kernels->unscale(sum + at, gradient->x.unscale + o / group_out * group_in,
-                                       finite ? gradient->delta.unscale[o] : NAN, add,
-                                       weight_gradient + at, group_in);
+            gradient->loops->unscale(sum + at, gradient->x.unscale + o / group_out * group_in,
+                                     finite ? gradient->delta.unscale[o] : NAN, add,
+                                     weight_gradient + at, group_in);
 }

@@ -9,23 +9,18 @@
 
 /* Start from zero. */
 typedef struct dk_gradient_check {
-    const dk_blind_kernels *kernels;
     const dk_conv *conv;
+    size_t items;
     const int32_t *u, *a, *v; /* each [check][its length] */
-    uint64_t *inputs;         /* [item][pixel][group][check]: the inputs through v */
-    dk_checksum expected;
+    /* Zero at first, and each [item][pixel][group][check]. The caller projects the rounded inputs
+     * onto v, and the output gradients onto u. */
+    uint64_t *inputs, *output_gradients;
     dk_scratch memory;
 } dk_gradient_check;
 
-/* For virtual batches of `k` items. `conv` must last. */
+/* `conv` must last. */
 DK_MUST_USE dk_status dk_gradient_check_begin(dk_gradient_check *check, const dk_conv *conv,
-                                              size_t k, dk_noise *noise);
-
-/* Each takes `count` pixels of one item of a virtual batch: first all inputs, then the rest. */
-void dk_gradient_check_inputs(dk_gradient_check *check, size_t item, size_t first, size_t count,
-                              const int32_t *values);
-void dk_gradient_check_output_gradients(dk_gradient_check *check, size_t item, size_t first,
-                                        size_t count, const int32_t *values);
+                                              size_t items, dk_noise *noise);
 
 bool dk_gradient_check_passes(const dk_gradient_check *check, const int32_t *sum);
 

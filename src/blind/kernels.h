@@ -26,9 +26,6 @@ typedef struct dk_blind_kernels {
 
     /* Copies a share past the cache. */
     void (*publish)(const uint32_t *residues, uint32_t *share, size_t count);
-    /* The sum of `length` words of each reply from `first` on, centred. Reads each once. */
-    void (*add_replies)(const void *const *replies, size_t count, size_t first, size_t length,
-                        int32_t *sum);
     /* Copies a reply, reduced. */
     void (*reduce)(const uint32_t *reply, uint32_t *residues, size_t count);
     /* Modular; the result may be either operand. */
@@ -38,19 +35,8 @@ typedef struct dk_blind_kernels {
     void (*multiply_add)(const uint32_t *sum, const uint32_t *row, uint32_t factor, uint32_t *out,
                          size_t count);
     void (*lift)(const int16_t *weights, uint32_t *residues, size_t count);
-    /* Rounds clear * scales up or down, by a hash of `position` + the index, without bias. */
-    void (*round_dithered)(const float *clear, const float *scales, uint32_t position,
-                           int32_t *rounded, uint32_t *residues, size_t count);
-    /* out = (or +=) integers * factors * factor */
-    void (*unscale)(const int32_t *integers, const float *factors, float factor, bool add,
-                    float *out, size_t count);
-
-    /* sums[check] = the sum of values[i] * challenges[check * stride + i], mod 2^64 */
-    void (*project)(const int32_t *values, const int32_t *challenges, size_t stride, size_t count,
-                    uint64_t sums[DK_CHECKS]);
 
     void (*measure)(const float *values, size_t pixels, size_t channels, dk_extent *extent);
-    void (*add_squares)(const float *values, double *squares, size_t count);
     double (*sum_squares)(const float *values, size_t count);
     void (*round_weights)(const float *weights, double scale, int16_t *rounded, size_t count);
 

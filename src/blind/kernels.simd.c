@@ -58,16 +58,6 @@ static void publish(const uint32_t *residues, uint32_t *share, size_t count) {
     memcpy(share + at, residues + at, (count - at) * sizeof *share);
 }
 
-static void add_replies(const void *const *replies, size_t count, size_t first, size_t length,
-                        int32_t *sum) {
-    DK_FOR_VECTORS(at, lanes, length, {
-        vu32 total = vu32_splat(DK_MODULUS / 2);
-        for (size_t j = 0; j < count; j++)
-            total = add_mod(total, load_reduced((const uint32_t *)replies[j] + first + at, lanes));
-        vu32_store(sum + at, total - DK_MODULUS / 2, lanes);
-    });
-}
-
 static void reduce_row(const uint32_t *reply, uint32_t *residues, size_t count) {
     DK_FOR_VECTORS(at, lanes, count,
                    vu32_store(residues + at, load_reduced(reply + at, lanes), lanes));
@@ -112,64 +102,21 @@ static void lift(const int16_t *weights, uint32_t *residues, size_t count) {
         residues[i] = (uint32_t)weights[i] + (weights[i] < 0 ? DK_MODULUS : 0);
 }
 
-static void round_dithered(const float *clear, const float *scales, uint32_t position,
-                           int32_t *rounded, uint32_t *residues, size_t count) {
-    const uint32_t golden = 0x9E3779B1U;
-    vu32 spread = {0};
-    for (uint32_t lane = 0; lane < DK_LANES; lane++)
-        spread[lane] = (position + lane) * golden;
-    DK_FOR_VECTORS(at, lanes, count, {
-        const vu32 hash = (spread ^ spread >> 15) * 0x85EBCA77U;
-        const vf32 dither = (vf32)(hash >> 9 | 0x3F800000U) - 1.5F;
-        const vu32 small =
-            (vu32)vf32_round(vf32_load(clear + at, lanes) * vf32_load(scales + at, lanes) + dither);
-        vu32_store(rounded + at, small, lanes);
-        vu32_store(residues + at, vu32_min(small, small + DK_MODULUS), lanes);
-        spread += DK_LANES * golden;
-    });
-}
-
-static void unscale(const int32_t *integers, const float *factors, float factor, bool add,
-                    float *out, size_t count) {
-    DK_FOR_VECTORS(at, lanes, count, {
-        const vf32 value = vi32_to_float((vi32)vu32_load(integers + at, lanes)) *
-                           vf32_load(factors + at, lanes) * factor;
-        vf32_store(out + at, add ? vf32_load(out + at, lanes) + value : value, lanes);
-    });
-}
-
-/* ---- Arithmetic mod 2^64, for the check ---- */
-
-static void project(const int32_t *values, const int32_t *challenges, size_t stride, size_t count,
-                    uint64_t sums[DK_CHECKS]) {
-    vu64 wide[DK_CHECKS] = {0};
-    DK_FOR_VECTORS(at, lanes, count, {
-        const vu64 value = (vu64)vu32_load(values + at, lanes);
-        DK_UNROLL for (size_t i = 0; i < DK_CHECKS; i++) {
-            const vu64 challenge = (vu64)vu32_load(challenges + i * stride + at, lanes);
-            wide[i] +=
-                multiply_signed(value, challenge) + multiply_signed(value >> 32, challenge >> 32);
-        }
-    });
-    for (size_t i = 0; i < DK_CHECKS; i++)
-        sums[i] = sum_wide_lanes(wide[i]);
-}
-
 /* ---- Floats ---- */
+
+#define FAR_AHEAD 1536 /* bytes, for a loop with only one stream */
 
 static void measure(const float *values, size_t pixels, size_t channels, dk_extent *extent) {
     dk_gauge gauge = dk_gauge_resume(extent);
     for (size_t p = 0; p < pixels; p++, values += channels) {
-        DK_FOR_GAUGED_VECTORS(c, lanes, part, channels,
-                              dk_gauge_add(&gauge, part, vf32_load(values + c, lanes)));
+        DK_FOR_GAUGED_VECTORS(c, lanes, part, channels, {
+            if (part == 0)
+                dk_fetch(values + c, FAR_AHEAD);
+            dk_gauge_add(&gauge, part, vf32_load(values + c, lanes));
+        });
         dk_gauge_end_pixel(&gauge);
     }
     dk_gauge_save(&gauge, extent);
-}
-
-static void add_squares(const float *values, double *squares, size_t count) {
-    for (size_t i = 0; i < count; i++)
-        squares[i] += (double)values[i] * values[i];
 }
 
 static double sum_squares(const float *values, size_t count) {
@@ -215,17 +162,12 @@ static void widen(const float *values, double scale, double *wide, size_t count)
 const dk_blind_kernels DK_SIMD_NAME(dk_blind_kernels) = {
     .keep_residues = keep_residues,
     .publish = publish,
-    .add_replies = add_replies,
     .reduce = reduce_row,
     .add = add_rows,
     .subtract = subtract_rows,
     .multiply_add = multiply_add_rows,
     .lift = lift,
-    .round_dithered = round_dithered,
-    .unscale = unscale,
-    .project = project,
     .measure = measure,
-    .add_squares = add_squares,
     .sum_squares = sum_squares,
     .round_weights = round_weights,
     .mix = mix,

@@ -2,6 +2,7 @@
 
 #include <math.h>
 
+#include "base/memory.h"
 #include "ops/learn/kernels.h"
 
 void dk_max_pool_forward(const dk_pool_params *pool, const float *input, float *output,
@@ -21,17 +22,18 @@ void dk_channel_moments(dk_rows size, const float *input, double *sums) {
 void dk_normalize(dk_rows size, const dk_normalizer *by, dk_clip clip, const float *input,
                   const float *residual, float *output) {
     DK_SIMD_PICK(dk_channel_kernels)->normalize(size, by, clip, input, residual, output);
+    dk_end_streaming();
 }
 
 void dk_gate_gradient(dk_rows size, const dk_gate *gate, float *gradient, double *sums) {
     DK_SIMD_PICK(dk_channel_kernels)->gate(size, gate, gradient, sums);
 }
 
-void dk_normalize_backward(dk_rows size, const dk_normalizer *by, const float *slope,
-                           const float *input, const float *gradient, bool add,
-                           float *input_gradient) {
+void dk_normalize_backward(dk_rows size, const dk_gate *gate, const float *trend,
+                           const float *gradient, bool add, float *input_gradient) {
     DK_SIMD_PICK(dk_channel_kernels)
-        ->normalize_backward(size, by, slope, input, gradient, add, input_gradient);
+        ->normalize_backward(size, gate, trend, gradient, add, input_gradient);
+    dk_end_streaming();
 }
 
 void dk_accumulate(const float *addend, float *sum, size_t count) {

@@ -33,6 +33,7 @@ void dk_max_pool_backward(const dk_pool_params *pool, const float *output_gradie
 
 typedef struct dk_rows {
     size_t rows, channels;
+    bool streamed; /* what is written goes past the cache, where it can */
 } dk_rows;
 
 /* Either bound may be infinite. */
@@ -52,20 +53,26 @@ typedef struct dk_normalizer {
 void dk_normalize(dk_rows size, const dk_normalizer *by, dk_clip clip, const float *input,
                   const float *residual, float *output);
 
+/* A clip, and the batch norm before it. */
 typedef struct dk_gate {
-    const float *output; /* of the clip, or NULL when there was none */
     dk_clip clip;
-    const float *input, *mean; /* of a batch norm, or both NULL */
+    const float *output; /* of the clip; NULL if there was none, or it is `recomputed` */
+    const float *input;  /* of the norm, or NULL */
+    dk_normalizer by;
+    bool recomputed; /* from the input, which spares reading the output and writing the gradient */
 } dk_gate;
 
-/* Zeroes the gradient wherever the output was clipped. Sets `sums`, [2][channels], to each
- * channel's sum of what is left, and of that times input - mean. */
+/* Takes the gradient as zero wherever the output was clipped, and makes it so unless the gate is
+ * recomputed. Sets `sums`, [2][channels], to each channel's sum of what is left, and of that times
+ * input - mean. */
 void dk_gate_gradient(dk_rows size, const dk_gate *gate, float *gradient, double *sums);
 
-/* input_gradient = (gradient - shift - (input - mean) * slope) * scale. With `add` it is added. */
-void dk_normalize_backward(dk_rows size, const dk_normalizer *by, const float *slope,
-                           const float *input, const float *gradient, bool add,
-                           float *input_gradient);
+/* After dk_gate_gradient, and with `trend` as [2][channels]:
+ * input_gradient = (gradient - trend[0] - (input - mean) * trend[1]) * scale. With `add` it is
+ * added.
+ */
+void dk_normalize_backward(dk_rows size, const dk_gate *gate, const float *trend,
+                           const float *gradient, bool add, float *input_gradient);
 
 /* ---- Elementwise ---- */
 

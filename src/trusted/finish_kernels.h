@@ -7,9 +7,6 @@
 #include "base/conv.h"
 #include "blind/kernels.h"
 
-/* A larger output would be gone from the cache before it is read. */
-#define DK_STREAMED_FLOATS ((size_t)3 << 18)
-
 /* out = clip(values * scale * unscale + bias + residual), over [pixels][channels] */
 typedef struct dk_row_recipe {
     size_t pixels, channels;

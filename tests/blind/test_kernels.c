@@ -1,6 +1,7 @@
 /* Every build of the kernels against plain arithmetic, at lengths around each vector width. */
 #include <math.h>
 
+#include "blind/gradient_kernels.h"
 #include "rig.h"
 
 #define MOST 70
@@ -32,7 +33,8 @@ static void check_modular(const dk_blind_kernels *kernels, size_t count, uint64_
     kernels->reduce(reply, got.reduced, count);
     kernels->add(right.reduced, mask, got.sum, count);
     kernels->subtract(right.reduced, mask, got.difference, count);
-    kernels->add_replies((const void *[]){reply, mask}, 2, 0, count, got.total);
+    DK_SIMD_PICK(dk_gradient_kernels)
+        ->add_replies((const void *[]){reply, mask}, 2, count, got.total);
     assert_memory_equal(&got, &right, sizeof got);
 }
 

@@ -200,7 +200,7 @@ static void moves(void **state) {
 
 /* ---- Batch norm, a residual and a clip, as the trainer puts them together ---- */
 
-#define MOST_CHANNELS 520
+#define MOST_CHANNELS 1032
 
 typedef struct norm {
     dk_rows size;
@@ -243,6 +243,22 @@ static void draw_norm(norm *n, float *output) {
     run_norm(n, output);
 }
 
+/* With no residual, the clip can be recomputed instead of read, and no bit changes. */
+static void check_recomputed(dk_gate gate, dk_rows size, const float *trend) {
+    static _Alignas(DK_ALIGNMENT) float output[MOST], gated[MOST], gradients[2][MOST];
+    static double sums[2][2 * MOST_CHANNELS];
+    dk_normalize(size, &gate.by, gate.clip, gate.input, NULL, output);
+    for (int way = 0; way < 2; way++) {
+        gate.output = way ? NULL : output;
+        gate.recomputed = size.streamed = way;
+        memcpy(gated, upstream, sizeof gated);
+        dk_gate_gradient(size, &gate, gated, sums[way]);
+        dk_normalize_backward(size, &gate, trend, gated, false, gradients[way]);
+    }
+    assert_memory_equal(sums[0], sums[1], sizeof sums[0]);
+    assert_memory_equal(gradients[0], gradients[1], sizeof gradients[0]);
+}
+
 static void check_norm(dk_rows size) {
     norm n = {.size = size};
     const size_t count = size.rows * size.channels;
@@ -250,17 +266,17 @@ static void check_norm(dk_rows size) {
     draw_norm(&n, output);
     memcpy(gated, upstream, sizeof gated);
     double sums[2 * MOST_CHANNELS];
-    dk_gate_gradient(size, &(dk_gate){output, n.clip, inputs[0], mean}, gated, sums);
-    float shift[MOST_CHANNELS], slope[MOST_CHANNELS], of_gamma[MOST_CHANNELS],
-        of_beta[MOST_CHANNELS];
+    const dk_gate gate = {n.clip, output, inputs[0], {mean, scale, n.beta}, false};
+    dk_gate_gradient(size, &gate, gated, sums);
+    float trend[2 * MOST_CHANNELS], of_gamma[MOST_CHANNELS], of_beta[MOST_CHANNELS];
     for (size_t c = 0; c < size.channels; c++) {
         of_beta[c] = (float)sums[c];
         of_gamma[c] = (float)sums[size.channels + c] / sqrtf(variance[c]);
-        shift[c] = of_beta[c] / (float)size.rows;
-        slope[c] = (float)sums[size.channels + c] / (float)size.rows / variance[c];
+        trend[c] = of_beta[c] / (float)size.rows;
+        trend[size.channels + c] = (float)sums[size.channels + c] / (float)size.rows / variance[c];
     }
-    dk_normalize_backward(size, &(dk_normalizer){mean, scale, shift}, slope, inputs[0], gated,
-                          false, gradient);
+    dk_normalize_backward(size, &gate, trend, gated, false, gradient);
+    check_recomputed(gate, size, trend);
     /* The ends of each array cover the first tile and the last. */
     const size_t some = DK_MIN(size.channels, 12), last = size.channels - some;
     expect_slopes("a norm", run_norm, &n, count, inputs[0], gradient, 40);
@@ -274,9 +290,10 @@ static void check_norm(dk_rows size) {
 static void batch_norm(void **state) {
     (void)state;
     FOR_EACH_ISA(isa) {
-        check_norm((dk_rows){70, 3});
-        check_norm((dk_rows){5, 19});
-        check_norm((dk_rows){3, MOST_CHANNELS});
+        check_norm((dk_rows){70, 3, false});
+        check_norm((dk_rows){5, 19, false});
+        check_norm((dk_rows){5, 32, false});
+        check_norm((dk_rows){3, MOST_CHANNELS, false});
     }
 }
 
@@ -285,7 +302,7 @@ static void a_large_mean_does_not_swamp_the_variance(void **state) {
     for (size_t i = 0; i < MOST; i++)
         inputs[0][i] = 1e4F + (i % 2 ? 0.125F : -0.125F);
     double sums[2];
-    dk_channel_moments((dk_rows){MOST, 1}, inputs[0], sums);
+    dk_channel_moments((dk_rows){MOST, 1, false}, inputs[0], sums);
     require(fabs(sums[1] / MOST - pow(sums[0] / MOST, 2) - 0.125 * 0.125) < 1e-6);
 }
 

@@ -12,6 +12,7 @@ enum { OUTPUT, INPUT_GRADIENT, WEIGHT_GRADIENT, PRODUCTS };
 
 typedef struct problem {
     float *weights, *input, *output_gradient;
+    float *addend; /* to the input gradient, in every other problem */
     size_t sizes[PRODUCTS];
     double *truth[PRODUCTS];
     float *found[PRODUCTS], *first_exact[PRODUCTS];
@@ -61,6 +62,10 @@ static void pose(const char *name, dk_conv conv, size_t items) {
         require(p->truth[i]);
     }
     solve(&conv, items, p);
+    if (layer_count % 2)
+        p->addend = seeded_floats(p->sizes[INPUT_GRADIENT], 1e-8F, &seed);
+    for (size_t i = 0; p->addend && i < p->sizes[INPUT_GRADIENT]; i++)
+        p->truth[INPUT_GRADIENT][i] += p->addend[i];
     layers[layer_count++] = (dk_engine_layer){name, conv, items, true, true, p->weights};
 }
 
@@ -77,6 +82,7 @@ static int forget_all(void **state) {
     for (problem *p = problems; p < problems + layer_count; p++) {
         free(p->weights);
         free(p->input);
+        free(p->addend);
         free(p->output_gradient);
         for (int i = 0; i < PRODUCTS; i++) {
             free(p->truth[i]);
@@ -121,7 +127,7 @@ static void run_layer(const rig *r, size_t index) {
     const dk_backward backward = {p->input, p->output_gradient, items, .dither = 7,
                                   .weight_gradient = p->found[WEIGHT_GRADIENT]};
     assert_ok(dk_engine_forward(r->engine, index, &forward));
-    assert_ok(dk_engine_input_gradient(r->engine, index, p->output_gradient, items,
+    assert_ok(dk_engine_input_gradient(r->engine, index, p->output_gradient, items, p->addend,
                                        p->found[INPUT_GRADIENT]));
     assert_ok(dk_engine_weight_gradient(r->engine, index, &backward));
 }

@@ -3,7 +3,7 @@
 
 /* A tile is summed in float and the tiles in double, so the error does not grow with the size. */
 #define TILE_ROWS 64
-#define TILE_CHANNELS 512
+#define TILE_CHANNELS 1024
 
 typedef struct tile {
     size_t offset, stride; /* in the tensor */
@@ -43,6 +43,7 @@ static void moments(dk_rows size, const float *input, double *sums) {
             DK_FOR_VECTORS(c, count, t.width, {
                 const vf32 d =
                     vf32_load(origin + row * t.stride + c, count) - vf32_load(origin + c, count);
+                dk_fetch(origin + row * t.stride + c, 1536);
                 add_to(part.first + c, d);
                 add_to(part.second + c, d * d);
             });
@@ -54,16 +55,40 @@ static void moments(dk_rows size, const float *input, double *sums) {
     }
 }
 
+DK_INLINE vf32 load_on(const float *from, size_t count) {
+    dk_fetch_ahead(from);
+    return vf32_load(from, count);
+}
+
+DK_INLINE bool streams(dk_rows size, const float *to) {
+    return size.streamed && size.channels % DK_LANES == 0 && dk_starts_a_line(to);
+}
+
+DK_INLINE void store_on(float *to, vf32 value, size_t count, bool streamed) {
+    if (count == DK_LANES)
+        vu32_put(to, (vu32)value, streamed);
+    else
+        vf32_store(to, value, count);
+}
+
+DK_INLINE vf32 scaled(dk_normalizer by, vf32 centred, size_t c, size_t count) {
+    return vf32_fma(centred, vf32_load(by.scale + c, count), vf32_load(by.shift + c, count));
+}
+
+DK_INLINE vf32 gated(vf32 gradient, vf32 output, dk_clip clip) {
+    return (vf32)((vi32)gradient & (output > clip.least) & (output < clip.most));
+}
+
 DK_INLINE void normalize_rows(dk_rows size, dk_normalizer by, dk_clip clip, const float *input,
                               bool has_residual, const float *residual, float *output) {
+    const bool streamed = streams(size, output);
     for (size_t at = 0; at < size.rows * size.channels; at += size.channels)
         DK_FOR_VECTORS(c, count, size.channels, {
-            const vf32 centred = vf32_load(input + at + c, count) - vf32_load(by.mean + c, count);
-            vf32 y =
-                vf32_fma(centred, vf32_load(by.scale + c, count), vf32_load(by.shift + c, count));
+            vf32 y = scaled(by, load_on(input + at + c, count) - vf32_load(by.mean + c, count), c,
+                            count);
             if (has_residual)
-                y += vf32_load(residual + at + c, count);
-            vf32_store(output + at + c, vf32_clamp(y, clip.least, clip.most), count);
+                y += load_on(residual + at + c, count);
+            store_on(output + at + c, vf32_clamp(y, clip.least, clip.most), count, streamed);
         });
 }
 
@@ -79,16 +104,19 @@ DK_INLINE void gate_tile(tile t, dk_gate gate, bool clipped, bool normalized, fl
                          tile_sums *part) {
     for (size_t row = 0, at = t.offset; row < t.rows; row++, at += t.stride)
         DK_FOR_VECTORS(c, count, t.width, {
-            vf32 g = vf32_load(gradient + at + c, count);
+            vf32 g = load_on(gradient + at + c, count);
+            const vf32 centred = normalized ? load_on(gate.input + at + c, count) -
+                                                  vf32_load(gate.by.mean + t.channel + c, count)
+                                            : (vf32){0};
             if (clipped) {
-                const vf32 y = vf32_load(gate.output + at + c, count);
-                g = (vf32)((vi32)g & (y > gate.clip.least) & (y < gate.clip.most));
+                g = gated(g, load_on(gate.output + at + c, count), gate.clip);
                 vf32_store(gradient + at + c, g, count);
+            } else if (normalized && gate.recomputed) {
+                g = gated(g, scaled(gate.by, centred, t.channel + c, count), gate.clip);
             }
             add_to(part->first + c, g);
             if (normalized)
-                add_to(part->second + c, g * (vf32_load(gate.input + at + c, count) -
-                                              vf32_load(gate.mean + t.channel + c, count)));
+                add_to(part->second + c, g * centred);
         });
 }
 
@@ -112,19 +140,23 @@ static void gate_gradient(dk_rows size, const dk_gate *gate, float *gradient, do
     }
 }
 
-static void normalize_backward(dk_rows size, const dk_normalizer *normalizer, const float *slope,
-                               const float *input, const float *gradient, bool add,
-                               float *input_gradient) {
-    const dk_normalizer by = *normalizer;
+static void normalize_backward(dk_rows size, const dk_gate *given, const float *trend,
+                               const float *gradient, bool add, float *input_gradient) {
+    const dk_gate gate = *given;
+    const bool streamed = !add && streams(size, input_gradient);
     for (size_t at = 0; at < size.rows * size.channels; at += size.channels)
         DK_FOR_VECTORS(c, count, size.channels, {
-            const vf32 centred = vf32_load(input + at + c, count) - vf32_load(by.mean + c, count);
-            const vf32 trend =
-                vf32_fma(centred, vf32_load(slope + c, count), vf32_load(by.shift + c, count));
-            vf32 g = (vf32_load(gradient + at + c, count) - trend) * vf32_load(by.scale + c, count);
+            const vf32 centred =
+                load_on(gate.input + at + c, count) - vf32_load(gate.by.mean + c, count);
+            vf32 g = load_on(gradient + at + c, count);
+            if (gate.recomputed)
+                g = gated(g, scaled(gate.by, centred, c, count), gate.clip);
+            g -= vf32_fma(centred, vf32_load(trend + size.channels + c, count),
+                          vf32_load(trend + c, count));
+            g *= vf32_load(gate.by.scale + c, count);
             if (add)
-                g += vf32_load(input_gradient + at + c, count);
-            vf32_store(input_gradient + at + c, g, count);
+                g += load_on(input_gradient + at + c, count);
+            store_on(input_gradient + at + c, g, count, streamed);
         });
 }
 

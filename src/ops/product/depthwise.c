@@ -28,7 +28,7 @@ typedef struct forward_job {
 
 typedef struct gradient_job {
     dk_conv plain;
-    dk_numbers numbers;
+    size_t threads;
     const uint32_t *input, *output_gradient;
     size_t items;
     uint32_t *sums; /* [tap][channel] */
@@ -128,15 +128,29 @@ static void gradient_tap(const void *context, size_t tap, int thread) {
     (void)thread;
     const gradient_job *job = context;
     DK_SIMD_PICK(dk_depthwise_kernels)
-        ->gradient(&job->plain, job->numbers, tap, job->input, job->output_gradient, job->items,
+        ->gradient(&job->plain, tap, job->input, job->output_gradient, job->items,
                    job->sums + tap * (size_t)job->plain.out_c);
+}
+
+static void gradient_channels(const void *context, size_t task, int thread) {
+    (void)thread;
+    const gradient_job *job = context;
+    const size_t line = DK_ALIGNMENT / sizeof(float), channels = (size_t)job->plain.out_c;
+    const dk_range lines = dk_part(dk_divide_up(channels, line), task, job->threads);
+    const dk_span span = {(int)(lines.first * line),
+                          (int)DK_MIN((lines.first + lines.count) * line, channels)};
+    if (lines.count)
+        DK_SIMD_PICK(dk_depthwise_kernels)
+            ->float_gradient(&job->plain, span, (const float *)job->input,
+                             (const float *)job->output_gradient, job->items, (float *)job->sums);
 }
 
 dk_status dk_depthwise_gradient(dk_workspace *workspace, const dk_conv *conv, dk_numbers numbers,
                                 const uint32_t *input, const uint32_t *output_gradient,
                                 size_t items, uint32_t *weight_gradient) {
     const size_t taps = dk_conv_terms(conv), channels = (size_t)conv->out_c;
-    gradient_job job = {.plain = plain_conv(conv), .numbers = numbers};
+    gradient_job job = {.plain = plain_conv(conv),
+                        .threads = (size_t)dk_workspace_threads(workspace)};
     job.sums = dk_workspace_scratch(workspace, DK_SCRATCH_SUMS, taps * channels * sizeof *job.sums);
     if (!job.sums)
         return dk_fail_memory();
@@ -151,7 +165,10 @@ dk_status dk_depthwise_gradient(dk_workspace *workspace, const dk_conv *conv, dk
         job.output_gradient = output_gradient + item * dk_conv_outputs(conv);
         if (!job.input)
             return dk_fail_memory();
-        dk_workspace_run(workspace, taps, gradient_tap, &job);
+        if (numbers == DK_NUMBERS_FLOAT)
+            dk_workspace_run(workspace, job.threads, gradient_channels, &job);
+        else
+            dk_workspace_run(workspace, taps, gradient_tap, &job);
     }
     for (size_t c = 0; c < channels; c++)
         for (size_t tap = 0; tap < taps; tap++)

@@ -80,37 +80,28 @@ typedef struct tap_walk {
     dk_span rows, columns;
 } tap_walk;
 
-DK_INLINE void gradient_lanes(const tap_walk *walk, bool modular, const uint32_t *input,
-                              const uint32_t *gradient, uint32_t *sums, size_t count) {
+DK_INLINE void gradient_lanes(const tap_walk *walk, const uint32_t *input, const uint32_t *gradient,
+                              uint32_t *sums, size_t count) {
     const dk_window *w = &walk->conv->window;
     const size_t channels = (size_t)walk->conv->out_c, step = (size_t)w->stride_w * channels;
     const dk_span columns = walk->columns;
     const vi32 before = modular_centre(vu32_load(sums, count));
     exact_sum exact = {.low = {vi32_to_doubles(before, 0), vi32_to_doubles(before, 1)}};
-    vf32 total = {0};
     for (size_t item = 0; item < walk->items; item++)
         for (int y = walk->rows.first; y < walk->rows.end; y++) {
             size_t in = ((item * w->in_h + (y * w->stride_h + walk->top)) * w->in_w +
                          (columns.first * w->stride_w + walk->left)) *
                         channels;
             size_t out = ((item * w->out_h + y) * w->out_w + columns.first) * channels;
-            vf32 row = {0};
-            for (int x = columns.first; x < columns.end; x++, in += step, out += channels) {
-                const vu32 value = vu32_load(input + in, count),
-                           factor = vu32_load(gradient + out, count);
-                if (modular)
-                    add_product(&exact, value, modular_centre(factor), true);
-                else
-                    row += (vf32)value * (vf32)factor;
-            }
-            total += row;
+            for (int x = columns.first; x < columns.end; x++, in += step, out += channels)
+                add_product(&exact, vu32_load(input + in, count),
+                            modular_centre(vu32_load(gradient + out, count)), true);
         }
-    vu32_store(sums, modular ? finish(&exact, true) : (vu32)((vf32)vu32_load(sums, count) + total),
-               count);
+    vu32_store(sums, finish(&exact, true), count);
 }
 
-static void gradient(const dk_conv *conv, dk_numbers numbers, size_t tap, const void *input,
-                     const void *output_gradient, size_t items, void *sums) {
+static void gradient(const dk_conv *conv, size_t tap, const uint32_t *input,
+                     const uint32_t *output_gradient, size_t items, uint32_t *sums) {
     const dk_window *w = &conv->window;
     const int top = (int)tap / w->kernel_w * w->dilation_h - w->pad_top;
     const int left = (int)tap % w->kernel_w * w->dilation_w - w->pad_left;
@@ -120,14 +111,138 @@ static void gradient(const dk_conv *conv, dk_numbers numbers, size_t tap, const 
                            left,
                            dk_outputs_inside(top, w->stride_h, w->in_h, w->out_h),
                            dk_outputs_inside(left, w->stride_w, w->in_w, w->out_w)};
-    const uint32_t *in = input, *out = output_gradient;
-    uint32_t *to = sums;
-    if (numbers == DK_NUMBERS_FLOAT)
-        DK_FOR_VECTORS(c, count, (size_t)conv->out_c,
-                       gradient_lanes(&walk, false, in + c, out + c, to + c, count));
-    else
-        DK_FOR_VECTORS(c, count, (size_t)conv->out_c,
-                       gradient_lanes(&walk, true, in + c, out + c, to + c, count));
+    DK_FOR_VECTORS(c, count, (size_t)conv->out_c,
+                   gradient_lanes(&walk, input + c, output_gradient + c, sums + c, count));
 }
 
-const dk_depthwise_kernels DK_SIMD_NAME(dk_depthwise_kernels) = {DK_LANES, forward, gradient};
+/* ---- Floats ---- */
+
+enum { MOST_TAPS = 3 };
+
+/* One row of the output gradient, and the input row under one row of the kernel. */
+typedef struct row_pair {
+    dk_conv conv;
+    size_t first, width; /* of the channels */
+    const float *input, *gradient;
+    float *sums;
+    size_t input_ahead, gradient_ahead; /* in bytes, to the same place in a row that is to come */
+} row_pair;
+
+/* `taps` neighbours from `kx` on, over columns where they are all inside. */
+DK_INLINE void add_taps(const row_pair *r, int kx, int taps, dk_span columns, size_t c,
+                        size_t count) {
+    const dk_window *w = &r->conv.window;
+    const size_t channels = (size_t)r->conv.out_c, apart = (size_t)w->dilation_w * channels;
+    size_t in = (size_t)(columns.first * w->stride_w + kx * w->dilation_w - w->pad_left) * channels;
+    size_t out = (size_t)columns.first * channels;
+    vf32 sums[MOST_TAPS] = {0};
+    for (int x = columns.first; x < columns.end; x++) {
+        const vf32 factor = vf32_load(r->gradient + out + c, count);
+        dk_fetch(r->input + in + c, r->input_ahead);
+        dk_fetch(r->gradient + out + c, r->gradient_ahead);
+        DK_UNROLL for (int t = 0; t < taps; t++) sums[t] =
+            vf32_fma(vf32_load(r->input + in + t * apart + c, count), factor, sums[t]);
+        in += (size_t)w->stride_w * channels;
+        out += channels;
+    }
+    DK_UNROLL for (int t = 0; t < taps; t++) {
+        float *to = r->sums + (size_t)(kx + t) * channels + c;
+        vf32_store(to, vf32_load(to, count) + sums[t], count);
+    }
+}
+
+static dk_span columns_of(const dk_window *w, int kx) {
+    return dk_outputs_inside(kx * w->dilation_w - w->pad_left, w->stride_w, w->in_w, w->out_w);
+}
+
+static void add_tap(row_pair r, int kx, dk_span columns) {
+    if (columns.first < columns.end)
+        DK_FOR_VECTORS(c, count, r.width, add_taps(&r, kx, 1, columns, r.first + c, count));
+}
+
+/* Short runs of columns stay in the nearest cache while each vector of channels has its turn. */
+static void add_row_pair(row_pair r) {
+    const dk_window *w = &r.conv.window;
+    const int run = 14;
+    int kx = 0;
+    for (; kx + MOST_TAPS <= w->kernel_w; kx += MOST_TAPS) {
+        const dk_span shared = {columns_of(w, kx).first, columns_of(w, kx + MOST_TAPS - 1).end};
+        if (shared.first >= shared.end)
+            break;
+        for (int x = shared.first; x < shared.end; x += run) {
+            const dk_span part = {x, DK_MIN(x + run, shared.end)};
+            DK_FOR_VECTORS(c, count, r.width,
+                           add_taps(&r, kx, MOST_TAPS, part, r.first + c, count));
+        }
+        for (int tap = kx; tap < kx + MOST_TAPS; tap++) {
+            add_tap(r, tap, (dk_span){columns_of(w, tap).first, shared.first});
+            add_tap(r, tap, (dk_span){shared.end, columns_of(w, tap).end});
+        }
+    }
+    for (; kx < w->kernel_w; kx++)
+        add_tap(r, kx, columns_of(w, kx));
+}
+
+static void float_gradient(const dk_conv *conv, dk_span channels, const float *input,
+                           const float *output_gradient, size_t items, float *sums) {
+    const dk_window *w = &conv->window;
+    const size_t in_row = (size_t)w->in_w * conv->in_c, out_row = (size_t)w->out_w * conv->out_c;
+    row_pair r = {.conv = *conv,
+                  .first = (size_t)channels.first,
+                  .width = (size_t)(channels.end - channels.first),
+                  .input_ahead = in_row * w->stride_h * sizeof(float),
+                  .gradient_ahead = out_row * sizeof(float)};
+    for (size_t item = 0; item < items; item++)
+        for (int y = 0; y < w->out_h; y++) {
+            const dk_taps down = dk_taps_down(w, y);
+            r.gradient = output_gradient + (item * w->out_h + y) * out_row;
+            for (int ky = down.inside.first; ky < down.inside.end; ky++) {
+                r.input = input + (item * w->in_h + (down.origin + ky * w->dilation_h)) * in_row;
+                r.sums = sums + (size_t)ky * w->kernel_w * conv->out_c;
+                add_row_pair(r);
+            }
+        }
+}
+
+/* The output that reads `input` at `tap`, or -1. */
+DK_INLINE int reader_of(int input, int tap, int pad, int stride, int dilation, int outputs) {
+    const int reach = input + pad - tap * dilation;
+    const int output = stride == 2 ? reach / 2 : reach / stride;
+    return reach >= 0 && output * stride == reach && output < outputs ? output : -1;
+}
+
+static void input_gradient(const dk_conv *conv, const float *weights, const float *output_gradient,
+                           float *to) {
+    const dk_window w = conv->window;
+    const size_t channels = (size_t)conv->out_c;
+    for (int y = 0; y < w.in_h; y++)
+        for (int x = 0; x < w.in_w; x++, to += channels) {
+            bool begun = false;
+            for (int ky = 0; ky < w.kernel_h; ky++) {
+                const int row = reader_of(y, ky, w.pad_top, w.stride_h, w.dilation_h, w.out_h);
+                for (int kx = 0; row >= 0 && kx < w.kernel_w; kx++) {
+                    const int column =
+                        reader_of(x, kx, w.pad_left, w.stride_w, w.dilation_w, w.out_w);
+                    if (column < 0)
+                        continue;
+                    const float *from =
+                        output_gradient + ((size_t)row * w.out_w + column) * channels;
+                    const float *tap = weights + (size_t)(ky * w.kernel_w + kx) * channels;
+                    DK_FOR_VECTORS(c, count, channels, {
+                        const vf32 before = begun ? vf32_load(to + c, count) : (vf32){0};
+                        dk_fetch(to + c, 2048);
+                        vf32_store(
+                            to + c,
+                            vf32_fma(vf32_load(from + c, count), vf32_load(tap + c, count), before),
+                            count);
+                    });
+                    begun = true;
+                }
+            }
+            if (!begun)
+                memset(to, 0, channels * sizeof *to);
+        }
+}
+
+const dk_depthwise_kernels DK_SIMD_NAME(dk_depthwise_kernels) = {DK_LANES, forward, gradient,
+                                                                 float_gradient, input_gradient};

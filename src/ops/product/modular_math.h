@@ -21,17 +21,6 @@ DK_INLINE vf64 vf64_splat(double value) {
     return value - (vf64){0};
 }
 
-/* a * b + c, fused or not: for when it makes no difference. */
-DK_INLINE vf64 vf64_multiply_add(vf64 a, vf64 b, vf64 c) {
-#ifdef DK_X86
-    return DK_X86(fmadd_pd)(a, b, c);
-#elif defined(__FP_FAST_FMA) || defined(__ARM_FEATURE_FMA)
-    return (vf64){fma(a[0], b[0], c[0]), fma(a[1], b[1], c[1])};
-#else
-    return a * b + c;
-#endif
-}
-
 DK_INLINE vf32 vf32_multiply_add(vf32 a, float b, vf32 c) {
 #ifdef DK_X86
     return vf32_fma(a, vf32_splat(b), c);

@@ -2,6 +2,7 @@
 #include <string.h>
 
 #include "base/memory.h"
+#include "ops/window.h"
 #include "trusted/engine/state.h"
 #include "trusted/plan.h"
 #include "trusted/report.h"
@@ -100,12 +101,18 @@ static dk_status plan_layer(dk_engine *engine, size_t index) {
                        (engine->config.options->offload_all ||
                         dk_worth_offloading(conv, given->items, given->weight_gradient));
     layer->dense = !layer->offloaded && memcmp(conv, &as_dense, sizeof *conv) == 0;
+    layer->thin = !layer->offloaded && dk_conv_is_depthwise(conv) &&
+                  (conv->window.stride_h > 1 || conv->window.stride_w > 1);
     plan_sums(engine, layer);
 
     layer->forward = (dk_stage){.conv = *conv, .policy = policy, .handle = (uint32_t)(2 * index)};
     plan_stage(engine, layer, &layer->forward);
     layer->forward.offloaded.weights = given->weights;
-    if (given->input_gradient && !layer->dense) {
+    if (given->input_gradient && layer->thin) {
+        layer->transposed = dk_alloc(dk_conv_weights(conv), sizeof(float));
+        if (!layer->transposed)
+            return dk_fail_memory();
+    } else if (given->input_gradient && !layer->dense) {
         DK_TRY(dk_transpose_init(&layer->transpose, conv));
         layer->backward = (dk_stage){
             .conv = layer->transpose.conv,

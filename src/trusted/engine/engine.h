@@ -61,19 +61,20 @@ void dk_engine_reweigh(dk_engine *engine, size_t layer);
 typedef struct dk_forward {
     const float *input;
     size_t items;
-    size_t first_item; /* of these, within the batch */
-    bool will_learn;   /* a weight gradient will be asked for the same items, in one call */
-    const float *bias; /* [out_c], or NULL */
-    float least, most; /* the result is clipped to these, which may be infinite */
-    float *output;     /* must not overlap the input */
+    size_t first_item;   /* of these, within the batch */
+    bool will_learn;     /* a weight gradient will be asked for the same items, in one call */
+    const float *bias;   /* [out_c], or NULL */
+    const float *addend; /* to the result, or NULL */
+    float least, most;   /* the result is clipped to these, which may be infinite */
+    float *output;       /* must not overlap the input */
 } dk_forward;
 
 DK_MUST_USE dk_status dk_engine_forward(dk_engine *engine, size_t layer, const dk_forward *call);
 
-/* Overwrites `input_gradient`. */
+/* Overwrites `input_gradient`, with `addend` added unless that is NULL. */
 DK_MUST_USE dk_status dk_engine_input_gradient(dk_engine *engine, size_t layer,
                                                const float *output_gradient, size_t items,
-                                               float *input_gradient);
+                                               const float *addend, float *input_gradient);
 
 typedef struct dk_backward {
     const float *input, *output_gradient;

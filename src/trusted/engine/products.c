@@ -3,7 +3,10 @@
 
 #include "base/memory.h"
 #include "base/phase.h"
+#include "base/quad.h"
+#include "ops/learn.h"
 #include "ops/matrix.h"
+#include "ops/product/depthwise.h"
 #include "trusted/engine/state.h"
 #include "trusted/finish_kernels.h"
 
@@ -89,6 +92,10 @@ static float *item_gradient(const work *w, size_t item) {
     return w->call->output + item * dk_conv_inputs(&w->scatter->forward);
 }
 
+static const float *addend_for(const work *w, const float *out) {
+    return w->call->addend ? w->call->addend + (out - w->call->output) : NULL;
+}
+
 static void take_row(void *user, const dk_result_row *row) {
     const task *t = user;
     const work *w = t->work;
@@ -96,7 +103,7 @@ static void take_row(void *user, const dk_result_row *row) {
     float *out = w->scatter ? t->lane->scratch
                             : w->call->output + item * dk_conv_outputs(&w->stage->conv) +
                                   (size_t)row->y * row_floats(w);
-    w->kernels->affine(&w->recipe, row->values, row->unscale, NULL, out, NULL);
+    w->kernels->affine(&w->recipe, row->values, row->unscale, addend_for(w, out), out, NULL);
     if (w->scatter)
         dk_transpose_scatter(w->scatter, row->y, out, item_gradient(w, item));
 }
@@ -104,8 +111,8 @@ static void take_row(void *user, const dk_result_row *row) {
 static void finish_in_place(const work *w, float *values, size_t count) {
     dk_row_recipe recipe = w->recipe;
     recipe.pixels = count / recipe.channels;
-    if (w->call->bias || isfinite(recipe.least) || isfinite(recipe.most))
-        w->kernels->affine(&recipe, values, 1, NULL, values, NULL);
+    if (w->call->bias || w->call->addend || isfinite(recipe.least) || isfinite(recipe.most))
+        w->kernels->affine(&recipe, values, 1, addend_for(w, values), values, NULL);
 }
 
 static dk_status compute_here(const task *t, const float *input, size_t count) {
@@ -132,7 +139,9 @@ static dk_status run_task(void *user, size_t lane, size_t index) {
     dk_offload_job job = {.items = t.lane->items, .count = count, .take = take_row, .user = &t};
     if (w->call->will_learn)
         job.kept = dk_kept_at(w->engine, w->layer, w->call->first_item + t.first);
-    return dk_offload(&t.lane->offloader, &stage->offloaded, &job);
+    DK_TRY(dk_offload(&t.lane->offloader, &stage->offloaded, &job));
+    dk_end_streaming();
+    return DK_OK;
 }
 
 static dk_status run_stage(dk_engine *engine, dk_trained_layer *layer, dk_stage *stage,
@@ -140,19 +149,22 @@ static dk_status run_stage(dk_engine *engine, dk_trained_layer *layer, dk_stage 
     DK_TRY(dk_stage_refresh(engine, layer, stage));
     const dk_blind_layer *blind = &stage->offloaded.blind;
     const bool scatters = stage == &layer->backward && !dk_transpose_is_direct(&layer->transpose);
-    work w = {engine,
-              layer,
-              stage,
-              call,
-              scatters ? &layer->transpose : NULL,
-              DK_SIMD_PICK(dk_finish_kernels),
-              {.pixels = (size_t)stage->conv.window.out_w,
-               .channels = (size_t)stage->conv.out_c,
-               .integers = layer->offloaded && blind->numbers != DK_NUMBERS_FLOAT,
-               .scale = layer->offloaded ? blind->unscale : engine->ones,
-               .bias = call->bias ? call->bias : engine->zeros,
-               .least = call->least,
-               .most = call->most}};
+    work w = {
+        engine,
+        layer,
+        stage,
+        call,
+        scatters ? &layer->transpose : NULL,
+        DK_SIMD_PICK(dk_finish_kernels),
+        {.pixels = (size_t)stage->conv.window.out_w,
+         .channels = (size_t)stage->conv.out_c,
+         .integers = layer->offloaded && blind->numbers != DK_NUMBERS_FLOAT,
+         .scale = layer->offloaded ? blind->unscale : engine->ones,
+         .bias = call->bias ? call->bias : engine->zeros,
+         .least = call->least,
+         .most = call->most,
+         .streamed = layer->offloaded && !scatters &&
+                     layer->given.items * dk_conv_outputs(&stage->conv) >= DK_STREAMED_FLOATS}};
     if (!layer->dense)
         return dk_engine_run(engine, layer, dk_divide_up(call->items, stage->task_items), run_task,
                              &w);
@@ -174,24 +186,53 @@ dk_status dk_engine_forward(dk_engine *engine, size_t layer, const dk_forward *c
     return run_stage(engine, &engine->layers[layer], &engine->layers[layer].forward, call);
 }
 
-dk_status dk_engine_input_gradient(dk_engine *engine, size_t index, const float *output_gradient,
-                                   size_t items, float *input_gradient) {
-    dk_trained_layer *layer = &engine->layers[index];
-    const size_t inputs = (size_t)layer->given.conv.in_c;
-    const size_t outputs = (size_t)layer->given.conv.out_c;
+static dk_status spread_item(void *user, size_t lane, size_t item) {
+    DK_IN_PHASE(DK_PHASE_PRODUCTS);
+    (void)lane;
+    const work *w = user;
+    const dk_conv *conv = &w->layer->given.conv;
+    DK_SIMD_PICK(dk_depthwise_kernels)
+        ->input_gradient(conv, w->layer->transposed, w->call->input + item * dk_conv_outputs(conv),
+                         w->call->output + item * dk_conv_inputs(conv));
+    return DK_OK;
+}
+
+/* The ways that cannot add as they go. */
+static dk_status bare_input_gradient(dk_engine *engine, dk_trained_layer *layer,
+                                     const dk_forward *call) {
+    const dk_conv *conv = &layer->given.conv;
+    const size_t inputs = (size_t)conv->in_c, outputs = (size_t)conv->out_c;
     if (layer->dense)
         return dk_engine_multiply(engine,
-                                  &(dk_matrix_product){.rows = items,
+                                  &(dk_matrix_product){.rows = call->items,
                                                        .columns = inputs,
                                                        .terms = outputs,
-                                                       .left = {output_gradient, outputs, 1},
+                                                       .left = {call->input, outputs, 1},
                                                        .right = {layer->given.weights, inputs, 1},
-                                                       .out = input_gradient,
+                                                       .out = call->output,
                                                        .out_stride = inputs});
+    if (!layer->thin)
+        return run_stage(engine, layer, &layer->backward, call);
+    dk_transpose_floats(layer->given.weights, (int64_t)dk_conv_terms(conv), outputs,
+                        dk_conv_terms(conv), layer->transposed, conv->out_c);
+    return dk_crew_run(engine->crew, call->items, spread_item,
+                       &(work){.layer = layer, .call = call});
+}
+
+dk_status dk_engine_input_gradient(dk_engine *engine, size_t index, const float *output_gradient,
+                                   size_t items, const float *addend, float *input_gradient) {
+    dk_trained_layer *layer = &engine->layers[index];
     dk_forward call = {
         .input = output_gradient, .items = items, .least = -INFINITY, .most = INFINITY};
     call.output = input_gradient;
-    return run_stage(engine, layer, &layer->backward, &call);
+    if (!layer->dense && !layer->thin && dk_transpose_is_direct(&layer->transpose)) {
+        call.addend = addend;
+        return run_stage(engine, layer, &layer->backward, &call);
+    }
+    DK_TRY(bare_input_gradient(engine, layer, &call));
+    if (addend)
+        dk_accumulate(addend, input_gradient, items * dk_conv_inputs(&layer->given.conv));
+    return DK_OK;
 }
 
 /* Strips of columns are the same for any number of threads, and so is the result. */

@@ -29,6 +29,7 @@ typedef struct dk_trained_layer {
     dk_engine_layer given;
     bool offloaded;
     bool dense; /* kept, and a plain matrix product: it needs no packed or transposed weights */
+    bool thin;  /* kept, depthwise and strided: its input gradient has a kernel of its own */
     dk_stage forward, backward;
     dk_transpose transpose;
     float *transposed;

@@ -29,46 +29,52 @@ static dk_status add_sums(const dk_chunk *whole, dk_parameter_role role, const d
 
 /* ---- Handing a gradient to the stage's first input ---- */
 
-/* Pins, as `chunk->gradient`, a place that may be overwritten. */
+/* Pins, as `chunk->gradient`, a place that may be overwritten, and as `chunk->residual` the
+ * gradient so far, if any, which must be added to it. */
 static dk_status open_gradient(dk_chunk *chunk) {
     const int input = chunk->stage->input;
-    chunk->add = chunk->network->tensors[input].gradient_begun;
-    return dk_chunk_pin(chunk, input, chunk->add ? DK_ADDENDS : DK_GRADIENTS, DK_WRITE,
-                        &chunk->gradient);
+    chunk->residual = (dk_strip){0};
+    if (!chunk->network->tensors[input].gradient_begun)
+        return dk_chunk_pin(chunk, input, DK_GRADIENTS, DK_WRITE, &chunk->gradient);
+    DK_TRY(dk_chunk_pin(chunk, input, DK_GRADIENTS, DK_READ, &chunk->residual));
+    return dk_chunk_pin(chunk, input, DK_ADDENDS, DK_WRITE, &chunk->gradient);
 }
 
-static dk_status add_sample(void *user, size_t lane, size_t sample) {
-    (void)lane;
-    const dk_chunk *chunk = user;
-    dk_accumulate(dk_strip_at(chunk->upstream, sample), dk_strip_at(chunk->gradient, sample),
-                  chunk->gradient.stride);
-    return DK_OK;
-}
-
-static dk_status close_gradient(dk_chunk *chunk) {
-    const int input = chunk->stage->input;
-    if (!chunk->add)
-        return DK_OK;
-    dk_pager_unpin(&chunk->network->pager);
-    DK_TRY(dk_chunk_pin(chunk, input, DK_ADDENDS, DK_READ, &chunk->upstream));
-    DK_TRY(dk_chunk_pin(chunk, input, DK_GRADIENTS, DK_ADD, &chunk->gradient));
-    DK_TRY(dk_for_samples(chunk, add_sample));
-    dk_chunk_finish(chunk, input, DK_ADDENDS);
-    return DK_OK;
+static void close_gradient(const dk_chunk *chunk) {
+    if (chunk->residual.data)
+        dk_chunk_make_gradient(chunk, chunk->stage->input, DK_ADDENDS, chunk->stage->input);
 }
 
 /* ---- Stages ---- */
+
+static dk_gate gate_of(const dk_chunk *chunk, size_t sample) {
+    const dk_stage *stage = chunk->stage;
+    const dk_statistics *statistics = &dk_chunk_state(chunk)->statistics;
+    dk_gate gate = {.clip = stage->clip, .output = dk_strip_at(chunk->output, sample)};
+    if (stage->kind != DK_STAGE_NORM)
+        return gate;
+    gate.input = dk_strip_at(chunk->input, sample);
+    gate.by = (dk_normalizer){statistics->mean, statistics->scale,
+                              dk_stage_values(&chunk->network->program, stage, DK_ROLE_BIAS)};
+    gate.recomputed = stage->clipped && !dk_stage_gates_by_output(stage);
+    return gate;
+}
+
+/* Whether the residual's gradient is just the stage's own, and can take over its pages. */
+static bool inherits(const dk_chunk *chunk) {
+    const dk_stage *stage = chunk->stage;
+    const dk_slot *slots = chunk->network->program.slots;
+    return wants_gradient(chunk, stage->residual) &&
+           !chunk->network->tensors[stage->residual].gradient_begun &&
+           slots[stage->residual].page_samples == slots[stage->output].page_samples;
+}
 
 /* A clip commutes with a max pool, so a linear stage is gated on its smaller, pooled side. */
 static dk_status gate_sample(void *user, size_t lane, size_t sample) {
     (void)lane;
     const dk_chunk *chunk = user;
     const dk_stage *stage = chunk->stage;
-    const bool normalized = stage->kind == DK_STAGE_NORM;
-    const dk_gate gate = {.output = dk_strip_at(chunk->output, sample),
-                          .clip = stage->clip,
-                          .input = normalized ? dk_strip_at(chunk->input, sample) : NULL,
-                          .mean = dk_chunk_state(chunk)->statistics.mean};
+    const dk_gate gate = gate_of(chunk, sample);
     float *upstream = dk_strip_at(chunk->upstream, sample);
     dk_gate_gradient(dk_chunk_rows(chunk), &gate, upstream, dk_chunk_sample_sums(chunk, sample));
     if (stage->pool)
@@ -85,11 +91,11 @@ static dk_status gate_sample(void *user, size_t lane, size_t sample) {
 static dk_status gate(dk_chunk *chunk) {
     const dk_stage *stage = chunk->stage;
     DK_TRY(dk_chunk_pin(chunk, stage->output, DK_GRADIENTS, DK_WRITE, &chunk->upstream));
-    if (stage->clipped)
+    if (dk_stage_gates_by_output(stage))
         DK_TRY(dk_chunk_pin(chunk, stage->output, DK_VALUES, DK_READ, &chunk->output));
     if (stage->kind == DK_STAGE_NORM)
         DK_TRY(dk_chunk_pin(chunk, stage->input, DK_VALUES, DK_READ, &chunk->input));
-    if (wants_gradient(chunk, stage->residual))
+    if (wants_gradient(chunk, stage->residual) && !inherits(chunk))
         DK_TRY(dk_chunk_pin(chunk, stage->residual, DK_GRADIENTS, DK_WRITE, &chunk->residual));
     if (stage->pool) {
         DK_TRY(dk_chunk_pin(chunk, stage->output, DK_WINNERS, DK_READ, &chunk->winners));
@@ -130,11 +136,16 @@ static dk_status linear(dk_chunk *chunk) {
         DK_TRY(weight_gradient(chunk, upstream));
     if (!wants_gradient(chunk, stage->input))
         return DK_OK;
+    /* Lets go of the input's values, to make room for a second gradient. */
+    dk_pager_unpin(&chunk->network->pager);
+    DK_TRY(dk_chunk_pin(chunk, stage->pool ? stage->unpooled : stage->output, DK_GRADIENTS, DK_READ,
+                        &chunk->upstream));
     DK_TRY(open_gradient(chunk));
-    DK_TRY(dk_engine_input_gradient(chunk->network->engine, dk_chunk_state(chunk)->layer, upstream,
-                                    chunk->count * stage->node->linear.items,
-                                    chunk->gradient.data));
-    return close_gradient(chunk);
+    DK_TRY(dk_engine_input_gradient(chunk->network->engine, dk_chunk_state(chunk)->layer,
+                                    chunk->upstream.data, chunk->count * stage->node->linear.items,
+                                    chunk->residual.data, chunk->gradient.data));
+    close_gradient(chunk);
+    return DK_OK;
 }
 
 /* Leaves in `terms` what the batch's mean and variance take back from each gradient. */
@@ -164,11 +175,9 @@ static dk_status sum_norm(const dk_chunk *whole) {
 static dk_status norm_sample(void *user, size_t lane, size_t sample) {
     (void)lane;
     const dk_chunk *chunk = user;
-    const dk_statistics *statistics = &dk_chunk_state(chunk)->statistics;
-    const float *terms = chunk->network->terms;
-    const dk_normalizer by = {statistics->mean, statistics->scale, terms};
-    dk_normalize_backward(dk_chunk_rows(chunk), &by, terms + chunk->stage->channels,
-                          dk_strip_at(chunk->input, sample), dk_strip_at(chunk->upstream, sample),
+    const dk_gate gate = gate_of(chunk, sample);
+    dk_normalize_backward(dk_chunk_rows(chunk), &gate, chunk->network->terms,
+                          dk_strip_at(chunk->upstream, sample),
                           chunk->network->tensors[chunk->stage->input].gradient_begun,
                           dk_strip_at(chunk->gradient, sample));
     return DK_OK;
@@ -193,6 +202,8 @@ static dk_status route_sample(void *user, size_t lane, size_t sample) {
                              (int32_t *)dk_strip_at(chunk->winners, sample), gradient);
     else
         dk_chunk_dropout(chunk, sample, upstream, gradient);
+    if (chunk->residual.data)
+        dk_accumulate(dk_strip_at(chunk->residual, sample), gradient, chunk->gradient.stride);
     return DK_OK;
 }
 
@@ -202,7 +213,8 @@ static dk_status route(dk_chunk *chunk) {
         DK_TRY(dk_chunk_pin(chunk, chunk->stage->output, DK_WINNERS, DK_READ, &chunk->winners));
     DK_TRY(open_gradient(chunk));
     DK_TRY(dk_for_samples(chunk, route_sample));
-    return close_gradient(chunk);
+    close_gradient(chunk);
+    return DK_OK;
 }
 
 static dk_status node_sample(void *user, size_t lane, size_t sample) {
@@ -249,6 +261,8 @@ static dk_status run_chunk(dk_chunk *chunk) {
     const dk_stage *stage = chunk->stage;
     DK_TRY(dk_chunk_pin(chunk, stage->output, DK_GRADIENTS, DK_READ, &chunk->upstream));
     DK_TRY(passes[stage->kind](chunk));
+    if (inherits(chunk))
+        dk_chunk_make_gradient(chunk, stage->output, DK_GRADIENTS, stage->residual);
     dk_chunk_finish(chunk, stage->unpooled, DK_GRADIENTS);
     for (dk_plane plane = 0; plane < DK_PLANE_COUNT; plane++)
         dk_chunk_finish(chunk, stage->output, plane);

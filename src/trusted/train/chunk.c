@@ -39,11 +39,21 @@ dk_status dk_chunk_pin(const dk_chunk *chunk, int slot, dk_plane plane, dk_acces
     return DK_OK;
 }
 
-void dk_chunk_finish(const dk_chunk *chunk, int slot, dk_plane plane) {
+static bool ends_page(const dk_chunk *chunk, int slot) {
     const size_t end = chunk->first + chunk->count;
-    if (slot != DK_NO_VALUE &&
-        (end == chunk->batch->count || end % chunk->network->program.slots[slot].page_samples == 0))
+    return end == chunk->batch->count ||
+           end % chunk->network->program.slots[slot].page_samples == 0;
+}
+
+void dk_chunk_finish(const dk_chunk *chunk, int slot, dk_plane plane) {
+    if (slot != DK_NO_VALUE && ends_page(chunk, slot))
         dk_pager_drop(&chunk->network->pager, page_of(chunk, slot, plane));
+}
+
+void dk_chunk_make_gradient(const dk_chunk *chunk, int from, dk_plane plane, int to) {
+    if (ends_page(chunk, from))
+        dk_pager_move(&chunk->network->pager, page_of(chunk, from, plane),
+                      page_of(chunk, to, DK_GRADIENTS));
 }
 
 dk_status dk_chunk_pin_inputs(const dk_chunk *chunk) {
@@ -94,8 +104,9 @@ dk_stage_state *dk_chunk_state(const dk_chunk *chunk) {
 
 dk_rows dk_chunk_rows(const dk_chunk *chunk) {
     const dk_stage *stage = chunk->stage;
-    return (dk_rows){chunk->network->program.slots[stage->output].elements / stage->channels,
-                     stage->channels};
+    const size_t elements = chunk->network->program.slots[stage->output].elements;
+    return (dk_rows){elements / stage->channels, stage->channels,
+                     elements * chunk->batch->count >= DK_STREAMED_FLOATS};
 }
 
 void dk_chunk_dropout(const dk_chunk *chunk, size_t sample, const float *input, float *output) {

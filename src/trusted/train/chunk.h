@@ -22,7 +22,6 @@ typedef struct dk_chunk {
     /* For the tasks of one chunk; a pass fills in those that it needs. */
     dk_strip input, residual, unpooled, output, winners, upstream, gradient;
     int which;
-    bool add;
 } dk_chunk;
 
 typedef dk_status dk_chunk_fn(dk_chunk *chunk);
@@ -37,6 +36,9 @@ DK_MUST_USE dk_status dk_chunk_pin(const dk_chunk *chunk, int slot, dk_plane pla
                                    dk_access access, dk_strip *strip);
 /* Empties the pages that hold no sample after this chunk's. */
 void dk_chunk_finish(const dk_chunk *chunk, int slot, dk_plane plane);
+/* Instead of that, for a pinned plane: its pages become the gradient of a slot of the same shape.
+ */
+void dk_chunk_make_gradient(const dk_chunk *chunk, int from, dk_plane plane, int to);
 
 /* Pins the inputs of a DK_STAGE_NODE; dk_chunk_inputs then gives one sample's addresses. */
 DK_MUST_USE dk_status dk_chunk_pin_inputs(const dk_chunk *chunk);

@@ -76,20 +76,28 @@ static dk_status pool(dk_chunk *chunk) {
     return DK_OK;
 }
 
+/* NULL for zeros, which spares a pass. */
+static const float *nonzero(const float *values, size_t count) {
+    for (size_t i = 0; values && i < count; i++)
+        if (values[i] != 0)
+            return values;
+    return NULL;
+}
+
 static dk_status linear(dk_chunk *chunk) {
     const dk_stage *stage = chunk->stage;
     const dk_program *program = &chunk->network->program;
     const float *bias = dk_stage_values(program, stage, DK_ROLE_BIAS);
     DK_TRY(dk_chunk_pin(chunk, stage->unpooled, DK_VALUES, DK_WRITE, &chunk->unpooled));
-    const dk_forward call = {.input = chunk->input.data,
-                             .items = chunk->count * stage->node->linear.items,
-                             .first_item = chunk->first * stage->node->linear.items,
-                             .will_learn = chunk->batch->learning &&
-                                           dk_stage_trains(program, stage, DK_ROLE_WEIGHTS),
-                             .bias = bias ? bias : stage->node->linear.bias,
-                             .least = stage->clip.least,
-                             .most = stage->clip.most,
-                             .output = stage->pool ? chunk->unpooled.data : chunk->output.data};
+    const dk_forward call = {
+        .input = chunk->input.data,
+        .items = chunk->count * stage->node->linear.items,
+        .first_item = chunk->first * stage->node->linear.items,
+        .will_learn = chunk->batch->learning && dk_stage_trains(program, stage, DK_ROLE_WEIGHTS),
+        .bias = bias ? bias : nonzero(stage->node->linear.bias, stage->channels),
+        .least = stage->clip.least,
+        .most = stage->clip.most,
+        .output = stage->pool ? chunk->unpooled.data : chunk->output.data};
     DK_TRY(dk_engine_forward(chunk->network->engine, dk_chunk_state(chunk)->layer, &call));
     return stage->pool ? pool(chunk) : DK_OK;
 }

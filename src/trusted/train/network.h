@@ -12,7 +12,7 @@ typedef enum dk_plane {
     DK_VALUES,
     DK_GRADIENTS,
     DK_WINNERS, /* of the max pool that made it */
-    DK_ADDENDS, /* a gradient on its way to being added */
+    DK_ADDENDS, /* a gradient with one more part, which will replace the other */
     DK_PLANE_COUNT
 } dk_plane;
 

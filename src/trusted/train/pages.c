@@ -116,6 +116,14 @@ void dk_pager_drop(dk_pager *pager, dk_page *page) {
     dk_vault_discard(pager->vault, &page->ticket);
 }
 
+void dk_pager_move(dk_pager *pager, dk_page *from, dk_page *to) {
+    dk_pager_drop(pager, to);
+    unlist(pager, from);
+    *to = *from;
+    *from = (dk_page){.bytes = to->bytes};
+    list_as_newest(pager, to);
+}
+
 void dk_pager_close(dk_pager *pager) {
     while (pager->oldest)
         dk_pager_drop(pager, pager->oldest);

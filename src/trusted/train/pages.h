@@ -43,6 +43,8 @@ DK_MUST_USE dk_status dk_pager_pin(dk_pager *pager, dk_page *page, dk_access acc
 void dk_pager_unpin(dk_pager *pager);
 /* Empties a page. */
 void dk_pager_drop(dk_pager *pager, dk_page *page);
+/* Gives what a pinned page holds to another of its size, in place of what that held. */
+void dk_pager_move(dk_pager *pager, dk_page *from, dk_page *to);
 /* Empties every resident page, and wipes the memory. */
 void dk_pager_close(dk_pager *pager);
 

@@ -157,7 +157,7 @@ static void trace_gradients(dk_program *program, size_t index) {
         return;
     const bool reads_all =
         stage->kind == DK_STAGE_NODE && dk_node_backward_reads_values(stage->node);
-    output->saved |= stage->clipped || reads_all;
+    output->saved |= dk_stage_gates_by_output(stage) || reads_all;
     program->slots[stage->input].saved |=
         stage->kind == DK_STAGE_NORM || dk_stage_trains(program, stage, DK_ROLE_WEIGHTS);
     for (int i = 0; reads_all && i < stage->node->input_count; i++)

@@ -54,6 +54,11 @@ void dk_program_free(dk_program *program);
 int dk_stage_input_count(const dk_stage *stage);
 int dk_stage_input(const dk_program *program, const dk_stage *stage, int index);
 
+/* Whether the backward pass reads the output, to learn where it was clipped. */
+static inline bool dk_stage_gates_by_output(const dk_stage *stage) {
+    return stage->clipped && (stage->kind != DK_STAGE_NORM || stage->residual != DK_NO_VALUE);
+}
+
 static inline bool dk_stage_trains(const dk_program *program, const dk_stage *stage,
                                    dk_parameter_role role) {
     const int parameter = stage->learner->parameters[role];
