@@ -202,6 +202,20 @@ DK_INLINE vf32 vf32_fma(vf32 a, vf32 b, vf32 c) {
 #endif
 }
 
+DK_INLINE vf64 vf64_splat(double value) {
+    return value - (vf64){0};
+}
+
+DK_INLINE vf64 vf64_load_floats(const float *from) {
+#if defined(DK_BUILD_AVX512)
+    return _mm512_cvtps_pd(_mm256_loadu_ps(from));
+#elif defined(DK_BUILD_AVX2)
+    return _mm256_cvtps_pd(_mm_loadu_ps(from));
+#else
+    return (vf64){from[0], from[1]};
+#endif
+}
+
 /* a * b + c, fused or not: for when it makes no difference. */
 DK_INLINE vf64 vf64_multiply_add(vf64 a, vf64 b, vf64 c) {
 #ifdef DK_X86

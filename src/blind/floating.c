@@ -7,6 +7,7 @@
 #include <string.h>
 
 #include "base/memory.h"
+#include "blind/float_kernels.h"
 #include "blind/mixing.h"
 #include "blind/scheme.h"
 
@@ -62,8 +63,10 @@ static dk_status expect_results(dk_blinder *blinder, dk_round *round) {
     for (size_t i = 0; i < round->inputs; i++) {
         const float scale = round->scales[i];
         const float *values = round->clear[i].values;
-        for (size_t j = 0; j < elements; j++)
-            scaled[j] = scale > 0 ? values[j] * scale : 0;
+        if (scale == 0)
+            memset(scaled, 0, elements * sizeof *scaled);
+        for (size_t j = 0; scale != 0 && j < elements; j++)
+            scaled[j] = values[j] * scale;
         dk_float_check_expect(layer->float_check, scaled, scratch, round->expected + i * each);
     }
     return DK_OK;
@@ -76,33 +79,49 @@ dk_status dk_float_blind(dk_blinder *blinder, dk_round *round) {
     const size_t noises = noise_count(policy);
     const size_t length = dk_input_row(&layer->conv);
     DK_TRY(draw_mixing(blinder, round, size));
-    double *rows = dk_scratch_get(&blinder->rows, size * length * sizeof(double));
-    if (!rows)
+    double *noise = dk_scratch_get(&blinder->rows, noises * length * sizeof(double));
+    if (!noise)
         return dk_fail_memory();
+    dk_mix mix = {.length = length,
+                  .input_count = round->inputs,
+                  .noises = noise,
+                  .noise_count = noises,
+                  .factors = round->mixing,
+                  .down = size,
+                  .across = 1,
+                  .output_count = size};
     for (size_t at = 0; at < dk_conv_inputs(&layer->conv); at += length) {
         for (size_t i = 0; i < round->inputs; i++) {
-            if (round->scales[i] > 0)
-                blinder->kernels->widen(round->clear[i].values + at, round->scales[i],
-                                        rows + i * length, length);
-            else
-                memset(rows + i * length, 0, length * sizeof *rows);
+            mix.inputs[i] = round->clear[i].values + at;
+            mix.scales[i] = round->scales[i];
         }
-        DK_TRY(dk_noise_normal(blinder->noise, policy->mu, policy->sigma,
-                               rows + round->inputs * length, noises * length));
         for (size_t j = 0; j < size; j++)
-            blinder->kernels->mix(rows, round->mixing + j * size, round->inputs + noises,
-                                  (float *)round->shares[j].request + at, length);
+            mix.outputs[j] = (float *)round->shares[j].request + at;
+        DK_TRY(dk_noise_normal(blinder->noise, policy->mu, policy->sigma, noise, noises * length));
+        DK_SIMD_PICK(dk_float_kernels)->mix(&mix);
     }
     return policy->verify == DK_VERIFY_FREIVALDS ? expect_results(blinder, round) : DK_OK;
 }
 
-/* The inverse of an orthogonal matrix is its transpose. */
-static void unmix(const dk_blinder *blinder, const dk_round *round, size_t size, size_t column,
-                  const double *replies, float *row, size_t length) {
-    double factors[DK_MAX_SHARES];
-    for (size_t j = 0; j < size; j++)
-        factors[j] = round->mixing[j * size + column];
-    blinder->kernels->mix(replies, factors, size, row, length);
+/* Row `y` of each input, and with a redundant share that of all the other columns too. The inverse
+ * of an orthogonal matrix is its transpose. */
+static void unmix(const dk_round *round, int y, float *rows) {
+    const dk_blind_layer *layer = round->layer;
+    const size_t size = dk_policy_shares(&layer->policy, round->inputs);
+    dk_mix mix; /* too large to zero for every row */
+    mix.length = dk_output_row(&layer->conv);
+    mix.input_count = size;
+    mix.noise_count = 0;
+    mix.factors = round->mixing;
+    mix.down = 1;
+    mix.across = size;
+    mix.output_count = layer->policy.verify == DK_VERIFY_REDUNDANCY ? size : round->inputs;
+    for (size_t j = 0; j < size; j++) {
+        mix.inputs[j] = (const float *)round->shares[j].reply + (size_t)y * mix.length;
+        mix.scales[j] = 1;
+        mix.outputs[j] = rows + j * mix.length;
+    }
+    DK_SIMD_PICK(dk_float_kernels)->mix(&mix);
 }
 
 static bool all_within(const float *row, size_t length, double tolerance) {
@@ -120,30 +139,26 @@ dk_status dk_float_unblind(dk_blinder *blinder, dk_round *round, dk_result_fn *t
     const size_t size = dk_policy_shares(&layer->policy, round->inputs);
     const size_t length = dk_output_row(&layer->conv);
     const size_t checks = (size_t)layer->conv.window.out_w * DK_FLOAT_CHECKS;
-    double *replies = dk_scratch_get(&blinder->rows, size * length * sizeof(double));
-    float *row = dk_scratch_get(&blinder->masks, length * sizeof(float));
+    float *rows = dk_scratch_get(&blinder->rows, size * length * sizeof(float));
     void *scratch = dk_scratch_get(&blinder->sums, dk_float_check_scratch_bytes(check));
-    if (!replies || !row || !scratch)
+    if (!rows || !scratch)
         return dk_fail_memory();
 
     dk_residuals residuals[DK_MAX_SHARES] = {0};
     bool good = true;
     for (int y = 0; y < layer->conv.window.out_h; y++) {
-        for (size_t j = 0; j < size; j++)
-            blinder->kernels->widen((const float *)round->shares[j].reply + (size_t)y * length, 1,
-                                    replies + j * length, length);
+        unmix(round, y, rows);
         for (size_t i = 0; i < round->inputs; i++) {
-            unmix(blinder, round, size, i, replies, row, length);
+            const float *row = rows + i * length;
             if (verify == DK_VERIFY_FREIVALDS)
                 dk_float_check_row(
                     check, row, round->expected + i * expected_per_item(&layer->conv) + y * checks,
                     scratch, &residuals[i]);
             dk_round_deliver(round, i, y, row, take, user);
         }
-        if (verify == DK_VERIFY_REDUNDANCY) {
-            unmix(blinder, round, size, size - 1, replies, row, length);
-            good &= all_within(row, length, dk_float_check_tolerance(check).element);
-        }
+        if (verify == DK_VERIFY_REDUNDANCY)
+            good &= all_within(rows + (size - 1) * length, length,
+                               dk_float_check_tolerance(check).element);
     }
     for (size_t i = 0; i < round->inputs; i++)
         good &= dk_float_check_passes(check, residuals[i]);

@@ -7,16 +7,6 @@
 #define GROUP 4
 #define GOLDEN 0x9E3779B1U
 
-DK_INLINE vf64 load_wide(const float *from) {
-#if defined(DK_BUILD_AVX512)
-    return _mm512_cvtps_pd(_mm256_loadu_ps(from));
-#elif defined(DK_BUILD_AVX2)
-    return _mm256_cvtps_pd(_mm_loadu_ps(from));
-#else
-    return (vf64){from[0], from[1]};
-#endif
-}
-
 /* A float's square is exact in a double, so fusing changes nothing. */
 DK_INLINE void add_square_rows(const float *values, size_t rows, size_t apart, size_t length,
                                double *squares) {
@@ -25,7 +15,7 @@ DK_INLINE void add_square_rows(const float *values, size_t rows, size_t apart, s
         DK_UNROLL for (size_t i = at; i < at + DK_LANES; i += DK_LANES / 2) {
             vf64 sum = (vf64)vu32_load(squares + i, DK_LANES);
             DK_UNROLL for (size_t n = 0; n < rows; n++) {
-                const vf64 value = load_wide(values + n * apart + i);
+                const vf64 value = vf64_load_floats(values + n * apart + i);
                 sum = vf64_multiply_add(value, value, sum);
             }
             vu32_store(squares + i, (vu32)sum, DK_LANES);

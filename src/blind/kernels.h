@@ -39,10 +39,6 @@ typedef struct dk_blind_kernels {
     void (*measure)(const float *values, size_t pixels, size_t channels, dk_extent *extent);
     double (*sum_squares)(const float *values, size_t count);
     void (*round_weights)(const float *weights, double scale, int16_t *rounded, size_t count);
-
-    /* out = the sum of factors[i] * rows[i * count ...] over `terms` rows, rounded once */
-    void (*mix)(const double *rows, const double *factors, size_t terms, float *out, size_t count);
-    void (*widen)(const float *values, double scale, double *wide, size_t count);
 } dk_blind_kernels;
 
 DK_SIMD_DECLARE(dk_blind_kernels, dk_blind_kernels);

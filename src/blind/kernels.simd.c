@@ -139,26 +139,6 @@ static void round_weights(const float *weights, double scale, int16_t *rounded, 
         rounded[i] = (int16_t)(int32_t)(weights[i] * scale + shift - shift);
 }
 
-static void mix(const double *rows, const double *factors, size_t terms, float *out, size_t count) {
-    enum { BLOCK = 256 };
-    for (size_t at = 0; at < count; at += BLOCK) {
-        const size_t length = DK_MIN(count - at, BLOCK);
-        double sums[BLOCK];
-        for (size_t i = 0; i < length; i++)
-            sums[i] = factors[0] * rows[at + i];
-        for (size_t term = 1; term < terms; term++)
-            for (size_t i = 0; i < length; i++)
-                sums[i] += factors[term] * rows[term * count + at + i];
-        for (size_t i = 0; i < length; i++)
-            out[at + i] = (float)sums[i];
-    }
-}
-
-static void widen(const float *values, double scale, double *wide, size_t count) {
-    for (size_t i = 0; i < count; i++)
-        wide[i] = values[i] * scale;
-}
-
 const dk_blind_kernels DK_SIMD_NAME(dk_blind_kernels) = {
     .keep_residues = keep_residues,
     .publish = publish,
@@ -170,6 +150,4 @@ const dk_blind_kernels DK_SIMD_NAME(dk_blind_kernels) = {
     .measure = measure,
     .sum_squares = sum_squares,
     .round_weights = round_weights,
-    .mix = mix,
-    .widen = widen,
 };

@@ -1,12 +1,12 @@
 #include "blind/noise.h"
 
 #include <gcrypt.h>
-#include <math.h>
 #include <pthread.h>
 #include <string.h>
 #include <unistd.h>
 
 #include "base/memory.h"
+#include "blind/float_kernels.h"
 #include "blind/kernels.h"
 
 #define BLOCK_WORDS 1024
@@ -119,22 +119,26 @@ dk_status dk_noise_uniform(dk_noise *noise, double *values, size_t count) {
 /* Marsaglia's polar method, which takes two uniform numbers to two normal ones or to none. */
 dk_status dk_noise_normal(dk_noise *noise, double mean, double deviation, double *values,
                           size_t count) {
-    double uniform[256];
+    enum { PAIRS = 256 };
+    double uniform[2 * PAIRS], squares[PAIRS];
     for (size_t done = 0; done < count;) {
-        const size_t drawn = DK_MIN(DK_COUNT(uniform), 2 * (count - done));
-        DK_TRY(dk_noise_uniform(noise, uniform, drawn));
-        for (size_t i = 0; i < drawn && done < count; i += 2) {
-            const double x = 2 * uniform[i] - 1;
-            const double y = 2 * uniform[i + 1] - 1;
-            const double square = x * x + y * y;
-            if (square >= 1)
-                continue;
-            const double stretch = deviation * sqrt(-2 * log(square) / square);
-            values[done++] = mean + x * stretch;
-            if (done < count)
-                values[done++] = mean + y * stretch;
+        const size_t drawn = DK_MIN(PAIRS, count - done);
+        DK_TRY(dk_noise_uniform(noise, uniform, 2 * drawn));
+        size_t kept = 0;
+        for (size_t i = 0; i < drawn; i++) {
+            const double x = 2 * uniform[2 * i] - 1, y = 2 * uniform[2 * i + 1] - 1;
+            uniform[2 * kept] = x;
+            uniform[2 * kept + 1] = y;
+            squares[kept] = x * x + y * y;
+            kept += squares[kept] < 1;
         }
+        DK_SIMD_PICK(dk_float_kernels)->stretch(squares, kept);
+        const size_t taken = DK_MIN(2 * kept, count - done);
+        for (size_t i = 0; i < taken; i++)
+            values[done + i] = mean + uniform[i] * (deviation * squares[i / 2]);
+        done += taken;
     }
+    explicit_bzero(squares, sizeof squares);
     explicit_bzero(uniform, sizeof uniform);
     return DK_OK;
 }

@@ -143,16 +143,11 @@ static bool find_inner_tile(const dk_conv *conv, place at, int taps, const float
     return true;
 }
 
-static bool is_pointwise(const dk_window *w) {
-    return w->kernel_h == 1 && w->kernel_w == 1 && w->stride_h == 1 && w->stride_w == 1 &&
-           w->pad_top == 0 && w->pad_left == 0 && w->out_h == w->in_h && w->out_w == w->in_w;
-}
-
 /* Points at the runs of `count` pixels from `*at` on, and moves `*at` past them. */
 static void find_patches(const dk_direct *direct, place *at, size_t count, const float **starts) {
     const dk_conv *conv = &direct->conv;
     const size_t filled = dk_round_up(count, DK_TILE_PIXELS), channels = (size_t)conv->in_c;
-    if (is_pointwise(&conv->window)) {
+    if (dk_window_is_pointwise(&conv->window)) {
         /* Its pixels run on through rows and items, so only the address counts. */
         const float *first = at->item + (size_t)at->y * conv->window.in_w * channels;
         for (size_t p = 0; p < filled; p++)

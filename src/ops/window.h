@@ -39,6 +39,11 @@ static inline size_t dk_conv_pixels(const dk_conv *conv) {
     return (size_t)conv->window.out_h * (size_t)conv->window.out_w;
 }
 
+static inline bool dk_window_is_pointwise(const dk_window *w) {
+    return w->kernel_h == 1 && w->kernel_w == 1 && w->stride_h == 1 && w->stride_w == 1 &&
+           w->pad_top == 0 && w->pad_left == 0 && w->out_h == w->in_h && w->out_w == w->in_w;
+}
+
 static inline bool dk_conv_is_dense(const dk_conv *conv) {
     const dk_window *w = &conv->window;
     return dk_conv_inputs(conv) == (size_t)conv->in_c && w->pad_top == 0 && w->pad_left == 0 &&

@@ -1,6 +1,7 @@
 /* Every build of the kernels against plain arithmetic, at lengths around each vector width. */
 #include <math.h>
 
+#include "blind/float_kernels.h"
 #include "blind/gradient_kernels.h"
 #include "rig.h"
 
@@ -61,8 +62,7 @@ static void integer_kernels_match_plain_arithmetic(void **state) {
 
 typedef struct float_results {
     dk_extent extent;
-    double squares, wide[3 * MOST];
-    float mixed[MOST];
+    double squares;
     int16_t rounded[MOST];
 } float_results;
 
@@ -71,8 +71,6 @@ static void run_floats(const dk_blind_kernels *kernels, const float *values, siz
     memset(results, 0, sizeof *results);
     kernels->measure(values, 3, count, &results->extent);
     results->squares = kernels->sum_squares(values, count);
-    kernels->widen(values, 0.1, results->wide, 3 * count);
-    kernels->mix(results->wide, (const double[]){0.3, -0.7, 0.9}, 3, results->mixed, count);
     kernels->round_weights(values, 32000, results->rounded, count);
 }
 
@@ -104,10 +102,69 @@ static void float_kernels_give_the_same_bits_everywhere(void **state) {
     }
 }
 
+static void check_mix(size_t count) {
+    const double factors[2][4] = {{0.3, -0.7, 0.5, 0.9}, {-0.2, 0.4, 0.1, 0.6}};
+    uint64_t seed = count;
+    float inputs[3][2 * MOST], outputs[2][2 * MOST] = {0};
+    double noise[2 * MOST];
+    for (size_t i = 0; i < count; i++) {
+        inputs[0][i] = seeded_float(&seed);
+        inputs[1][i] = NAN;
+        inputs[2][i] = seeded_float(&seed);
+        noise[i] = seeded_float(&seed) * M_PI;
+    }
+    DK_SIMD_PICK(dk_float_kernels)
+        ->mix(&(dk_mix){count,
+                        {inputs[0], inputs[1], inputs[2]},
+                        {0.1, 0, 3},
+                        3,
+                        noise,
+                        1,
+                        factors[0],
+                        4,
+                        1,
+                        {outputs[0], outputs[1]},
+                        2});
+    for (size_t j = 0; j < 2; j++)
+        for (size_t i = 0; i < 2 * (size_t)MOST; i++) {
+            const double right = i >= count ? 0
+                                            : factors[j][0] * 0.1 * inputs[0][i] +
+                                                  factors[j][2] * 3 * inputs[2][i] +
+                                                  factors[j][3] * noise[i];
+            require(fabs(outputs[j][i] - right) <= 0x1p-24 * fabs(right) + 1e-15 * (i < count));
+        }
+}
+
+static void mixes_are_rounded_once(void **state) {
+    (void)state;
+    for (dk_isa isa = DK_ISA_PORTABLE; isa <= DK_ISA_AVX512; isa++) {
+        dk_isa_limit(isa);
+        for (size_t count = 0; count <= 2 * (size_t)MOST; count++)
+            check_mix(count);
+    }
+}
+
+static void the_polar_method_has_double_precision(void **state) {
+    (void)state;
+    uint64_t seed = 1;
+    double given[1001] = {1 - 0x1p-53, 0x1p-104, M_SQRT1_2, 0.5}, got[DK_COUNT(given)];
+    for (size_t i = 4; i < DK_COUNT(given); i++)
+        given[i] = pow(((double)(seeded_next(&seed) >> 12) + 0.5) * 0x1p-52, (double)(1 + i % 9));
+    for (dk_isa isa = DK_ISA_PORTABLE; isa <= DK_ISA_AVX512; isa++) {
+        dk_isa_limit(isa);
+        memcpy(got, given, sizeof got);
+        DK_SIMD_PICK(dk_float_kernels)->stretch(got, DK_COUNT(got));
+        for (size_t i = 0; i < DK_COUNT(given); i++)
+            require(fabs(got[i] / sqrt(-2 * log(given[i]) / given[i]) - 1) < 1e-15);
+    }
+}
+
 int main(void) {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(integer_kernels_match_plain_arithmetic),
         cmocka_unit_test(float_kernels_give_the_same_bits_everywhere),
+        cmocka_unit_test(mixes_are_rounded_once),
+        cmocka_unit_test(the_polar_method_has_double_precision),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -215,8 +215,9 @@ static void exact_gives_the_same_bits_in_every_setting(void **state) {
 
 static void faults_change_no_bit(void **state) {
     (void)state;
+    /* Each strikes in a product of its own: a lie is thrown away unseen if another worker fails. */
     const char *const settings[] = {
-        "weights=hidden drill=1=gradient:2 drill=2=change:3 drill=0=die:9",
+        "weights=hidden drill=1=gradient:2 drill=2=change:1 drill=0=die:14",
         "weights=hidden k=2 drill=1=die:1 drill=1=change:2 drill=1=gradient:1",
         "weights=public workers=3 drill=2=gradient:1 drill=2=gradient:1 drill=2=gradient:1",
     };

@@ -119,13 +119,19 @@ static void gradient(const dk_conv *conv, size_t tap, const uint32_t *input,
 
 enum { MOST_TAPS = 3 };
 
+/* The rows that come next are fetched in the order that they lie, a few bytes for each product. */
+typedef struct cursor {
+    const float *input, *gradient;
+    size_t bytes, step, input_ratio;
+} cursor;
+
 /* One row of the output gradient, and the input row under one row of the kernel. */
 typedef struct row_pair {
     dk_conv conv;
     size_t first, width; /* of the channels */
     const float *input, *gradient;
     float *sums;
-    size_t input_ahead, gradient_ahead; /* in bytes, to the same place in a row that is to come */
+    cursor *ahead;
 } row_pair;
 
 /* `taps` neighbours from `kx` on, over columns where they are all inside. */
@@ -136,15 +142,18 @@ DK_INLINE void add_taps(const row_pair *r, int kx, int taps, dk_span columns, si
     size_t in = (size_t)(columns.first * w->stride_w + kx * w->dilation_w - w->pad_left) * channels;
     size_t out = (size_t)columns.first * channels;
     vf32 sums[MOST_TAPS] = {0};
+    cursor ahead = *r->ahead;
     for (int x = columns.first; x < columns.end; x++) {
         const vf32 factor = vf32_load(r->gradient + out + c, count);
-        dk_fetch(r->input + in + c, r->input_ahead);
-        dk_fetch(r->gradient + out + c, r->gradient_ahead);
+        dk_fetch(ahead.input, ahead.bytes * ahead.input_ratio);
+        dk_fetch(ahead.gradient, ahead.bytes);
+        ahead.bytes += ahead.step;
         DK_UNROLL for (int t = 0; t < taps; t++) sums[t] =
             vf32_fma(vf32_load(r->input + in + t * apart + c, count), factor, sums[t]);
         in += (size_t)w->stride_w * channels;
         out += channels;
     }
+    r->ahead->bytes = ahead.bytes;
     DK_UNROLL for (int t = 0; t < taps; t++) {
         float *to = r->sums + (size_t)(kx + t) * channels + c;
         vf32_store(to, vf32_load(to, count) + sums[t], count);
@@ -187,15 +196,22 @@ static void float_gradient(const dk_conv *conv, dk_span channels, const float *i
                            const float *output_gradient, size_t items, float *sums) {
     const dk_window *w = &conv->window;
     const size_t in_row = (size_t)w->in_w * conv->in_c, out_row = (size_t)w->out_w * conv->out_c;
+    const size_t turns = (size_t)w->kernel_h * dk_divide_up((size_t)w->kernel_w, MOST_TAPS);
+    cursor ahead = {.step = dk_divide_up(sizeof(vf32), turns),
+                    .input_ratio = (size_t)w->stride_h * (size_t)w->stride_w};
     row_pair r = {.conv = *conv,
                   .first = (size_t)channels.first,
                   .width = (size_t)(channels.end - channels.first),
-                  .input_ahead = in_row * w->stride_h * sizeof(float),
-                  .gradient_ahead = out_row * sizeof(float)};
+                  .ahead = &ahead};
     for (size_t item = 0; item < items; item++)
         for (int y = 0; y < w->out_h; y++) {
             const dk_taps down = dk_taps_down(w, y);
             r.gradient = output_gradient + (item * w->out_h + y) * out_row;
+            ahead.bytes = 0;
+            ahead.gradient = r.gradient + out_row;
+            ahead.input =
+                input +
+                (item * w->in_h + DK_MIN(DK_MAX(down.origin + w->kernel_h, 0), w->in_h)) * in_row;
             for (int ky = down.inside.first; ky < down.inside.end; ky++) {
                 r.input = input + (item * w->in_h + (down.origin + ky * w->dilation_h)) * in_row;
                 r.sums = sums + (size_t)ky * w->kernel_w * conv->out_c;

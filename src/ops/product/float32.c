@@ -1,6 +1,4 @@
-/* Float products: oneDNN's, or our own where the geometry is outside what it handles. */
-#include <string.h>
-
+/* Float products: oneDNN's, or our own where that is faster or the geometry is odd. */
 #include "ops/direct.h"
 #include "ops/product/method.h"
 #include "ops/product/onednn.h"
@@ -89,50 +87,3 @@ static dk_status run_direct(void *layer, dk_workspace *workspace, const void *in
 }
 
 const dk_method dk_method_direct = {"direct", pack_direct, release_direct, run_direct};
-
-typedef struct gradient_job {
-    const dk_conv *conv;
-    const float *input, *output_gradient;
-    size_t items;
-    float *weight_gradient;
-} gradient_job;
-
-/* Adds one output pixel's part of a channel's gradient. `image` starts at the channel's group. */
-static void add_window(const dk_conv *conv, const float *image, int y, int x, float factor,
-                       float *sums) {
-    const dk_window *w = &conv->window;
-    const size_t depth = (size_t)(conv->in_c / conv->groups);
-    const dk_taps down = dk_taps_down(w, y), across = dk_taps_across(w, x);
-    for (int ky = down.inside.first; ky < down.inside.end; ky++)
-        for (int kx = across.inside.first; kx < across.inside.end; kx++) {
-            const float *pixel = image + dk_tap_pixel(w, down, across, ky, kx) * (size_t)conv->in_c;
-            float *tap = sums + (size_t)(ky * w->kernel_w + kx) * depth;
-            for (size_t c = 0; c < depth; c++)
-                tap[c] += factor * pixel[c];
-        }
-}
-
-static void gradient_channel(const void *context, size_t channel, int thread) {
-    (void)thread;
-    const gradient_job *job = context;
-    const dk_conv *conv = job->conv;
-    const size_t group = channel / (size_t)(conv->out_c / conv->groups);
-    const float *input = job->input + group * (size_t)(conv->in_c / conv->groups);
-    float *sums = job->weight_gradient + channel * dk_conv_terms(conv);
-    memset(sums, 0, dk_conv_terms(conv) * sizeof *sums);
-    size_t at = channel;
-    for (size_t item = 0; item < job->items; item++)
-        for (int y = 0; y < conv->window.out_h; y++)
-            for (int x = 0; x < conv->window.out_w; x++, at += (size_t)conv->out_c)
-                add_window(conv, input + item * dk_conv_inputs(conv), y, x,
-                           job->output_gradient[at], sums);
-}
-
-dk_status dk_float_gradient(dk_workspace *workspace, const dk_conv *conv, const float *input,
-                            const float *output_gradient, size_t items, float *weight_gradient) {
-    if (dk_onednn_takes(conv))
-        return dk_onednn_gradient(workspace, conv, input, output_gradient, items, weight_gradient);
-    const gradient_job job = {conv, input, output_gradient, items, weight_gradient};
-    dk_workspace_run(workspace, (size_t)conv->out_c, gradient_channel, &job);
-    return DK_OK;
-}

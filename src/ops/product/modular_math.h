@@ -17,10 +17,6 @@ _Static_assert((DK_EXACT_TERMS * 32768ULL + 65536 + 4) * (DK_MODULUS / 2 + 4) < 
 /* The largest sums of residues that modular_join takes: each cofactor is below 2^24. */
 #define DK_JOINABLE_SUM (1 << 26)
 
-DK_INLINE vf64 vf64_splat(double value) {
-    return value - (vf64){0};
-}
-
 DK_INLINE vf32 vf32_multiply_add(vf32 a, float b, vf32 c) {
 #ifdef DK_X86
     return vf32_fma(a, vf32_splat(b), c);
