@@ -4,9 +4,9 @@ JOBS := $(shell nproc)
 PREFIX ?= /usr/local
 VENV := .venv/bin
 MODELS := resnet18 resnet50
-BENCH_MODELS := vgg16 resnet50
+EVALUATED_MODELS := vgg16 resnet152 resnet50 vit mobilenet_v1 mobilenet_v2
 FUZZ_SECONDS := 600
-C_FILES = $(shell find examples include src tests -name '*.[ch]')
+C_FILES = $(shell find bench examples include src tests -name '*.[ch]')
 UNBUILT_FILES = $(if $(shell command -v nvcc),,src/worker/cuda/% tests/worker/cuda/%)
 
 # $(call build,FOLDER,CMAKE OPTIONS)
@@ -90,8 +90,14 @@ fuzz: venv
 	$(VENV)/python tests/fuzz/seeds.py $(BUILD)/fuzz/corpus
 	scripts/fuzz.sh $(BUILD)/fuzz $(FUZZ_SECONDS) $(FUZZ_TARGETS)
 
-bench: venv all $(BENCH_MODELS:%=models/%.onnx)
+bench: venv all $(patsubst %,models/%.onnx,$(or $(BENCH_MODELS),$(EVALUATED_MODELS)))
+ifdef BENCH_MODELS
 	DK_BIN_DIR=$(BUILD)/bin $(VENV)/python bench/relief.py $(BENCH_MODELS:%=models/%.onnx) -- $(BENCH_FLAGS)
+else
+	cmake --build $(BUILD) --target bench-worker
+	DK_BIN_DIR=$(BUILD)/bin $(VENV)/python -m bench.evaluation $(PARTS) \
+		$(if $(PHOTOS),--photos "$(PHOTOS)") $(if $(LABELS),--labels "$(LABELS)")
+endif
 
 models: $(MODELS:%=models/%.onnx)
 

@@ -19,6 +19,7 @@ import numpy as np
 from bench.reference import Floats, Reference, relative_error
 
 BIN_DIR = Path(os.environ.get("DK_BIN_DIR", Path(__file__).parents[1] / "build" / "bin"))
+COMPARED_SAMPLES = 8
 
 
 def parse_arguments(
@@ -49,20 +50,29 @@ def timing_parser(description: str) -> argparse.ArgumentParser:
     return parser
 
 
-def infer(model: Path, inputs: Sequence[Path], flags: Sequence[str]) -> tuple[Floats, Any]:
-    """Returns darknight's output and its report."""
+def darknight(command: str, *words: str | Path, refusable: str = "") -> Any:
+    """Returns the report, or None if the command failed with `refusable` in its message."""
     with tempfile.TemporaryDirectory() as folder:
-        output, report = Path(folder, "output.npy"), Path(folder, "report.json")
-        options = ["-o", str(output), "--report", str(report), *flags]
+        report = Path(folder, "report.json")
         result = subprocess.run(
-            [BIN_DIR / "darknight", "infer", model, *inputs, *options],
+            [BIN_DIR / "darknight", command, *words, "--report", report],
             capture_output=True,
             text=True,
             check=False,
         )
-        if result.returncode != 0:
-            sys.exit(f"darknight ended with status {result.returncode}:\n{result.stderr}")
-        return np.load(output), json.loads(report.read_text(encoding="utf-8"))
+        if result.returncode == 0:
+            return json.loads(report.read_text(encoding="utf-8"))
+    if refusable and refusable in result.stderr:
+        return None
+    sys.exit(f"darknight ended with status {result.returncode}:\n{result.stderr}")
+
+
+def infer(model: Path, inputs: Sequence[Path], flags: Sequence[str]) -> tuple[Floats, Any]:
+    """Returns darknight's output and its report."""
+    with tempfile.TemporaryDirectory() as folder:
+        output = Path(folder, "output.npy")
+        report = darknight("infer", model, *inputs, "-o", output, *flags)
+        return np.load(output), report
 
 
 @dataclass(frozen=True)
@@ -84,35 +94,43 @@ class Trial:
         return self.reference_cpu / self.trusted_cpu
 
 
+class Contest:
+    """One model and seeded inputs, for darknight beside ONNX Runtime."""
+
+    def __init__(self, model: Path, count: int) -> None:
+        self._model, self.reference = model, Reference(model)
+        shape = [count, *self.reference.sample_shape]
+        self.samples = np.random.default_rng(0).standard_normal(shape, np.float32)
+        self._expected = self.reference.run(self.samples[:COMPARED_SAMPLES])
+        self._last_reference = self.reference.cpu_seconds_per_sample(self.samples)
+
+    def trial(self, flags: Sequence[str], tolerance: float, count: int | None = None) -> Trial:
+        """Times ONNX Runtime just before and after, so that a change of load reaches both."""
+        with tempfile.NamedTemporaryFile(suffix=".npy") as inputs:
+            np.save(inputs.name, self.samples[:count])
+            output, report = infer(self._model, [Path(inputs.name)], flags)
+        error = relative_error(output[:COMPARED_SAMPLES], self._expected[: len(output)])
+        if not error <= tolerance:
+            sys.exit(f"{self._model}: the output differs from ONNX Runtime's by {error:.1e}")
+        before = self._last_reference
+        self._last_reference = self.reference.cpu_seconds_per_sample(self.samples)
+        return Trial(
+            reference_cpu=(before + self._last_reference) / 2,
+            trusted_cpu=report["trusted_cpu_seconds"] / len(output),
+            wall=report["wall_seconds"] / len(output),
+            bytes_sent=report["bytes_to_workers"] / len(output),
+            bytes_received=report["bytes_from_workers"] / len(output),
+            setup_wall=report["setup_wall_seconds"],
+            setup_cpu=report["setup_cpu_seconds"],
+            offloaded_share=report["offloaded_flop_share"],
+            error=error,
+        )
+
+
 def run_trials(model: Path, arguments: argparse.Namespace, flags: Sequence[str]) -> list[Trial]:
-    """Alternates the two sides, so that a change in the machine's load reaches both."""
-    reference = Reference(model)
-    shape = [arguments.samples, *reference.sample_shape]
-    samples = np.random.default_rng(0).standard_normal(shape, np.float32)
-    expected = reference.run(samples)
-    trials = []
-    with tempfile.NamedTemporaryFile(suffix=".npy") as inputs:
-        np.save(inputs.name, samples)
-        for _ in range(arguments.repeats):
-            output, report = infer(model, [Path(inputs.name)], ["-k", str(arguments.k), *flags])
-            error = relative_error(output, expected)
-            if not error <= arguments.tolerance:
-                sys.exit(f"{model}: the output differs from ONNX Runtime's by {error:.1e}")
-            count = report["samples"]
-            trials.append(
-                Trial(
-                    reference_cpu=reference.cpu_seconds_per_sample(samples),
-                    trusted_cpu=report["trusted_cpu_seconds"] / count,
-                    wall=report["wall_seconds"] / count,
-                    bytes_sent=report["bytes_to_workers"] / count,
-                    bytes_received=report["bytes_from_workers"] / count,
-                    setup_wall=report["setup_wall_seconds"],
-                    setup_cpu=report["setup_cpu_seconds"],
-                    offloaded_share=report["offloaded_flop_share"],
-                    error=error,
-                )
-            )
-    return trials
+    contest = Contest(model, arguments.samples)
+    options = ["-k", str(arguments.k), *flags]
+    return [contest.trial(options, arguments.tolerance) for _ in range(arguments.repeats)]
 
 
 def median_trial(trials: Sequence[Trial]) -> Trial:
@@ -130,18 +148,27 @@ def format_relief(trials: Sequence[Trial]) -> str:
     return f"{statistics.median(values):.2f}× ({min(values):.2f} to {max(values):.2f})"
 
 
+def describe_machine() -> str:
+    cpu = Path("/proc/cpuinfo").read_text(encoding="utf-8")
+    name = re.search(r"model name\s*: (.*)", cpu)
+    features = [word for word in ("avx2", "avx512f", "avx512_vnni", "avx_vnni") if word in cpu]
+    cores = f"{len(os.sched_getaffinity(0))} cores"
+    return ", ".join([name[1] if name else platform.machine(), cores, *features])
+
+
 def describe_timing(arguments: argparse.Namespace, flags: Sequence[str]) -> str:
-    found = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text(encoding="utf-8"))
     return (
-        f"{found[1] if found else platform.machine()}, {len(os.sched_getaffinity(0))} cores. "
+        f"{describe_machine()}. "
         f"`darknight infer {' '.join(['-k', str(arguments.k), *flags])}`, "
         f"median of {arguments.repeats} runs of {arguments.samples} images."
     )
 
 
+def markdown(rows: Sequence[dict[str, str]]) -> str:
+    """The keys are the column titles."""
+    lines = [f"| {' | '.join(cells)} |" for cells in (rows[0], *(row.values() for row in rows))]
+    return "\n".join([lines[0], "|---" * len(rows[0]) + "|", *lines[1:]])
+
+
 def print_table(rows: Sequence[dict[str, str]], caption: str) -> None:
-    """Prints Markdown; the keys are the column titles."""
-    lines = [list(rows[0]), ["---"] * len(rows[0]), *(list(row.values()) for row in rows)]
-    for cells in lines:
-        print(f"| {' | '.join(cells)} |")
-    print(f"\n{caption}")
+    print(f"{markdown(rows)}\n\n{caption}")

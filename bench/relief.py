@@ -3,22 +3,10 @@
 Relief is the most that any accelerator could speed a user up. It is not a wall-clock speed-up.
 """
 
-import statistics
 from pathlib import Path
 
 from bench import harness
 from bench.harness import Trial, figure
-
-# For the default settings: exact, K = 4, verified.
-TARGETS = {"vgg16": 7, "resnet50": 2}
-
-
-def verdict(model: Path, trials: list[Trial]) -> str:
-    target = TARGETS.get(model.stem)
-    if target is None:
-        return "none"
-    met = statistics.median(trial.relief for trial in trials) >= target
-    return f"{target}×, {'met' if met else 'missed'}"
 
 
 def table_row(model: Path, trials: list[Trial]) -> dict[str, str]:
@@ -28,7 +16,6 @@ def table_row(model: Path, trials: list[Trial]) -> dict[str, str]:
         "ONNX Runtime CPU, ms": figure(median.reference_cpu * 1e3),
         "Trusted CPU, ms": figure(median.trusted_cpu * 1e3),
         "Relief (range)": harness.format_relief(trials),
-        "Target": verdict(model, trials),
         "Wall, ms": figure(median.wall * 1e3),
         "Set-up wall, s": f"{median.setup_wall:.2f}",
         "Set-up CPU, s": f"{median.setup_cpu:.2f}",

@@ -48,7 +48,9 @@ class Classifier:
             opset_version=13,
             do_constant_folding=self.folds,
             # Without this, batch norm is folded whatever the line above says, and cannot be trained.
-            training=torch.onnx.TrainingMode.EVAL if self.folds else torch.onnx.TrainingMode.PRESERVE,
+            training=torch.onnx.TrainingMode.EVAL
+            if self.folds
+            else torch.onnx.TrainingMode.PRESERVE,
             input_names=["image"],
             output_names=["logits"],
             dynamic_axes={"image": {0: "batch"}, "logits": {0: "batch"}},

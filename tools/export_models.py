@@ -6,6 +6,7 @@ Hugging Face. The others have seeded random weights: they serve to measure speed
 
 import argparse
 import io
+import itertools
 import json
 import re
 import shutil
@@ -167,10 +168,30 @@ def photo_like_noise(count: int, side: int) -> torch.Tensor:
     return torch.div(noise, noise.std())
 
 
+def mobilenet_v1() -> torch.nn.Module:
+    """Howard et al.'s network, which torchvision lacks."""
+    block = torchvision.ops.Conv2dNormActivation
+    widths = [32, 64, 128, 128, 256, 256, *[512] * 6, 1024, 1024]
+    layers = [block(3, widths[0], stride=2)]
+    for inputs, outputs in itertools.pairwise(widths):
+        stride = 2 if outputs > inputs > widths[0] else 1
+        layers += [block(inputs, inputs, stride=stride, groups=inputs), block(inputs, outputs, 1)]
+    head = [torch.nn.AdaptiveAvgPool2d(1), torch.nn.Flatten(), torch.nn.Linear(widths[-1], 1000)]
+    return torch.nn.Sequential(*layers, *head)
+
+
+def untrained(architecture: str) -> torch.nn.Module:
+    own: dict[str, Callable[[], torch.nn.Module]] = {
+        "vit": VisionTransformer,
+        "mobilenet_v1": mobilenet_v1,
+    }
+    return own.get(architecture, partial(torchvision.models.get_model, architecture))()
+
+
 def random_weights(architecture: str) -> Classifier:
     """Keeps activations near 1 at every depth, as training would."""
     torch.manual_seed(0)
-    network = torchvision.models.get_model(architecture)
+    network = untrained(architecture)
     for name, layer in network.named_modules():
         if isinstance(layer, torch.nn.Conv2d | torch.nn.Linear):
             torch.nn.init.kaiming_normal_(layer.weight, nonlinearity="relu")
@@ -191,7 +212,10 @@ MODELS: dict[str, Callable[[], Classifier | TextModel]] = {
     "vit": vit,
     "distilbert": distilbert,
     "minilm": minilm,
-    **{name: partial(random_weights, name) for name in ("vgg16", "resnet152", "mobilenet_v2")},
+    **{
+        name: partial(random_weights, name)
+        for name in ("vgg16", "resnet152", "mobilenet_v1", "mobilenet_v2")
+    },
 }
 
 

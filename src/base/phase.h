@@ -19,6 +19,8 @@ typedef enum dk_phase {
 extern _Thread_local volatile sig_atomic_t dk_current_phase;
 /* How many threads are in a product that holds signals back. */
 extern atomic_int dk_unsampled_products;
+/* How many trainers are in a backward pass, or the update after it. */
+extern atomic_int dk_backward_passes;
 
 static inline int dk_phase_enter(dk_phase phase) {
     const int before = dk_current_phase;

@@ -3,8 +3,8 @@
 #ifndef DK_BASE_QUAD_H
 #define DK_BASE_QUAD_H
 
-#include <stddef.h>
 #include <stdint.h>
+#include <string.h>
 
 typedef float dk_quad __attribute__((vector_size(16), aligned(4), may_alias));
 
@@ -28,7 +28,7 @@ static inline void dk_transpose_quads(const float *input, int64_t input_step, in
     *(dk_quad *)(output + 3 * output_step) = dk_zip_high(dk_zip_high(a, c), dk_zip_high(b, d));
 }
 
-/* output[column][row] = input[row][column] */
+/* output[column][row] = input[row][column], bit for bit, so any words may pass for floats. */
 static inline void dk_transpose_floats(const float *input, int64_t input_step, size_t rows,
                                        size_t columns, float *output, int64_t output_step) {
     /* A band of this many rows fills each cache line that it writes. */
@@ -36,7 +36,8 @@ static inline void dk_transpose_floats(const float *input, int64_t input_step, s
     if (height < 4 || width < 4) {
         for (int64_t row = 0; row < height; row++)
             for (int64_t column = 0; column < width; column++)
-                output[column * output_step + row] = input[row * input_step + column];
+                memcpy(output + column * output_step + row, input + row * input_step + column,
+                       sizeof *input);
         return;
     }
     /* The last tile each way steps back over its neighbour rather than run short. */

@@ -1,6 +1,7 @@
 #include <malloc.h>
 #include <string.h>
 
+#include "base/clock.h"
 #include "base/memory.h"
 #include "base/phase.h"
 #include "base/shape.h"
@@ -18,10 +19,13 @@
 #define DEFAULT_SAMPLES 64
 
 typedef struct benchmark {
-    const char *schemes, *samples_text, *batch;
+    const char *schemes, *samples_text, *warm_up_text, *batch;
     dk_named_output report;
     dk_job job;
-    size_t samples, samples_read;
+    size_t samples, warm_up, samples_left;
+    uint64_t warm_up_steps;
+    double step_began;              /* in CPU time */
+    json_t *profile, *step_seconds; /* of the scheme that is running */
     float *sample; /* every sample is this one, so that making data takes no time */
     size_t sample_floats;
     json_t *rows;
@@ -29,8 +33,8 @@ typedef struct benchmark {
 
 static dk_status read_samples(void *user, float *samples, size_t capacity, size_t *count) {
     benchmark *b = user;
-    *count = DK_MIN(capacity, b->samples - b->samples_read);
-    b->samples_read += *count;
+    *count = DK_MIN(capacity, b->samples_left);
+    b->samples_left -= *count;
     for (size_t i = 0; i < *count; i++)
         memcpy(samples + i * b->sample_floats, b->sample, b->sample_floats * sizeof *samples);
     return DK_OK;
@@ -46,12 +50,16 @@ static dk_status time_inference(benchmark *b, const dk_options *options, char **
     dk_session *session = NULL;
     DK_TRY(dk_session_open(b->job.model, options, &b->job.sample, &session));
     dk_signals_watch(session);
-    b->samples_read = 0;
-    dk_status status = dk_session_prepare(session, b->samples);
+    dk_status status = dk_session_prepare(session, b->warm_up + b->samples);
+    b->samples_left = b->warm_up;
+    if (status == DK_OK && b->warm_up)
+        status = dk_session_stream(session, read_samples, drop_outputs, b);
+    b->samples_left = b->samples;
     if (status == DK_OK)
         status = dk_profile_start();
     if (status == DK_OK)
         status = dk_session_stream(session, read_samples, drop_outputs, b);
+    b->profile = dk_profile_stop();
     if (status == DK_OK)
         status = dk_session_report(session, report);
     dk_signals_watch(NULL);
@@ -72,9 +80,14 @@ static dk_status read_example(void *user, size_t index, uint64_t variation, floa
 }
 
 static dk_status note_step(void *user, const dk_step_record *record, uint64_t steps) {
-    (void)user, (void)record, (void)steps;
+    benchmark *b = user;
+    (void)steps;
     dk_profile_note_memory();
-    return DK_OK;
+    const double now = dk_cpu_seconds();
+    if (record->step > b->warm_up_steps)
+        json_array_append_new(b->step_seconds, json_real(now - b->step_began));
+    b->step_began = now;
+    return record->step == b->warm_up_steps ? dk_profile_start() : DK_OK;
 }
 
 static dk_status time_steps(benchmark *b, const dk_options *options, dk_recipe *recipe,
@@ -82,13 +95,21 @@ static dk_status time_steps(benchmark *b, const dk_options *options, dk_recipe *
     DK_TRY(dk_recipe_set(recipe, "batch", b->batch));
     DK_TRY(dk_recipe_set(recipe, "epochs", "1"));
     DK_TRY(dk_recipe_set(recipe, "lr", "1e-6"));
-    const dk_samples data = {b->samples, b->job.sample, read_example, b};
+    int64_t batch = 1;
+    DK_TRY(dk_parse_integer(b->batch, 1, MOST_SAMPLES, &batch));
+    b->warm_up_steps = dk_divide_up(b->warm_up, (size_t)batch);
+    const dk_samples data = {b->warm_up_steps * (size_t)batch + b->samples, b->job.sample,
+                             read_example, b};
     dk_trainer *trainer = NULL;
     DK_TRY(dk_trainer_open(b->job.model, options, recipe, &data, NULL, &trainer));
     dk_signals_watch_trainer(trainer);
-    dk_status status = dk_profile_start();
+    b->step_seconds = json_array();
+    b->step_began = dk_cpu_seconds();
+    dk_status status = b->warm_up_steps ? DK_OK : dk_profile_start();
     if (status == DK_OK)
-        status = dk_trainer_run(trainer, note_step, NULL);
+        status = dk_trainer_run(trainer, note_step, b);
+    b->profile = dk_profile_stop();
+    json_object_set_new(b->profile, "step_cpu_seconds", b->step_seconds);
     if (status == DK_OK)
         status = dk_trainer_report(trainer, report);
     dk_signals_watch_trainer(NULL);
@@ -101,6 +122,7 @@ static dk_status time_scheme(benchmark *b, dk_options *options, const char *sche
     /* So that the scheme before does not count towards this one's memory. */
     malloc_trim(0);
     char *report = NULL;
+    b->profile = NULL;
     dk_recipe *recipe = NULL;
     DK_TRY(dk_recipe_new(&recipe));
     const dk_status status =
@@ -108,7 +130,8 @@ static dk_status time_scheme(benchmark *b, dk_options *options, const char *sche
     dk_recipe_free(recipe);
     json_t *row = report ? json_loads(report, 0, NULL) : NULL;
     dk_text_free(report);
-    const bool whole = json_object_update_new(row, dk_profile_stop()) == 0;
+    json_object_set_new(row, "timed_samples", json_integer((json_int_t)b->samples));
+    const bool whole = json_object_update_new(row, b->profile) == 0;
     if (json_array_append_new(b->rows, row) != 0 || !whole)
         return status == DK_OK ? dk_fail_memory() : status;
     return DK_OK;
@@ -122,13 +145,13 @@ static void print_row(const json_t *row) {
     const json_t *slalom = json_object_get(row, "slalom");
     const double samples = number_at(row, "samples");
     const double prepared = number_at(slalom, "preparation_cpu_seconds");
-    const double cpu = number_at(row, "trusted_cpu_seconds") - prepared;
-    const double wall = number_at(row, "wall_seconds") - prepared;
+    const double cpu = number_at(row, "timed_cpu_seconds") / number_at(row, "timed_samples");
+    const double wall = number_at(row, "timed_wall_seconds") / number_at(row, "timed_samples");
     const double moved = number_at(row, "bytes_to_workers") + number_at(row, "bytes_from_workers");
     printf("%-9s %3.0f %9.2f %9.2f %9.2f %7.0f %8.2f ",
-           json_string_value(json_object_get(row, "scheme")), number_at(row, "k"),
-           1e3 * cpu / samples, 1e3 * DK_MAX(wall - cpu, 0) / samples, 1e3 * wall / samples,
-           number_at(row, "peak_memory_bytes") / 1e6, moved / samples / 1e6);
+           json_string_value(json_object_get(row, "scheme")), number_at(row, "k"), 1e3 * cpu,
+           1e3 * DK_MAX(wall - cpu, 0), 1e3 * wall, number_at(row, "peak_memory_bytes") / 1e6,
+           moved / samples / 1e6);
     for (size_t i = 0; i < DK_PHASE_COUNT; i++)
         printf(" %*.0f%%", (int)strlen(dk_phase_names[i]) - 1,
                100 * number_at(json_object_get(row, "cpu_shares"), dk_phase_names[i]));
@@ -170,7 +193,11 @@ static dk_status run(benchmark *b, const dk_arguments *arguments) {
     int64_t samples = DEFAULT_SAMPLES;
     if (b->samples_text && dk_parse_integer(b->samples_text, 1, MOST_SAMPLES, &samples) != DK_OK)
         return dk_fail_in(DK_ERR_USAGE, "--samples");
+    int64_t warm_up = 0;
+    if (b->warm_up_text && dk_parse_integer(b->warm_up_text, 0, MOST_SAMPLES, &warm_up) != DK_OK)
+        return dk_fail_in(DK_ERR_USAGE, "--warm-up");
     b->samples = (size_t)samples;
+    b->warm_up = (size_t)warm_up;
     DK_TRY(dk_job_open(arguments, &b->job));
     DK_TRY(dk_outputs_check(&b->report, 1, b->job.inputs, arguments->operands, 1));
     if (b->batch) {
@@ -200,6 +227,8 @@ dk_status dk_command_bench(int argc, char **argv) {
         {"schemes", "S,...", "which to time (default: --scheme, or else every private one)",
          &b.schemes},
         {"samples", "N", "how many to run under each (default: 64)", &b.samples_text},
+        {"warm-up", "N", "run this many first, untimed, so that memory is mapped (default: 0)",
+         &b.warm_up_text},
         {"train", "BATCH", "time training, in batches of this size", &b.batch},
         {"report", "FILE", "save each scheme's report and profile as JSON", &b.report.path},
     };

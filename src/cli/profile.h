@@ -12,7 +12,9 @@ DK_MUST_USE dk_status dk_profile_start(void);
  */
 void dk_profile_note_memory(void);
 
-/* Returns "peak_memory_bytes", "sampled_seconds" and "cpu_shares", or NULL when memory runs out. */
+/* Returns "peak_memory_bytes", "sampled_seconds" and "cpu_shares", the "timed_cpu_seconds" and
+ * "timed_wall_seconds" since the start, and the part of them that was "backward". NULL when memory
+ * runs out. */
 json_t *dk_profile_stop(void);
 
 /* The keys of "cpu_shares". */

@@ -48,8 +48,8 @@ static dk_status pack(dk_offloader *offloader, const dk_offloaded *layer, const 
                        : dk_fail_memory();
 }
 
-static dk_status load_on(dk_offloader *offloader, const dk_offloaded *layer, const dk_seat *seat,
-                         cargo *load) {
+static dk_status begin_load(dk_offloader *offloader, const dk_offloaded *layer, const dk_seat *seat,
+                            cargo *load, bool *begun) {
     const dk_patience patience = dk_pool_patience(offloader->pool);
     dk_layer_offer offer = layer->offer;
     const void *weights = NULL;
@@ -66,7 +66,19 @@ static dk_status load_on(dk_offloader *offloader, const dk_offloaded *layer, con
     if (!weights)
         DK_TRY(pack(offloader, layer, seat, load, &weights));
     offloader->traffic.weight_bytes_sent += dk_conv_weight_bytes(&offer.conv, offer.numbers);
-    return dk_link_upload(seat->link, weights, patience);
+    DK_TRY(dk_link_begin_upload(seat->link, weights, patience));
+    *begun = true;
+    return DK_OK;
+}
+
+/* Drops a worker that failed. Returns only a failure of our own. */
+static dk_status settle(dk_offloader *offloader, const dk_offloaded *layer, const dk_seat *seat,
+                        dk_status status, bool *whole) {
+    *whole &= status == DK_OK;
+    if (status != DK_ERR_WORKER)
+        return status;
+    dk_pool_drop(offloader->pool, seat, DK_FAULT_LOST, layer->name, dk_last_error());
+    return DK_OK;
 }
 
 /* Clears `whole` if a worker had to be dropped. */
@@ -77,17 +89,25 @@ static dk_status load_on_route(dk_offloader *offloader, const dk_offloaded *laye
     dk_binding *bound = &offloader->bound[layer->offer.handle];
     const bool current = bound->edition == wanted.edition && bound->k == wanted.k;
     *bound = (dk_binding){0};
-    for (size_t i = 0; i < dk_seat_count(route); i++) {
-        const dk_seat *seat = &route->seats[i];
-        if (current && dk_link_has_layer(seat->link, layer->offer.handle))
-            continue;
-        const dk_status status = load_on(offloader, layer, seat, load);
-        if (status != DK_OK && status != DK_ERR_WORKER)
-            return status;
-        if (status != DK_OK)
-            dk_pool_drop(offloader->pool, seat, DK_FAULT_LOST, layer->name, dk_last_error());
-        *whole &= status == DK_OK;
+    bool begun[DK_MAX_WORKERS];
+    size_t asked = 0;
+    dk_status status = DK_OK;
+    for (; status == DK_OK && asked < dk_seat_count(route); asked++) {
+        const dk_seat *seat = &route->seats[asked];
+        begun[asked] = false;
+        if (!current || !dk_link_has_layer(seat->link, layer->offer.handle))
+            status = settle(offloader, layer, seat,
+                            begin_load(offloader, layer, seat, load, &begun[asked]), whole);
     }
+    /* Even after a failure, lest a link be left with an answer on its way. */
+    for (size_t i = 0; i < asked; i++) {
+        const dk_seat *seat = &route->seats[i];
+        const dk_status ended =
+            begun[i] ? dk_link_end_upload(seat->link, dk_pool_patience(offloader->pool)) : DK_OK;
+        const dk_status ours = settle(offloader, layer, seat, ended, whole);
+        status = status == DK_OK ? ours : status;
+    }
+    DK_TRY(status);
     *bound = wanted;
     return DK_OK;
 }

@@ -19,6 +19,7 @@ typedef struct stream {
     pthread_mutex_t writing; /* guards the rest */
     pthread_cond_t written;
     size_t batches_written;
+    bool a_lane_ended;
     atomic_bool failed;
     dk_failure failure;
 } stream;
@@ -82,11 +83,22 @@ static dk_status run_batches(stream *s, dk_lane *lane) {
     }
 }
 
+/* A core's second lane would halve the pace of its first, and so delay a session's first answer. */
+static void await_first_answer(stream *s) {
+    pthread_mutex_lock(&s->writing);
+    while (s->session->samples == 0 && !s->a_lane_ended)
+        pthread_cond_wait(&s->written, &s->writing);
+    pthread_mutex_unlock(&s->writing);
+}
+
 static void *run_lane(void *argument) {
     const runner *self = argument;
     stream *s = self->stream;
+    if ((size_t)(self->lane - s->session->lanes) >= s->session->options->threads)
+        await_first_answer(s);
     const dk_status status = run_batches(s, self->lane);
     pthread_mutex_lock(&s->writing);
+    s->a_lane_ended = true;
     if (status != DK_OK && !atomic_exchange(&s->failed, true))
         dk_failure_keep(&s->failure, status);
     pthread_cond_broadcast(&s->written);

@@ -194,12 +194,14 @@ static dk_status step(dk_link *link) {
     return DK_OK;
 }
 
-static dk_status finish(dk_link *link, const dk_deadline *deadline) {
+/* Waits for the answer, or with `only_send` until the request has gone. */
+static dk_status advance(dk_link *link, bool only_send, const dk_deadline *deadline) {
     const dk_channel *channel = &link->parts.channel;
     dk_status status = DK_OK;
-    while (status == DK_OK && link->phase != IDLE) {
+    for (bool more = link->phase != IDLE; status == DK_OK && more;) {
         status = step(link);
-        if (status == DK_OK && link->phase != IDLE)
+        more = only_send ? link->phase == SENDING : link->phase != IDLE;
+        if (status == DK_OK && more)
             status = dk_wait_for(channel->fd, channel->wants, deadline);
     }
     return status == DK_OK ? DK_OK : break_link(link, status);
@@ -207,7 +209,7 @@ static dk_status finish(dk_link *link, const dk_deadline *deadline) {
 
 dk_status dk_link_greet(dk_link *link, const dk_deadline *deadline) {
     DK_TRY(expect(link, 1U << DK_ANSWER_GREETING, 0));
-    return finish(link, deadline);
+    return advance(link, false, deadline);
 }
 
 dk_status dk_link_offer(dk_link *link, const dk_layer_offer *offer, dk_patience patience,
@@ -223,20 +225,25 @@ dk_status dk_link_offer(dk_link *link, const dk_layer_offer *offer, dk_patience 
     link->offered = *offer;
     queue_request(link, &(dk_request){.kind = DK_REQUEST_OFFER, .layer = *offer}, NULL);
     const dk_deadline deadline = dk_deadline_after(patience);
-    DK_TRY(finish(link, &deadline));
+    DK_TRY(advance(link, false, &deadline));
     *cached = link->layers[offer->handle].ready = link->answered == DK_ANSWER_READY;
     link->upload_due = !*cached;
     return DK_OK;
 }
 
-dk_status dk_link_upload(dk_link *link, const void *weights, dk_patience patience) {
+dk_status dk_link_begin_upload(dk_link *link, const void *weights, dk_patience patience) {
     if (link->phase == IDLE && !link->upload_due)
         return dk_fail(DK_ERR_SYSTEM, "weights were uploaded without an offer");
     DK_TRY(expect(link, 1U << DK_ANSWER_READY, 0));
     const size_t bytes = dk_conv_weight_bytes(&link->offered.conv, link->offered.numbers);
     queue_request(link, &(dk_request){.kind = DK_REQUEST_UPLOAD, .payload_bytes = bytes}, weights);
     const dk_deadline deadline = dk_deadline_after(patience);
-    DK_TRY(finish(link, &deadline));
+    return advance(link, true, &deadline);
+}
+
+dk_status dk_link_end_upload(dk_link *link, dk_patience patience) {
+    const dk_deadline deadline = dk_deadline_after(patience);
+    DK_TRY(advance(link, false, &deadline));
     link->layers[link->offered.handle].ready = true;
     return DK_OK;
 }

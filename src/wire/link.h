@@ -44,11 +44,20 @@ typedef struct dk_layer_offer {
 /* Sets the digest: SHA-256 of the geometry, the kind of numbers and the weights. */
 DK_MUST_USE dk_status dk_layer_digest(dk_layer_offer *offer, const void *weights);
 
-/* Binds the handle if the worker has these weights already. If not, dk_link_upload comes next. */
+/* Binds the handle if the worker has these weights already. If not, an upload comes next. */
 DK_MUST_USE dk_status dk_link_offer(dk_link *link, const dk_layer_offer *offer,
                                     dk_patience patience, bool *cached);
-/* Returns once the worker has the layer ready, so that other links to it find it cached. */
-DK_MUST_USE dk_status dk_link_upload(dk_link *link, const void *weights, dk_patience patience);
+/* Returns once the weights are sent, so that several workers can prepare them at once. Only
+ * dk_link_end_upload may follow, which returns once other links to the worker find them cached. */
+DK_MUST_USE dk_status dk_link_begin_upload(dk_link *link, const void *weights,
+                                           dk_patience patience);
+DK_MUST_USE dk_status dk_link_end_upload(dk_link *link, dk_patience patience);
+
+static inline dk_status dk_link_upload(dk_link *link, const void *weights, dk_patience patience) {
+    DK_TRY(dk_link_begin_upload(link, weights, patience));
+    return dk_link_end_upload(link, patience);
+}
+
 /* A layer that no handle names any more leaves a local worker at once: training replaces its
  * weights at every step. */
 bool dk_link_has_layer(const dk_link *link, uint32_t handle);

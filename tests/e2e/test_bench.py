@@ -35,6 +35,13 @@ def test_every_private_scheme_gets_a_row(bench, model):
     assert rows["exact"]["cpu_shares"]["products"] == 0
 
 
+def test_a_warm_up_is_run_but_not_timed(darknight, bench, model):
+    _, rows = bench(model, "--schemes slalom --samples 3 --warm-up 5")
+    assert (rows["slalom"]["samples"], rows["slalom"]["timed_samples"]) == (8, 3)
+    assert rows["slalom"]["backward"]["cpu_seconds"] == 0
+    assert "--warm-up" in darknight("bench", model, "--warm-up", "-1", expect=2).stderr
+
+
 def test_schemes_that_would_leak_are_left_out_unless_named(darknight, bench, model):
     result, rows = bench(model, "--workers 1 --samples 2")
     assert list(rows) == ["trusted", "slalom"] and "left out" in result.stderr
@@ -43,6 +50,10 @@ def test_schemes_that_would_leak_are_left_out_unless_named(darknight, bench, mod
 
 
 def test_training_is_timed_too(bench, pytestconfig):
-    _, rows = bench(pytestconfig.rootpath / "demo/fashion.onnx", "--train 2 --samples 2")
+    model = pytestconfig.rootpath / "demo/fashion.onnx"
+    _, rows = bench(model, "--train 2 --samples 4 --warm-up 1")
+    for row in rows.values():
+        assert (row["samples"], row["timed_samples"], len(row["step_cpu_seconds"])) == (6, 4, 2)
+        assert row["backward"]["cpu_seconds"] <= row["sampled_seconds"]
     assert list(rows) == ["trusted", "exact"]
     assert rows["exact"]["weights"] == "hidden" and rows["exact"]["weight_bytes_to_workers"] > 0

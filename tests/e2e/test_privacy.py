@@ -1,5 +1,6 @@
 """What workers really receive, and the settings that are refused."""
 
+import contextlib
 import os
 import re
 from pathlib import Path
@@ -110,6 +111,12 @@ def test_local_workers_come_with_their_caveat(run_job, small_job):
     assert run_job(small_job, "-k 1").stderr.count("not against root") == 1
 
 
+def open_files(pid):
+    for fd in Path(f"/proc/{pid}/fd").iterdir():
+        with contextlib.suppress(FileNotFoundError):  # a recording, closed meanwhile
+            yield os.readlink(fd)
+
+
 def test_a_worker_maps_only_its_own_links_and_no_data(bin_dir, long_job, tmp_path):
     with held_run(bin_dir, long_job, tmp_path, ["-k", 2, "--record", "seen"]) as run:
         run.wait_for_first_result()
@@ -117,7 +124,7 @@ def test_a_worker_maps_only_its_own_links_and_no_data(bin_dir, long_job, tmp_pat
         for pid, arguments in run.local_workers().items():
             try:
                 maps = Path(f"/proc/{pid}/maps").read_text()
-                files = [os.readlink(fd) for fd in Path(f"/proc/{pid}/fd").iterdir()]
+                files = list(open_files(pid))
             except PermissionError:
                 pytest.skip("only root can look into a worker")
             for secret in ("x.npy", "inputs.npy", "model.onnx", "messages.log", "(deleted)"):

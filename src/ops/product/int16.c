@@ -34,13 +34,10 @@ static bool limbs_are_safe(const dk_conv *conv, const int16_t *weights) {
     const uint64_t largest_sum = INT32_MAX >> (DK_LIMB_BITS - 1);
     const size_t terms = dk_conv_terms(conv);
     const uint64_t largest_squares = largest_sum * largest_sum / DK_MIN(terms, DK_GEMM_TERMS);
-    for (int channel = 0; channel < conv->out_c; channel++, weights += terms) {
-        uint64_t squares = 0;
-        for (size_t i = 0; i < terms; i++)
-            squares += (uint64_t)(weights[i] * weights[i]);
-        if (squares > largest_squares)
+    const dk_plane_kernels *kernels = DK_SIMD_PICK(dk_plane_kernels);
+    for (int channel = 0; channel < conv->out_c; channel++, weights += terms)
+        if (kernels->sum_squares(weights, terms) > largest_squares)
             return false;
-    }
     return true;
 }
 

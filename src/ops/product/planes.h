@@ -34,6 +34,7 @@ typedef struct dk_plane_kernels {
      * values from `first_column` on. `bytes` is the input after dk_residue_kernels.pack. */
     void (*pack_windows)(const dk_windows *windows, const uint32_t *bytes, size_t first_column,
                          size_t columns, uint32_t *planes, size_t plane);
+    uint64_t (*sum_squares)(const int16_t *weights, size_t count);
 } dk_plane_kernels;
 
 DK_SIMD_DECLARE(dk_plane_kernels, dk_plane_kernels);

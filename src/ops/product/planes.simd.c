@@ -1,6 +1,7 @@
 #include "ops/product/planes.h"
 
 #include "base/memory.h"
+#include "base/quad.h"
 #include "ops/product/modular_math.h"
 
 typedef uint16_t vu16 __attribute__((vector_size(DK_LANES * 2)));
@@ -99,6 +100,12 @@ DK_INLINE vu32 load_weights(dk_form form, dk_numbers numbers, const void *weight
 static void pack_weights(dk_form form, const dk_conv *conv, dk_numbers numbers, const void *weights,
                          size_t columns, uint32_t *planes, size_t plane) {
     const size_t terms = dk_conv_terms(conv), depth = (size_t)(conv->in_c / conv->groups);
+    if (form == DK_FORM_LIMBS && depth % 2 == 0 && columns == DK_PANEL) {
+        /* Each pair is one word already, and only moves. */
+        dk_transpose_floats(weights, (int64_t)terms / 2, columns, terms / 2, (float *)planes,
+                            DK_PANEL);
+        return;
+    }
     for (size_t run = 0; run < terms; run += depth)
         for (size_t c = 0; c < depth; c += 2, planes += DK_PANEL)
             DK_FOR_VECTORS(at, count, columns, {
@@ -142,5 +149,13 @@ static void pack_windows(const dk_windows *windows, const uint32_t *bytes, size_
                    pack_window_lanes(windows, bytes, first_column + at, count, planes + at, plane));
 }
 
-const dk_plane_kernels DK_SIMD_NAME(dk_plane_kernels) = {find_windows, find_tap, split,
-                                                         pack_weights, pack_windows};
+/* Left to the vectoriser. */
+static uint64_t sum_squares(const int16_t *weights, size_t count) {
+    uint64_t sum = 0;
+    for (size_t i = 0; i < count; i++)
+        sum += (uint32_t)(weights[i] * weights[i]);
+    return sum;
+}
+
+const dk_plane_kernels DK_SIMD_NAME(dk_plane_kernels) = {find_windows, find_tap,     split,
+                                                         pack_weights, pack_windows, sum_squares};

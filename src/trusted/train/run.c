@@ -3,6 +3,7 @@
 
 #include "base/clock.h"
 #include "base/memory.h"
+#include "base/phase.h"
 #include "trusted/train/chance.h"
 #include "trusted/train/checkpoint.h"
 
@@ -118,7 +119,10 @@ static dk_status take_step(dk_trainer *trainer) {
     if (save_is_due(trainer))
         DK_TRY(save(trainer));
     began = dk_effort_now();
-    DK_TRY(learn(trainer, &batch, record.learning_rate));
+    atomic_fetch_add(&dk_backward_passes, 1);
+    const dk_status learnt = learn(trainer, &batch, record.learning_rate);
+    atomic_fetch_sub(&dk_backward_passes, 1);
+    DK_TRY(learnt);
     dk_effort_add_since(&trainer->learning, began);
     if (trainer->step == trainer->first_step)
         trainer->first_learning = trainer->learning;

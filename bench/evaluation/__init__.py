@@ -1,0 +1,1 @@
+"""The parts of `make bench`. Each has `measure`, which returns JSON, and `render`."""

@@ -1,0 +1,81 @@
+"""What the parts share: names, runs of `darknight bench`, spreads, and places in the docs."""
+
+import re
+import statistics
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from bench import harness
+from bench.harness import figure
+
+ROOT = Path(__file__).parents[2]
+DOCS = ROOT / "docs"
+TITLES = {
+    "vgg16": "VGG16",
+    "resnet152": "ResNet-152",
+    "resnet50": "ResNet-50",
+    "vit": "ViT-B/16",
+    "mobilenet_v1": "MobileNetV1",
+    "mobilenet_v2": "MobileNetV2",
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    repeats: int
+    photos: Path | None
+    labels: Path | None
+
+
+def model_path(name: str) -> Path:
+    return ROOT / "models" / f"{name}.onnx"
+
+
+def profile(model: str, flags: str, samples: int, warm_up: int, refusable: str = "") -> Any:
+    """The row of `darknight bench` for one scheme, or None if it was refused."""
+    counts = ["--samples", str(samples), "--warm-up", str(warm_up)]
+    words = [*counts, *flags.split()]
+    rows = harness.darknight("bench", model_path(model), *words, refusable=refusable)
+    return rows and rows[0]
+
+
+def cpu_ms(row: Any, *phases: str) -> float:
+    """For one sample, in the given phases or else in all."""
+    share = sum(row["cpu_shares"][phase] for phase in phases) if phases else 1
+    return float(1e3 * share * row["timed_cpu_seconds"] / row["timed_samples"])
+
+
+def wall_ms(row: Any) -> float:
+    return float(1e3 * row["timed_wall_seconds"] / row["timed_samples"])
+
+
+def median(values: Iterable[float]) -> str:
+    return figure(statistics.median(values))
+
+
+def spread(values: Iterable[float], unit: str = "") -> str:
+    """The median, and the range."""
+    ordered = sorted(values)
+    return f"{median(ordered)}{unit} ({figure(ordered[0])} to {figure(ordered[-1])})"
+
+
+def verdict(values: Iterable[float], target: float, unit: str = "×", most: bool = False) -> str:
+    middle = statistics.median(values)
+    met = middle <= target if most else middle >= target
+    return f"{target:g}{unit}, {'met' if met else '**missed**'}"
+
+
+def fill_blocks(pages: Sequence[Path], blocks: dict[str, str]) -> None:
+    """Replaces what lies between `<!-- bench: NAME -->` and `<!-- end -->`."""
+    texts = {page: page.read_text(encoding="utf-8") for page in pages}
+    for name, block in blocks.items():
+        pattern = re.compile(rf"<!-- bench: {name} -->\n(.*?)<!-- end -->", re.DOTALL)
+        places = [(page, found) for page in pages if (found := pattern.search(texts[page]))]
+        if not places:
+            raise LookupError(f"no page has a block called {name}")
+        for page, found in places:
+            texts[page] = f"{texts[page][: found.start(1)]}{block}\n{texts[page][found.end(1) :]}"
+    for page, text in texts.items():
+        page.write_text(text, encoding="utf-8")
