@@ -40,17 +40,15 @@ class Classifier:
     def save(self, path: Path) -> None:
         """Leaves the batch size free."""
         side = self.preprocessing.crop
-        exported = io.BytesIO()
+        exported, modes = io.BytesIO(), torch.onnx.TrainingMode
         torch.onnx.export(
             self.network.eval(),
             torch.zeros(1, 3, side, side),
             exported,
             opset_version=13,
             do_constant_folding=self.folds,
-            # Without this, batch norm is folded whatever the line above says, and cannot be trained.
-            training=torch.onnx.TrainingMode.EVAL
-            if self.folds
-            else torch.onnx.TrainingMode.PRESERVE,
+            # In EVAL, batch norm is folded whatever the line above says.
+            training=modes.EVAL if self.folds else modes.PRESERVE,
             input_names=["image"],
             output_names=["logits"],
             dynamic_axes={"image": {0: "batch"}, "logits": {0: "batch"}},

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from bench import harness
 from bench.evaluation import batches, inference, noise, schemes, start, training, worker
-from bench.evaluation.common import DOCS, ROOT, Settings, fill_blocks
+from bench.evaluation.common import DOCS, ROOT, TITLES, Settings, fill_blocks
 
 PARTS = {
     "inference": inference,
@@ -21,6 +21,7 @@ PARTS = {
     "batches": batches,
     "noise": noise,
 }
+BY_MODEL = {"inference", "training"}
 
 
 def main() -> None:
@@ -31,10 +32,15 @@ def main() -> None:
     parser.add_argument("--labels", type=Path, help="their file names and classes, as TSV")
     parser.add_argument("--results", type=Path, default=ROOT / "build" / "bench", help="raw JSON")
     parser.add_argument("--redraw", action="store_true", help="use the saved results")
+    parser.add_argument(
+        "--models", nargs="+", default=[], choices=TITLES, help="redo only these rows of a table"
+    )
     arguments = parser.parse_args()
+    if arguments.models and not (arguments.parts and set(arguments.parts) <= BY_MODEL):
+        parser.error(f"--models needs the part {' or '.join(sorted(BY_MODEL))}")
     if unknown := set(arguments.parts) - set(PARTS):
         parser.error(f"no part is called {min(unknown)}; choose from {', '.join(PARTS)}")
-    settings = Settings(arguments.repeats, arguments.photos, arguments.labels)
+    settings = Settings(arguments.repeats, arguments.photos, arguments.labels, arguments.models)
     arguments.results.mkdir(parents=True, exist_ok=True)
     for name in arguments.parts or PARTS:
         saved = arguments.results / f"{name}.json"
@@ -42,8 +48,13 @@ def main() -> None:
             if name == "noise" and not (settings.photos and settings.labels):
                 print("left out: 'noise' needs PHOTOS=FOLDER and LABELS=FILE", file=sys.stderr)
                 continue
+            if arguments.models and not saved.exists():
+                parser.error(f"{saved} is missing; run the part '{name}' whole first")
             print(f"measuring {name}", file=sys.stderr)
             results = {"machine": harness.describe_machine(), "data": PARTS[name].measure(settings)}
+            if arguments.models:
+                earlier = json.loads(saved.read_text(encoding="utf-8"))["data"]
+                results["data"] = earlier | results["data"]
             saved.write_text(json.dumps(results), encoding="utf-8")
         results = json.loads(saved.read_text(encoding="utf-8"))
         blocks = PARTS[name].render(results["data"])

@@ -27,6 +27,10 @@ class Settings:
     repeats: int
     photos: Path | None
     labels: Path | None
+    models: Sequence[str]
+
+    def among(self, models: Iterable[str]) -> list[str]:
+        return [model for model in models if not self.models or model in self.models]
 
 
 def model_path(name: str) -> Path:

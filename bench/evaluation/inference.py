@@ -20,7 +20,8 @@ TOLERANCE = 5e-3
 
 def measure(settings: Settings) -> Any:
     results = {}
-    for model, (count, _) in MODELS.items():
+    for model in settings.among(MODELS):
+        count, _ = MODELS[model]
         contest = Contest(model_path(model), count)
         results[model] = [
             {
@@ -47,7 +48,7 @@ def relief_row(model: str, runs: Any) -> dict[str, str]:
         "Relief": spread((trial.relief for trial in trials), "×"),
         "Target": verdict((trial.relief for trial in trials), MODELS[model][1]),
         "Wall, ms": median(1e3 * trial.wall for trial in trials),
-        "Offloaded": f"{trials[0].offloaded_share:.0%}",
+        "Offloaded": f"{trials[0].offloaded_share:.1%}",
     }
 
 

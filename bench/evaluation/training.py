@@ -52,7 +52,7 @@ def measure_model(model: str, steps: int) -> Any:
 
 
 def measure(settings: Settings) -> Any:
-    return {model: measure_model(model, settings.repeats) for model in TARGETS}
+    return {model: measure_model(model, settings.repeats) for model in settings.among(TARGETS)}
 
 
 def relief_row(model: str, runs: Any) -> dict[str, str]:

@@ -22,8 +22,7 @@ static dk_status observe(observer *o, const dk_offloaded *layer, const dk_round 
     dk_audit *audit = o->audit;
     dk_sighting sighting;
     dk_sight(round, domains, &sighting);
-    const size_t held = dk_most_held(&sighting);
-    audit->most_held = DK_MAX(audit->most_held, held);
+    const size_t held = dk_audit_count_held(audit, &sighting);
     const size_t index = layer->offer.handle;
     if (index == 0) {
         const size_t first = o->first_sample * audit->exposure.secrets_per_sample +

@@ -18,4 +18,19 @@ static inline double dk_cpu_seconds(void) {
     return dk_clock_seconds(CLOCK_PROCESS_CPUTIME_ID);
 }
 
+typedef struct dk_times {
+    double wall, cpu;
+} dk_times;
+
+static inline dk_times dk_times_now(void) {
+    return (dk_times){dk_wall_seconds(), dk_cpu_seconds()};
+}
+
+/* Adds the time since `began`. */
+static inline void dk_times_add(dk_times *total, dk_times began) {
+    const dk_times now = dk_times_now();
+    total->wall += now.wall - began.wall;
+    total->cpu += now.cpu - began.cpu;
+}
+
 #endif

@@ -30,6 +30,12 @@ void dk_float_check_free(dk_float_check *check);
 
 dk_tolerance dk_float_check_tolerance(const dk_float_check *check);
 
+/* The one that a report gives. */
+static inline double dk_tolerance_under(const dk_float_check *check, dk_verify verify) {
+    const dk_tolerance allowed = dk_float_check_tolerance(check);
+    return verify == DK_VERIFY_FREIVALDS ? allowed.pixel : allowed.element;
+}
+
 /* Of the next two functions. */
 size_t dk_float_check_scratch_bytes(const dk_float_check *check);
 

@@ -25,6 +25,12 @@ typedef struct dk_syntax {
     bool takes_session;       /* all that dk_option_at lists */
 } dk_syntax;
 
+/* Of a command that takes a model and any number of inputs, and opens a session. */
+static inline dk_syntax dk_session_syntax(const char *operands, const dk_flag *flags,
+                                          size_t flag_count, const char *about) {
+    return (dk_syntax){operands, about, 1, SIZE_MAX, flags, flag_count, true, true};
+}
+
 typedef struct dk_arguments {
     const char **operands;
     size_t operand_count;

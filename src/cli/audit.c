@@ -198,19 +198,12 @@ dk_status dk_command_audit(int argc, char **argv) {
     memcpy(flags, own, sizeof own);
     for (size_t i = 0; i < DK_COUNT(step_settings); i++)
         flags[DK_COUNT(own) + i] = step_flag(step_settings[i], &run.settings[i]);
-    const dk_syntax syntax = {
-        .operands = OPERANDS,
-        .about = "Runs a model as infer does, tries to rebuild the inputs from what the workers "
-                 "received, and sets lying workers against the check. Prints a verdict and writes "
-                 "a page, which shows the inputs. With --data it runs one training step instead, "
-                 "attacks the labels too, and saves no weights. Exits with 4 if the setting leaks.",
-        .least_operands = 1,
-        .most_operands = SIZE_MAX,
-        .flags = flags,
-        .flag_count = DK_COUNT(flags),
-        .takes_preprocessing = true,
-        .takes_session = true,
-    };
+    const dk_syntax syntax = dk_session_syntax(
+        OPERANDS, flags, DK_COUNT(flags),
+        "Runs a model as infer does, tries to rebuild the inputs from what the workers "
+        "received, and sets lying workers against the check. Prints a verdict and writes "
+        "a page, which shows the inputs. With --data it runs one training step instead, "
+        "attacks the labels too, and saves no weights. Exits with 4 if the setting leaks.");
     dk_arguments arguments;
     dk_status status = dk_arguments_parse(&syntax, argc, argv, &arguments);
     if (status == DK_OK && !arguments.helped)

@@ -232,17 +232,10 @@ dk_status dk_command_bench(int argc, char **argv) {
         {"train", "BATCH", "time training, in batches of this size", &b.batch},
         {"report", "FILE", "save each scheme's report and profile as JSON", &b.report.path},
     };
-    const dk_syntax syntax = {
-        .operands = "MODEL.onnx [INPUT...]",
-        .about = "Times a model on random data, on your own workers, and shows where the trusted "
-                 "side's time goes. An INPUT only settles a shape that the model leaves free.",
-        .least_operands = 1,
-        .most_operands = SIZE_MAX,
-        .flags = flags,
-        .flag_count = DK_COUNT(flags),
-        .takes_preprocessing = true,
-        .takes_session = true,
-    };
+    const dk_syntax syntax = dk_session_syntax(
+        "MODEL.onnx [INPUT...]", flags, DK_COUNT(flags),
+        "Times a model on random data, on your own workers, and shows where the trusted "
+        "side's time goes. An INPUT only settles a shape that the model leaves free.");
     dk_arguments arguments;
     dk_status status = dk_arguments_parse(&syntax, argc, argv, &arguments);
     if (status == DK_OK && !arguments.helped)

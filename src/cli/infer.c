@@ -247,20 +247,13 @@ dk_status dk_command_infer(int argc, char **argv) {
         DK_SEALING_FLAGS(run.sealing),
         DK_REMOTE_FLAGS(run.remote),
     };
-    const dk_syntax syntax = {
-        .operands = OPERANDS,
-        .about = "Runs a model on private inputs. An INPUT is a JPEG or PNG photo, a folder of "
-                 "photos, a .npy array whose first axis is the batch, or an .npz file with an "
-                 "array for each of the model's inputs. Prints a line for each "
-                 "sample: its name, then class and probability, separated by tabs. With --server, "
-                 "the model may be left out.",
-        .least_operands = 1,
-        .most_operands = SIZE_MAX,
-        .flags = flags,
-        .flag_count = DK_COUNT(flags),
-        .takes_preprocessing = true,
-        .takes_session = true,
-    };
+    const dk_syntax syntax = dk_session_syntax(
+        OPERANDS, flags, DK_COUNT(flags),
+        "Runs a model on private inputs. An INPUT is a JPEG or PNG photo, a folder of "
+        "photos, a .npy array whose first axis is the batch, or an .npz file with an "
+        "array for each of the model's inputs. Prints a line for each "
+        "sample: its name, then class and probability, separated by tabs. With --server, "
+        "the model may be left out.");
     dk_arguments arguments;
     dk_status status = dk_arguments_parse(&syntax, argc, argv, &arguments);
     if (status == DK_OK && !arguments.helped)

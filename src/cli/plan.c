@@ -89,18 +89,11 @@ static dk_status show_plan(const dk_job *job, const dk_options *options, bool as
 dk_status dk_command_plan(int argc, char **argv) {
     const char *as_json = NULL;
     const dk_flag flags[] = {{"json", NULL, "print JSON rather than a table", &as_json}};
-    const dk_syntax syntax = {
-        .operands = "MODEL.onnx [INPUT...]",
-        .about = "Shows where each node would run, the bytes moved for each sample, and what a "
-                 "worker could learn. Starts and contacts no worker. An INPUT is needed only to "
-                 "settle a shape that the model leaves free.",
-        .least_operands = 1,
-        .most_operands = SIZE_MAX,
-        .flags = flags,
-        .flag_count = 1,
-        .takes_preprocessing = true,
-        .takes_session = true,
-    };
+    const dk_syntax syntax = dk_session_syntax(
+        "MODEL.onnx [INPUT...]", flags, 1,
+        "Shows where each node would run, the bytes moved for each sample, and what a "
+        "worker could learn. Starts and contacts no worker. An INPUT is needed only to "
+        "settle a shape that the model leaves free.");
     dk_arguments arguments;
     dk_job job = {0};
     dk_status status = dk_arguments_parse(&syntax, argc, argv, &arguments);

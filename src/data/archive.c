@@ -1,7 +1,10 @@
 #include "data/archive.h"
 
 #include "base/memory.h"
+#include "base/text.h"
 #include "data/dataset/reader.h"
+
+#define MAX_NAMES_SHOWN 8
 
 dk_status dk_archive_refuse(zip_error_t *error) {
     if (zip_error_code_zip(error) == ZIP_ER_MEMORY)
@@ -20,6 +23,18 @@ dk_status dk_archive_open(const dk_mapped_file *file, zip_t **archive) {
         zip_source_free(source);
     zip_error_fini(&error);
     return status;
+}
+
+dk_member_names dk_archive_names(zip_t *archive) {
+    dk_member_names names = {""};
+    const zip_int64_t count = zip_get_num_entries(archive, 0);
+    for (zip_int64_t i = 0; i < DK_MIN(count, MAX_NAMES_SHOWN); i++) {
+        const char *name = zip_get_name(archive, (zip_uint64_t)i, 0);
+        dk_text_append(names.text, sizeof names.text, "%s%s", i ? ", " : "", name ? name : "?");
+    }
+    if (count > MAX_NAMES_SHOWN)
+        dk_text_append(names.text, sizeof names.text, ", ...");
+    return names;
 }
 
 static dk_status unpack(zip_file_t *entry, uint8_t *bytes, size_t size) {

@@ -10,7 +10,6 @@
 #include "data/archive.h"
 #include "data/format.h"
 
-#define MAX_NAMES_SHOWN 8
 #define MAX_NAME_BYTES 1024
 
 static size_t bytes_of(const dk_named_tensor *tensor) {
@@ -51,16 +50,11 @@ static dk_status take_array(const dk_npy *npy, dk_named_tensor *tensor) {
 }
 
 static dk_status refuse_missing(zip_t *archive, const char *wanted) {
-    char names[DK_ERROR_BYTES / 2] = "";
-    const zip_int64_t count = zip_get_num_entries(archive, 0);
-    for (zip_int64_t i = 0; i < DK_MIN(count, MAX_NAMES_SHOWN); i++) {
-        const char *name = zip_get_name(archive, (zip_uint64_t)i, 0);
-        dk_text_append(names, sizeof names, "%s%s", i ? ", " : "", name ? name : "?");
-    }
+    const dk_member_names names = dk_archive_names(archive);
     return dk_fail(DK_ERR_INPUT,
-                   "it has no array '%.100s', but [%s%s]; save each input under the model's name "
+                   "it has no array '%.100s', but [%s]; save each input under the model's name "
                    "for it, with numpy.savez",
-                   wanted, names, count > MAX_NAMES_SHOWN ? ", ..." : "");
+                   wanted, names.text);
 }
 
 static dk_status load_member(zip_t *archive, size_t size, bool alone, dk_named_tensor *tensor) {

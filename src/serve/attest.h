@@ -57,8 +57,7 @@ DK_MUST_USE dk_status dk_model_hash(const dk_model *model, dk_hex32 *hash);
 typedef struct dk_claims {
     const char *model_name;
     dk_hex32 model_hash;
-    const char *tls_key;     /* as a pin; NULL when there is none */
-    const char *sealing_key; /* a public key as text; NULL when there is none */
+    const char *tls_key; /* as a pin; NULL when there is none */
 } dk_claims;
 
 struct dk_roster;

@@ -60,11 +60,11 @@ dk_status dk_statement_make(const dk_claims *claims, const dk_options *options,
         (json_int_t)policy.k, "collusion", (json_int_t)policy.collusion, "domains",
         (json_int_t)roster->domains, "sigma", policy.sigma, "private",
         !dk_policy_leaks(&policy, roster->domains), "records_shares", pool && options->record);
-    *statement = json_pack("{si ss? ss? s{ss ss} so s{sI so}}", "version", DK_EVIDENCE_VERSION,
-                           "tls_key", claims->tls_key, "sealing_key", claims->sealing_key, "model",
-                           "name", claims->model_name, "sha256", claims->model_hash.text, "privacy",
-                           privacy, "workers", "local", (json_int_t)(pool ? roster->locals : 0),
-                           "keys", describe_worker_keys(pool));
+    *statement =
+        json_pack("{si ss? sn s{ss ss} so s{sI so}}", "version", DK_EVIDENCE_VERSION, "tls_key",
+                  claims->tls_key, "sealing_key", "model", "name", claims->model_name, "sha256",
+                  claims->model_hash.text, "privacy", privacy, "workers", "local",
+                  (json_int_t)(pool ? roster->locals : 0), "keys", describe_worker_keys(pool));
     return *statement ? DK_OK : dk_fail_memory();
 }
 

@@ -1,21 +1,20 @@
 #include "trusted/arena.h"
 
-#include "ops/window.h"
+#include "base/memory.h"
 
 #define FLOATS_IN_A_LINE (DK_ALIGNMENT / sizeof(float))
-/* A kept layer with fewer outputs a channel needs the whole batch to repay reading its weights. */
-#define LEAST_CHAINED_PIXELS 192
 
 static bool writes(const dk_step *step) {
     return step->place == DK_PLACE_TRUSTED || step->place == DK_PLACE_WORKERS;
 }
 
+/* In a chain the weights leave the cache between samples, and outside one the values do. */
 static bool can_be_chained(const dk_step *step) {
-    const dk_linear_params *linear = &step->node->linear;
-    return step->node->op != DK_OP_LINEAR ||
-           (step->place == DK_PLACE_TRUSTED &&
-            (dk_conv_is_depthwise(&linear->conv) ||
-             dk_conv_pixels(&linear->conv) * linear->items >= LEAST_CHAINED_PIXELS));
+    if (step->node->op != DK_OP_LINEAR)
+        return true;
+    const dk_conv *conv = &step->node->linear.conv;
+    const size_t values = (dk_conv_inputs(conv) + dk_conv_outputs(conv)) * step->node->linear.items;
+    return step->place == DK_PLACE_TRUSTED && dk_conv_weights(conv) <= values;
 }
 
 /* A value that is not passing must last to the end of the chain that reads it, since later samples

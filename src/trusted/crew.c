@@ -90,10 +90,6 @@ void dk_crew_free(dk_crew *crew) {
     free(crew);
 }
 
-size_t dk_crew_cores(const dk_crew *crew) {
-    return crew->cores;
-}
-
 sem_t *dk_crew_permits(dk_crew *crew) {
     return &crew->permits;
 }

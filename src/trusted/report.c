@@ -154,10 +154,8 @@ static json_t *describe_gaussian(const dk_session *session) {
         nats = DK_MAX(nats, session->lanes[i].most_nats);
     for (int i = 0; i < session->graph->node_count; i++) {
         for (size_t j = 0; j < session->layers[i].tile_count; j++) {
-            const dk_tolerance allowed =
-                dk_float_check_tolerance(session->layers[i].tiles[j].blind.float_check);
-            tolerance = DK_MAX(tolerance, policy->verify == DK_VERIFY_FREIVALDS ? allowed.pixel
-                                                                                : allowed.element);
+            const dk_float_check *check = session->layers[i].tiles[j].blind.float_check;
+            tolerance = DK_MAX(tolerance, dk_tolerance_under(check, policy->verify));
         }
     }
     /* The bound is for one share a domain. With more there is none. */

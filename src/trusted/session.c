@@ -11,16 +11,6 @@
 #define MOST_PADS ((size_t)1 << 17) /* whose keys and tickets stay in trusted memory */
 #define PADS_BETWEEN_CANCELS 8
 
-dk_times dk_times_now(void) {
-    return (dk_times){dk_wall_seconds(), dk_cpu_seconds()};
-}
-
-void dk_times_add(dk_times *total, dk_times began) {
-    const dk_times now = dk_times_now();
-    total->wall += now.wall - began.wall;
-    total->cpu += now.cpu - began.cpu;
-}
-
 static dk_status take_options(dk_session *session, const dk_options *options) {
     DK_TRY(dk_options_copy(options, &session->options));
     sem_init(&session->cores, 0, (unsigned)session->options->threads);

@@ -4,11 +4,8 @@
 
 #include <sys/types.h>
 
+#include "base/clock.h"
 #include "trusted/lane.h"
-
-typedef struct dk_times {
-    double wall, cpu;
-} dk_times;
 
 struct dk_session {
     const dk_model *model;
@@ -78,9 +75,5 @@ DK_MUST_USE dk_status dk_session_enter(dk_session *session);
 
 /* The CPU time spent making slalom's pads so far. */
 double dk_session_pad_seconds(const dk_session *session);
-
-dk_times dk_times_now(void);
-/* Adds the time since `began`. */
-void dk_times_add(dk_times *total, dk_times began);
 
 #endif

@@ -51,15 +51,6 @@ dk_status dk_drill_new(const char *text, dk_drill **drill) {
     return DK_OK;
 }
 
-void dk_drill_free(dk_drill *drill) {
-    if (!drill)
-        return;
-    for (size_t i = 0; i < REMEMBERED_ANSWERS; i++)
-        free(drill->earlier[i].values);
-    pthread_mutex_destroy(&drill->lock);
-    free(drill);
-}
-
 /* Knuth's generator: a drill should be repeatable, and needs no secrecy. */
 static uint32_t next_random(uint64_t *state) {
     *state = *state * 6364136223846793005U + 1442695040888963407U;

@@ -9,9 +9,8 @@
 
 typedef struct dk_drill dk_drill;
 
-/* Reads KIND:N; fails with DK_ERR_USAGE. */
+/* Reads KIND:N; fails with DK_ERR_USAGE. A drill lasts as long as its process. */
 DK_MUST_USE dk_status dk_drill_new(const char *text, dk_drill **drill);
-void dk_drill_free(dk_drill *drill);
 
 typedef struct dk_result {
     void *values;

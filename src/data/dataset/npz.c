@@ -8,8 +8,6 @@
 #include "data/array.h"
 #include "data/dataset/reader.h"
 
-#define MAX_NAMES_SHOWN 8
-
 typedef struct member {
     char name[16]; /* as NumPy shows it */
     zip_int64_t index;
@@ -29,16 +27,11 @@ static dk_status find_members(zip_t *archive, dk_split split, member *x, member 
     for (size_t i = 0; i < DK_COUNT(suffixes); i++)
         if (locate(archive, "x", suffixes[i], x) && locate(archive, "y", suffixes[i], y))
             return DK_OK;
-    char names[DK_ERROR_BYTES / 2] = "";
-    const zip_int64_t count = zip_get_num_entries(archive, 0);
-    for (zip_int64_t i = 0; i < DK_MIN(count, MAX_NAMES_SHOWN); i++) {
-        const char *name = zip_get_name(archive, (zip_uint64_t)i, 0);
-        dk_text_append(names, sizeof names, "%s%s", i ? ", " : "", name ? name : "?");
-    }
+    const dk_member_names names = dk_archive_names(archive);
     return dk_fail(DK_ERR_INPUT,
-                   "it has no arrays x and y, but [%s%s]; save it with numpy.savez(file, "
+                   "it has no arrays x and y, but [%s]; save it with numpy.savez(file, "
                    "x=samples, y=labels)",
-                   names, count > MAX_NAMES_SHOWN ? ", ..." : "");
+                   names.text);
 }
 
 static dk_status read_row(const dk_dataset *dataset, const dk_part *part, size_t row,

@@ -29,11 +29,9 @@ dk_status dk_stage_refresh(dk_engine *engine, dk_trained_layer *layer, dk_stage 
                             : dk_product_new(&stage->conv, DK_NUMBERS_FLOAT,
                                              stage->offloaded.weights, &stage->product));
     const dk_float_check *check = stage->offloaded.blind.float_check;
-    if (check) {
-        const dk_tolerance allowed = dk_float_check_tolerance(check);
-        const bool by_pixel = stage->policy->verify == DK_VERIFY_FREIVALDS;
-        engine->tolerance = DK_MAX(engine->tolerance, by_pixel ? allowed.pixel : allowed.element);
-    }
+    if (check)
+        engine->tolerance =
+            DK_MAX(engine->tolerance, dk_tolerance_under(check, stage->policy->verify));
     stage->stale = false;
     return DK_OK;
 }

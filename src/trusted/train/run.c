@@ -62,9 +62,9 @@ static dk_status save(dk_trainer *trainer) {
     if (!*trainer->recipe.checkpoint || trainer->step == trainer->saved_step ||
         trainer->network.ranks.rank != 0)
         return DK_OK;
-    const dk_effort began = dk_effort_now();
+    const dk_times began = dk_times_now();
     DK_TRY(dk_checkpoint_save(trainer));
-    dk_effort_add_since(&trainer->saving, began);
+    dk_times_add(&trainer->saving, began);
     const double now = dk_wall_seconds();
     trainer->next_save = now + DK_MAX(SAVE_SECONDS, WORK_PER_SAVE * (now - began.wall));
     return DK_OK;
@@ -96,7 +96,7 @@ static dk_status take_step(dk_trainer *trainer) {
     if (!dk_reserve(&trainer->history, &trainer->history_capacity, trainer->step + 1,
                     sizeof *trainer->history))
         return dk_fail_memory();
-    dk_effort began = dk_effort_now();
+    dk_times began = dk_times_now();
     const uint64_t epoch = trainer->step / trainer->steps_per_epoch + 1;
     const size_t start = trainer->step % trainer->steps_per_epoch * trainer->batch;
     order_epoch(trainer, epoch);
@@ -114,16 +114,16 @@ static dk_status take_step(dk_trainer *trainer) {
                                    .test_loss = NAN,
                                    .test_accuracy = NAN};
     DK_TRY(check_loss(trainer, record.loss));
-    dk_effort_add_since(&trainer->learning, began);
+    dk_times_add(&trainer->learning, began);
     /* Here, because the loss has just shown that the weights are good. */
     if (save_is_due(trainer))
         DK_TRY(save(trainer));
-    began = dk_effort_now();
+    began = dk_times_now();
     atomic_fetch_add(&dk_backward_passes, 1);
     const dk_status learnt = learn(trainer, &batch, record.learning_rate);
     atomic_fetch_sub(&dk_backward_passes, 1);
     DK_TRY(learnt);
-    dk_effort_add_since(&trainer->learning, began);
+    dk_times_add(&trainer->learning, began);
     if (trainer->step == trainer->first_step)
         trainer->first_learning = trainer->learning;
     trainer->samples += batch.total;
@@ -132,7 +132,7 @@ static dk_status take_step(dk_trainer *trainer) {
 }
 
 static dk_status test(dk_trainer *trainer, dk_step_record *record) {
-    const dk_effort began = dk_effort_now();
+    const dk_times began = dk_times_now();
     const size_t count = trainer->test.count;
     size_t *indices = trainer->order + trainer->data.count;
     dk_batch_sums sum = {0};
@@ -148,7 +148,7 @@ static dk_status test(dk_trainer *trainer, dk_step_record *record) {
     }
     record->test_loss = sum.loss / (double)count;
     record->test_accuracy = sum.correct / (double)count;
-    dk_effort_add_since(&trainer->testing, began);
+    dk_times_add(&trainer->testing, began);
     return DK_OK;
 }
 

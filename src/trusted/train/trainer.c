@@ -13,16 +13,6 @@
 #define MODEL_MODE 0666
 #define LABELS_KEY "darknight.labels"
 
-dk_effort dk_effort_now(void) {
-    return (dk_effort){dk_wall_seconds(), dk_cpu_seconds()};
-}
-
-void dk_effort_add_since(dk_effort *total, dk_effort began) {
-    const dk_effort now = dk_effort_now();
-    total->wall += now.wall - began.wall;
-    total->cpu += now.cpu - began.cpu;
-}
-
 static dk_status check_samples(const dk_samples *samples, const char *which) {
     if (!samples->read || samples->count == 0 || samples->count > MOST_SAMPLES ||
         !dk_shape_is_valid(&samples->shape))
@@ -155,7 +145,7 @@ dk_status dk_trainer_open_with(const dk_model *model, const dk_options *options,
     if (!model || !data || !trainer)
         return dk_fail(DK_ERR_USAGE,
                        "dk_trainer_open needs a model, data and a place for the trainer");
-    const dk_effort began = dk_effort_now();
+    const dk_times began = dk_times_now();
     dk_trainer *made = *trainer = calloc(1, sizeof *made);
     if (!made)
         return dk_fail_memory();
@@ -164,7 +154,7 @@ dk_status dk_trainer_open_with(const dk_model *model, const dk_options *options,
         status = dk_options_copy(options, &made->options);
     if (status == DK_OK)
         status = set_up(made, model, data, test, extras);
-    dk_effort_add_since(&made->setup, began);
+    dk_times_add(&made->setup, began);
     if (status != DK_OK) {
         dk_trainer_close(made);
         *trainer = NULL;

@@ -2,6 +2,7 @@
 #ifndef DK_TRUSTED_TRAIN_TRAINER_H
 #define DK_TRUSTED_TRAIN_TRAINER_H
 
+#include "base/clock.h"
 #include "trusted/train/facts.h"
 #include "trusted/train/identity.h"
 #include "trusted/train/optimizer.h"
@@ -15,10 +16,6 @@ typedef struct dk_trainer_extras {
     void *tap_user;
     size_t page_bytes; /* see dk_program_build */
 } dk_trainer_extras;
-
-typedef struct dk_effort {
-    double wall, cpu;
-} dk_effort;
 
 struct dk_trainer {
     dk_options *options;
@@ -44,7 +41,7 @@ struct dk_trainer {
 
     size_t fixed_bytes; /* of trusted memory that is not in pages */
     size_t first_step, samples;
-    dk_effort setup, first_learning, learning, testing, saving;
+    dk_times setup, first_learning, learning, testing, saving;
 };
 
 DK_MUST_USE dk_status dk_trainer_open_with(const dk_model *model, const dk_options *options,
@@ -54,8 +51,5 @@ DK_MUST_USE dk_status dk_trainer_open_with(const dk_model *model, const dk_optio
 
 #define dk_fail_spoilt()                                                                           \
     dk_fail(DK_ERR_USAGE, "an earlier failure spoilt the weights; resume from the checkpoint")
-
-dk_effort dk_effort_now(void);
-void dk_effort_add_since(dk_effort *total, dk_effort began);
 
 #endif
