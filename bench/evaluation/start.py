@@ -29,7 +29,7 @@ def make_photos(folder: Path, count: int) -> Path:
 
 
 def first_answer_seconds(photos: Path) -> float:
-    command = [BIN_DIR / "darknight", "infer", MODEL, photos]
+    command: list[str | Path] = [BIN_DIR / "darknight", "infer", MODEL, photos]
     start = time.monotonic()
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
         answered = process.stdout and process.stdout.readline()
@@ -45,16 +45,20 @@ def growth(photos: Path) -> dict[str, float]:
     return {"cpu": report["trusted_cpu_seconds"], "wall": report["wall_seconds"]}
 
 
+def peak_bytes(photos: Path) -> int:
+    output = photos.with_suffix(".npy")
+    return peak_private_bytes([BIN_DIR / "darknight", "infer", MODEL, photos, "-o", output])
+
+
 def measure(settings: Settings) -> Any:
     with tempfile.TemporaryDirectory() as name:
         folders = {count: make_photos(Path(name, str(count)), count) for count in (1, FEW, MANY)}
-        command = [BIN_DIR / "darknight", "infer", MODEL, "-o", Path(name, "out.npy")]
         repeats = range(settings.repeats)
         return {
             "alone": [first_answer_seconds(folders[1]) for _ in repeats],
             "of_many": [first_answer_seconds(folders[MANY]) for _ in repeats],
             "times": [[growth(folders[FEW]), growth(folders[MANY])] for _ in repeats],
-            "memory": [peak_private_bytes([*command, folders[count]]) for count in (FEW, MANY)],
+            "memory": [peak_bytes(folders[count]) for count in (FEW, MANY)],
         }
 
 

@@ -133,7 +133,9 @@ def draw(results: Any) -> None:
 
 def render(results: Any) -> dict[str, str]:
     draw(results)
-    shares = [linear_share_row(*each, i) for each in results.items() for i in range(len(PASSES))]
+    shares = [
+        linear_share_row(model, results[model], i) for model in results for i in range(len(PASSES))
+    ]
     return {
         "training": markdown([relief_row(*each) for each in results.items()]),
         "table-3": markdown(shares),

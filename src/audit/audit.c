@@ -22,7 +22,7 @@ static dk_status observe(observer *o, const dk_offloaded *layer, const dk_round 
     dk_audit *audit = o->audit;
     dk_sighting sighting;
     dk_sight(round, domains, &sighting);
-    const size_t held = dk_audit_count_held(audit, &sighting);
+    dk_audit_count_held(audit, &sighting);
     const size_t index = layer->offer.handle;
     if (index == 0) {
         const size_t first = o->first_sample * audit->exposure.secrets_per_sample +

@@ -28,15 +28,12 @@ void dk_sight(const dk_round *round, const size_t *domains, dk_sighting *sightin
     }
 }
 
-size_t dk_audit_count_held(dk_audit *audit, const dk_sighting *sighting) {
+void dk_audit_count_held(dk_audit *audit, const dk_sighting *sighting) {
     size_t held[DK_MAX_WORKERS] = {0};
-    size_t most = 0;
     for (size_t j = 0; j < sighting->share_count; j++) {
         const size_t count = ++held[sighting->shares[j].domain];
-        most = DK_MAX(most, count);
+        audit->most_held = DK_MAX(audit->most_held, count);
     }
-    audit->most_held = DK_MAX(audit->most_held, most);
-    return most;
 }
 
 static bool only_rearranges_the_input(const dk_graph *graph, int value) {

@@ -7,8 +7,8 @@
 
 void dk_sight(const dk_round *round, const size_t *domains, dk_sighting *sighting);
 
-/* Returns the most shares that one domain got, and keeps the audit's record of that. */
-size_t dk_audit_count_held(dk_audit *audit, const dk_sighting *sighting);
+/* Keeps the audit's record of the most shares that one domain got. */
+void dk_audit_count_held(dk_audit *audit, const dk_sighting *sighting);
 
 /* Makes `node`, the first offloaded one, the target of the attack. */
 void dk_audit_aim(dk_audit *audit, const dk_graph *graph, const dk_node *node);

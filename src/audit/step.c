@@ -55,7 +55,7 @@ static dk_status observe_round(observer *o, const dk_offloaded *offloaded, const
     dk_audit *audit = o->audit;
     dk_sighting sighting;
     dk_sight(round, domains, &sighting);
-    const size_t held = dk_audit_count_held(audit, &sighting);
+    dk_audit_count_held(audit, &sighting);
     const size_t layer = offloaded->offer.handle / 2;
     const bool forward = offloaded->offer.handle % 2 == 0;
     const dk_product_kind product = forward ? DK_PRODUCT_FORWARD : DK_PRODUCT_INPUT_GRADIENT;

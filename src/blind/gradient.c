@@ -64,7 +64,7 @@ void dk_gradient_free(dk_gradient *gradient) {
 /* Sets the scales. Blinding follows at once, while some of the operand is still in cache. */
 static dk_status measure(dk_gradient *gradient, operand *o) {
     const size_t pixels = gradient->items * o->pixels;
-    const size_t together = DK_MIN(dk_divide_up(SQUARES_ELEMENTS, o->channels), pixels);
+    const size_t together = dk_divide_up(SQUARES_ELEMENTS, o->channels);
     const size_t length = together * o->channels;
     o->scales = dk_scratch_get(&o->memory, 2 * o->channels * sizeof(float));
     double *squares = dk_scratch_get(&gradient->rows, length * sizeof(double));
@@ -141,6 +141,7 @@ static void round_block(const dk_gradient *gradient, const operand *o, const blo
                 scramble((uint64_t)o->dither << 32 | item),
                 o->challenges ? o->projections + pixel * groups * DK_CHECKS : NULL};
         else
+            /* NOLINTNEXTLINE(clang-analyzer-core.NonNullParamChecker): every item has a place */
             memcpy(b->to[i], mask, b->length * sizeof *mask);
     }
     gradient->loops->mask(&(dk_dithered_pass){rows, count, b->length / o->channels, o->channels,

@@ -120,7 +120,7 @@ dk_status dk_noise_uniform(dk_noise *noise, double *values, size_t count) {
 dk_status dk_noise_normal(dk_noise *noise, double mean, double deviation, double *values,
                           size_t count) {
     enum { PAIRS = 256 };
-    double uniform[2 * PAIRS], squares[PAIRS];
+    double uniform[2 * PAIRS] = {0}, squares[PAIRS] = {0};
     for (size_t done = 0; done < count;) {
         const size_t drawn = DK_MIN(PAIRS, count - done);
         DK_TRY(dk_noise_uniform(noise, uniform, 2 * drawn));
