@@ -15,7 +15,7 @@ LEAST_SAMPLES = 6
 def run(k: int, budget: str) -> Any:
     flags = f"--scheme gaussian --verify none -k {k} {budget}"
     count = -(-LEAST_SAMPLES // k) * k
-    return profile("vgg16", flags, count, 2 * k, refusable="of trusted memory")
+    return profile("vgg16", flags, count, 3 * k, refusable="of trusted memory")
 
 
 def measure(settings: Settings) -> Any:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from bench import harness
 from bench.evaluation.common import DOCS, cpu_ms
 
 PHASES = {
@@ -29,7 +30,8 @@ def panels(count: int, share_y: bool = False) -> tuple[Figure, Any]:
 
 def save(figure: Figure, name: str) -> None:
     handles, labels = figure.axes[0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), frameon=False)
+    style = {"ncols": len(labels), "frameon": False, "fontsize": 9, "columnspacing": 1.2}
+    figure.legend(handles, labels, loc="outside lower center", **style)
     figure.savefig(DOCS / name, dpi=90, metadata={"Software": None})
 
 
@@ -41,7 +43,7 @@ def bars(axes: Any, groups: Sequence[str], series: Mapping[str, Sequence[Sequenc
         ends = np.array([np.percentile(values, [0, 50, 100]) for values in columns if values])
         low, middle, high = ends.reshape(-1, 3).T
         drawn = axes.bar(places, middle, width, yerr=[middle - low, high - middle], label=label)
-        axes.bar_label(drawn, fmt="%.3g", fontsize=8)
+        axes.bar_label(drawn, fmt=harness.figure, fontsize=8)
     axes.set_xticks(range(len(groups)), groups)
 
 

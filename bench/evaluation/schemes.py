@@ -7,7 +7,7 @@ from bench.evaluation.common import TITLES, Settings, cpu_ms, median, profile, s
 from bench.harness import markdown
 
 SAMPLES = {"vgg16": 12, "mobilenet_v1": 120}
-WARM_UP = 8
+WARM_UP = 3 * 4  # the second lane joins after the first batch
 BASELINE = "Trusted only"
 # The flags, and the paper's speed-up on VGG16.
 SETTINGS = {
@@ -37,7 +37,7 @@ def speed_ups(rounds: Any, name: str) -> list[float]:
 def table_row(name: str, results: Any) -> dict[str, str]:
     flags, paper = SETTINGS[name]
     row = {"Setting": name, "Flags": f"`{flags.removeprefix('--scheme ')}`"}
-    row["Paper, VGG16"] = f"{paper:.0f}×" if paper else ""
+    row["Paper, VGG16"] = f"{round(paper, 1):g}×" if paper else ""
     for model, rounds in results.items():
         cpu, wall = (median(of(rows[name]) for rows in rounds) for of in (cpu_ms, wall_ms))
         row[TITLES[model]] = spread(speed_ups(rounds, name), "×") if name != BASELINE else "1×"
