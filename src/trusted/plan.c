@@ -202,11 +202,12 @@ static void size_offloaded(dk_schedule *schedule, const dk_roster *roster, const
 
     const bool pads = policy->scheme == DK_SCHEME_SLALOM;
     const bool floats = dk_policy_numbers(policy) == DK_NUMBERS_FLOAT;
+    const bool checked = policy->verify == DK_VERIFY_FREIVALDS;
     const size_t row = DK_MAX(in / (size_t)conv->window.in_h, out / (size_t)conv->window.out_h);
     size_t scratch = 4 * shares * row + rounds * sizeof(dk_round);
     /* Unlike a local worker's, a remote worker's shares and replies are in our own memory. */
     scratch += roster->count > roster->locals ? rounds * shares * (in + out) : 0;
-    scratch += pads || floats ? in + out : 0;
+    scratch += pads || (floats && checked) ? in + out : 0;
     scratch += dk_step_is_tiled(step) ? items * out : 0;
     need->scratch = DK_MAX(need->scratch, scratch);
 
@@ -214,11 +215,12 @@ static void size_offloaded(dk_schedule *schedule, const dk_roster *roster, const
     const size_t copies = (linear->stored != NULL) + policy->hidden_weights;
     need->passing = DK_MAX(need->passing, tile * (4 * copies + (floats ? 4 : 2)));
     const size_t tiles = dk_divide_up((size_t)conv->out_c, step->tile_rows);
-    const size_t checked = tiles * dk_conv_terms(conv) * (size_t)conv->groups + (size_t)conv->out_c;
+    const size_t factors = tiles * dk_conv_terms(conv) * (size_t)conv->groups + (size_t)conv->out_c;
     dk_conv one_tile = *conv;
     one_tile.out_c = (int)step->tile_rows;
-    need->held += floats ? checked * DK_FLOAT_CHECKS * sizeof(float)
-                         : tiles * dk_freivalds_bytes(&one_tile, policy->k);
+    if (checked)
+        need->held += floats ? factors * DK_FLOAT_CHECKS * sizeof(float)
+                             : tiles * dk_freivalds_bytes(&one_tile, policy->k);
     need->held += pads ? tile * sizeof(float) : 0;
 }
 
