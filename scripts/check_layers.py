@@ -6,8 +6,9 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-LAYERS = "base model ops blind wire seal worker trusted ranks data audit serve cli".split()
-KEPT_APART = {"worker", "trusted"}
+LAYERS = """base model ops scheme wire seal worker offload linear infer train
+            ranks data audit serve cli""".split()
+TRUSTED = {"scheme", "offload", "linear", "infer", "train"}
 INCLUDE = re.compile(r'\s*#\s*include\s*["<]([^">]+)[">]')
 
 
@@ -18,7 +19,8 @@ def may_include(layer: str, header: str) -> bool:
     other = parts[0]
     if other not in LAYERS:
         return True
-    return LAYERS.index(other) <= LAYERS.index(layer) and {layer, other} != KEPT_APART
+    apart = "worker" in (layer, other) and bool({layer, other} & TRUSTED)
+    return LAYERS.index(other) <= LAYERS.index(layer) and not apart
 
 
 def violations(root: Path) -> Iterator[str]:

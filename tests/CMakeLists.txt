@@ -1,7 +1,7 @@
 pkg_check_modules(CMOCKA REQUIRED IMPORTED_TARGET cmocka)
 
 # tests/LAYER/test_NAME.c is the program LAYER_NAME; the folder's other C files are its helpers.
-foreach(layer base model ops blind wire seal worker trusted ranks data audit serve)
+foreach(layer base model ops scheme wire seal worker offload linear infer train ranks data audit serve)
   file(GLOB programs CONFIGURE_DEPENDS ${layer}/test_*.c)
   file(GLOB helpers CONFIGURE_DEPENDS ${layer}/*.c support/*.c)
   list(FILTER helpers EXCLUDE REGEX "/test_[^/]*\\.c$")
@@ -16,8 +16,8 @@ foreach(layer base model ops blind wire seal worker trusted ranks data audit ser
     add_test(NAME ${name} COMMAND ${name})
   endforeach()
 endforeach()
-if(TARGET trusted_tensors)
-  target_sources(trusted_tensors PRIVATE model/builder.c)
+if(TARGET infer_tensors)
+  target_sources(infer_tensors PRIVATE model/builder.c)
 endif()
 
 add_subdirectory(ranks/shim)

@@ -2,16 +2,16 @@
 
 #include <string.h>
 
-#include "audit/chance.h"
 #include "audit/separation.h"
+#include "audit/statistics.h"
 #include "audit/unmask.h"
 #include "base/memory.h"
-#include "blind/mixing.h"
+#include "scheme/gaussian/mixing.h"
 
-/* The attack on one sighting. */
+/* The attack on one observation. */
 typedef struct trial {
     dk_attack *attack;
-    const dk_sighting *sighting;
+    const dk_observation *observation;
     dk_recovery *recoveries;
     dk_layout layout;
     dk_signals secrets; /* standardised */
@@ -33,11 +33,11 @@ static void widen(const float *from, size_t length, double *to) {
         to[i] = from[i];
 }
 
-static void read_share(const dk_sighting *sighting, size_t share, size_t length, double *to) {
-    if (sighting->modular)
-        dk_unmask(NULL, 0, dk_masked_share(sighting, share), length, to);
+static void read_share(const dk_observation *observation, size_t share, size_t length, double *to) {
+    if (observation->modular)
+        dk_unmask(NULL, 0, dk_masked_share(observation, share), length, to);
     else
-        widen(sighting->shares[share].values, length, to);
+        widen(observation->shares[share].values, length, to);
 }
 
 static void score_guess(trial *t, const double *guess) {
@@ -77,18 +77,18 @@ static dk_status separate(trial *t, const size_t *view, size_t count) {
     const size_t noises = DK_MIN(t->attack->collusion, count - 1);
     dk_signals *guesses = &t->guesses;
     t->attack->dimensions = DK_MAX(t->attack->dimensions, count);
-    if (t->sighting->modular) {
+    if (t->observation->modular) {
         dk_masked base[DK_MAX_SHARES];
         for (size_t i = 0; i < noises; i++)
-            base[i] = dk_masked_share(t->sighting, view[i]);
+            base[i] = dk_masked_share(t->observation, view[i]);
         guesses->count = count - noises;
         for (size_t i = 0; i < guesses->count; i++)
-            dk_unmask(base, noises, dk_masked_share(t->sighting, view[noises + i]), guesses->length,
-                      dk_signal(guesses, i));
+            dk_unmask(base, noises, dk_masked_share(t->observation, view[noises + i]),
+                      guesses->length, dk_signal(guesses, i));
     } else {
         guesses->count = count;
         for (size_t i = 0; i < count; i++)
-            read_share(t->sighting, view[i], guesses->length, dk_signal(guesses, i));
+            read_share(t->observation, view[i], guesses->length, dk_signal(guesses, i));
         DK_TRY(dk_drop_loudest(guesses, noises));
     }
     score_guesses(t);
@@ -100,11 +100,11 @@ static dk_status separate(trial *t, const size_t *view, size_t count) {
 }
 
 /* Numbers the domains from 0 in order of appearance, and returns how many there are. */
-static size_t number_domains(const dk_sighting *sighting, size_t *numbers) {
+static size_t number_domains(const dk_observation *observation, size_t *numbers) {
     size_t count = 0;
-    for (size_t j = 0; j < sighting->share_count; j++) {
+    for (size_t j = 0; j < observation->share_count; j++) {
         size_t first = 0;
-        while (sighting->shares[first].domain != sighting->shares[j].domain)
+        while (observation->shares[first].domain != observation->shares[j].domain)
             first++;
         numbers[j] = first == j ? count++ : numbers[first];
     }
@@ -115,7 +115,7 @@ static dk_status try_coalitions(trial *t) {
     dk_attack *attack = t->attack;
     size_t numbers[DK_MAX_SHARES];
     size_t members[DK_MAX_SHARES];
-    const size_t domains = number_domains(t->sighting, numbers);
+    const size_t domains = number_domains(t->observation, numbers);
     const size_t size = DK_MIN(attack->collusion, domains);
     for (size_t i = 0; i < size; i++)
         members[i] = i;
@@ -123,7 +123,7 @@ static dk_status try_coalitions(trial *t) {
     for (size_t tried = 1; more && tried <= DK_ATTACK_COALITIONS; tried++) {
         size_t view[DK_MAX_SHARES];
         size_t count = 0;
-        for (size_t j = 0; j < t->sighting->share_count; j++)
+        for (size_t j = 0; j < t->observation->share_count; j++)
             for (size_t i = 0; i < size; i++)
                 if (numbers[j] == members[i])
                     view[count++] = j;
@@ -141,7 +141,7 @@ static dk_status try_coalitions(trial *t) {
 /* A pad that was used twice cancels in the difference of successive shares. */
 static dk_status try_previous_pad(trial *t) {
     dk_attack *attack = t->attack;
-    const uint32_t *share = t->sighting->shares[0].values;
+    const uint32_t *share = t->observation->shares[0].values;
     if (attack->previous) {
         t->guesses.count = 1;
         dk_unmask(&(dk_masked){attack->previous, 0, 0}, 1, (dk_masked){share, 1, 0},
@@ -159,7 +159,7 @@ static dk_status try_previous_pad(trial *t) {
 static dk_status draw_recovery(const trial *t, size_t index) {
     dk_recovery *recovery = &t->recoveries[index];
     const double *secret = dk_signal(&t->secrets, index);
-    const dk_range range = dk_range_of(secret, t->secrets.length);
+    const dk_grey_range range = dk_range_of(secret, t->secrets.length);
     DK_TRY(dk_picture_draw(&recovery->secret, secret, t->layout, range));
     return t->improved[index]
                ? dk_picture_draw(&recovery->guess, dk_signal(&t->best, index), t->layout, range)
@@ -167,42 +167,43 @@ static dk_status draw_recovery(const trial *t, size_t index) {
 }
 
 static dk_status run_trial(trial *t) {
-    const dk_sighting *sighting = t->sighting;
+    const dk_observation *observation = t->observation;
     const size_t length = t->secrets.length;
-    for (size_t i = 0; i < sighting->secret_count; i++) {
-        widen(sighting->secrets[i], length, dk_signal(&t->secrets, i));
+    for (size_t i = 0; i < observation->secret_count; i++) {
+        widen(observation->secrets[i], length, dk_signal(&t->secrets, i));
         t->usable[i] = dk_standardise(dk_signal(&t->secrets, i), length);
     }
-    for (size_t j = 0; j < sighting->share_count; j++) {
+    for (size_t j = 0; j < observation->share_count; j++) {
         t->guesses.count = 1;
-        read_share(sighting, j, length, t->guesses.values);
+        read_share(observation, j, length, t->guesses.values);
         score_guesses(t);
     }
     if (t->attack->collusion)
         DK_TRY(try_coalitions(t));
-    else if (sighting->modular)
+    else if (observation->modular)
         DK_TRY(try_previous_pad(t));
-    for (size_t i = 0; i < sighting->secret_count; i++)
+    for (size_t i = 0; i < observation->secret_count; i++)
         if (t->recoveries[i].wants_pictures)
             DK_TRY(draw_recovery(t, i));
     return DK_OK;
 }
 
-dk_status dk_attack_run(dk_attack *attack, const dk_sighting *sighting, dk_recovery *recoveries) {
-    const dk_layout layout = examined_part(sighting->layout);
+dk_status dk_attack_run(dk_attack *attack, const dk_observation *observation,
+                        dk_recovery *recoveries) {
+    const dk_layout layout = examined_part(observation->layout);
     const size_t length = attack->elements = dk_layout_elements(&layout);
-    attack->cut_elements = length < dk_layout_elements(&sighting->layout);
+    attack->cut_elements = length < dk_layout_elements(&observation->layout);
     attack->dimensions = DK_MAX(attack->dimensions, 1);
-    attack->trace = fmax(attack->trace, dk_sighting_trace(sighting));
+    attack->trace = fmax(attack->trace, dk_observation_trace(observation));
 
-    const size_t secrets = sighting->secret_count;
+    const size_t secrets = observation->secret_count;
     const size_t rows =
-        2 * secrets + DK_MIN(sighting->share_count, attack->collusion + DK_ATTACK_SIGNALS);
+        2 * secrets + DK_MIN(observation->share_count, attack->collusion + DK_ATTACK_SIGNALS);
     double *memory = dk_alloc(rows * length, sizeof *memory);
     if (!memory)
         return dk_fail_memory();
     trial t = {.attack = attack,
-               .sighting = sighting,
+               .observation = observation,
                .recoveries = recoveries,
                .layout = layout,
                .secrets = {memory, secrets, length},
@@ -213,10 +214,11 @@ dk_status dk_attack_run(dk_attack *attack, const dk_sighting *sighting, dk_recov
     return status;
 }
 
-double dk_attack_chance(const dk_attack *attack) {
+double dk_attack_threshold(const dk_attack *attack) {
     if (attack->tries == 0)
         return 1;
-    const double luck = dk_chance_correlation(attack->elements, attack->dimensions, attack->tries);
+    const double luck =
+        dk_critical_correlation(attack->elements, attack->dimensions, attack->tries);
     /* Nearer to 1 than this, rounding would decide. */
     return luck + attack->trace < 1 - 1e-9 ? luck + attack->trace : 1;
 }
@@ -231,15 +233,16 @@ void dk_recovery_release(dk_recovery *recovery) {
     dk_picture_release(&recovery->guess);
 }
 
-dk_status dk_attack_draw_share(const dk_sighting *sighting, size_t share, dk_picture *picture) {
-    const dk_layout layout = examined_part(sighting->layout);
+dk_status dk_attack_draw_share(const dk_observation *observation, size_t share,
+                               dk_picture *picture) {
+    const dk_layout layout = examined_part(observation->layout);
     const size_t length = dk_layout_elements(&layout);
     DK_AUTO_FREE double *values = dk_alloc(length, sizeof(double));
     if (!values)
         return dk_fail_memory();
-    const void *seen = sighting->shares[share].values;
+    const void *seen = observation->shares[share].values;
     for (size_t i = 0; i < length; i++)
-        values[i] = sighting->modular ? (double)((const uint32_t *)seen)[i]
-                                      : (double)((const float *)seen)[i];
+        values[i] = observation->modular ? (double)((const uint32_t *)seen)[i]
+                                         : (double)((const float *)seen)[i];
     return dk_picture_draw(picture, values, layout, dk_range_of(values, length));
 }

@@ -3,7 +3,7 @@
 #ifndef DK_AUDIT_ATTACK_H
 #define DK_AUDIT_ATTACK_H
 
-#include "audit/sighting.h"
+#include "audit/observation.h"
 
 /* Limits on the work for one virtual batch. */
 #define DK_ATTACK_ELEMENTS ((size_t)1 << 19)
@@ -31,17 +31,17 @@ typedef struct dk_attack {
     uint32_t *previous; /* the last share with its own pad */
 } dk_attack;
 
-/* Improves `recoveries[i]` for each secret i. All sightings must have one layout. */
-DK_MUST_USE dk_status dk_attack_run(dk_attack *attack, const dk_sighting *sighting,
+/* Improves `recoveries[i]` for each secret i. All observations must have one layout. */
+DK_MUST_USE dk_status dk_attack_run(dk_attack *attack, const dk_observation *observation,
                                     dk_recovery *recoveries);
 
 /* What no correlation so far passes by luck; 1 if nothing can be told. */
-double dk_attack_chance(const dk_attack *attack);
+double dk_attack_threshold(const dk_attack *attack);
 
 void dk_attack_release(dk_attack *attack);
 
 /* A share as a worker would draw it. */
-DK_MUST_USE dk_status dk_attack_draw_share(const dk_sighting *sighting, size_t share,
+DK_MUST_USE dk_status dk_attack_draw_share(const dk_observation *observation, size_t share,
                                            dk_picture *picture);
 
 #endif

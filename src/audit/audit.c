@@ -6,7 +6,7 @@
 #include "base/memory.h"
 #include "base/shape.h"
 #include "base/text.h"
-#include "trusted/session.h"
+#include "infer/session.h"
 
 /* What the tap works with while the session runs. */
 typedef struct observer {
@@ -20,19 +20,19 @@ typedef struct observer {
 static dk_status observe(observer *o, const dk_offloaded *layer, const dk_round *round,
                          const size_t *domains) {
     dk_audit *audit = o->audit;
-    dk_sighting sighting;
-    dk_sight(round, domains, &sighting);
-    dk_audit_count_held(audit, &sighting);
+    dk_observation observation;
+    dk_sight(round, domains, &observation);
+    dk_audit_count_held(audit, &observation);
     const size_t index = layer->offer.handle;
     if (index == 0) {
         const size_t first = o->first_sample * audit->exposure.secrets_per_sample +
-                             (size_t)(round->clear - o->session->lanes[0].items);
-        DK_TRY(dk_audit_expose(audit, &sighting, first));
+                             (size_t)(round->clear - o->session->contexts[0].items);
+        DK_TRY(dk_audit_expose(audit, &observation, first));
     }
     /* Without mixing the promise holds against all workers together. */
-    if (!dk_policy_mixes(&audit->policy))
-        sighting.shares[0].domain = 0;
-    return o->uniformity ? dk_uniformity_add(o->uniformity, index, &sighting) : DK_OK;
+    if (!audit->policy.scheme->mixes)
+        observation.shares[0].domain = 0;
+    return o->uniformity ? dk_uniformity_add(o->uniformity, index, &observation) : DK_OK;
 }
 
 static void tap(void *user, const dk_offloaded *layer, const dk_round *round,
@@ -58,9 +58,10 @@ static dk_status list_layers(observer *o) {
         if (audit->layer_count == 1)
             dk_audit_aim(audit, session->graph, node);
     }
-    audit->tested_uniformity = audit->layer_count && audit->policy.scheme != DK_SCHEME_OPEN;
+    audit->tested_uniformity =
+        audit->layer_count && audit->policy.scheme->masking != DK_MASKING_NONE;
     return audit->tested_uniformity
-               ? dk_uniformity_new(audit->layer_count, session->roster.count, &o->uniformity)
+               ? dk_uniformity_new(audit->layer_count, session->worker_list.count, &o->uniformity)
                : DK_OK;
 }
 
@@ -72,7 +73,7 @@ static dk_status watch_run(observer *o, float *outputs) {
     dk_audit *audit = o->audit;
     const dk_audit_request *request = &audit->request;
     const size_t batch = o->session->schedule.batch;
-    audit->policy = o->session->roster.policy;
+    audit->policy = o->session->worker_list.policy;
     DK_TRY(list_layers(o));
     for (size_t first = 0; first < request->count; first += batch) {
         o->first_sample = first;
@@ -108,7 +109,7 @@ static dk_status examine(observer *o) {
     request->watch(o->session);
     dk_status status = outputs ? watch_run(o, outputs) : dk_fail_memory();
     if (status == DK_OK)
-        status = dk_drill_options(o->session->options, &o->session->roster, &plan.options);
+        status = dk_drill_options(o->session->options, &o->session->worker_list, &plan.options);
     request->watch(NULL);
     dk_session_close(o->session);
     dk_uniformity_free(o->uniformity);

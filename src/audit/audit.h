@@ -9,7 +9,7 @@
 #include "audit/drills.h"
 #include "audit/labels.h"
 #include "audit/uniformity.h"
-#include "trusted/options.h"
+#include "offload/options.h"
 
 #define DK_AUDIT_MOST_SECRETS 256
 #define DK_AUDIT_PICTURES 16 /* inputs that are drawn, and as many secrets */

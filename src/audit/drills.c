@@ -6,8 +6,8 @@
 #include "base/memory.h"
 #include "base/shape.h"
 #include "base/text.h"
-#include "trusted/blame.h"
-#include "trusted/session.h"
+#include "infer/session.h"
+#include "offload/blame.h"
 
 /* An output is wrong when it is off by this many times what two honest runs differ by. They differ
  * only under gaussian, or across devices under open. */
@@ -60,7 +60,7 @@ static dk_status read_faults(const dk_session *session, dk_drill_outcome *result
                                  ? dk_drill_count_named(report, result)
                                  : dk_fail_memory();
     json_decref(report);
-    result->alarmed = result->stopped || session->lanes[0].offloader.traffic.retries > 0;
+    result->alarmed = result->stopped || session->contexts[0].offloader.traffic.retries > 0;
     return status;
 }
 
@@ -79,7 +79,7 @@ static void note_round(void *user, const dk_offloaded *layer, const dk_round *ro
  * the links still hold its last shares and replies, so we compute those products again. */
 static dk_status recompute(dk_session *session, const last_round *last, dk_drill_outcome *result) {
     bool wrong[DK_MAX_SHARES] = {0};
-    DK_TRY(dk_blame(session->lanes[0].offloader.blinder, &last->round, last->layer, wrong));
+    DK_TRY(dk_blame(session->contexts[0].offloader.blinder, &last->round, last->layer, wrong));
     for (size_t j = 0; j < DK_MAX_SHARES; j++)
         result->accepted_wrong_reply |= wrong[j];
     return DK_OK;

@@ -1,6 +1,6 @@
 #include "audit/labels.h"
 
-#include "audit/chance.h"
+#include "audit/statistics.h"
 #include "audit/unmask.h"
 #include "base/memory.h"
 
@@ -22,36 +22,36 @@ void dk_labels_attack_release(dk_label_attack *attack) {
 }
 
 /* The first other shares, up to one for each noise, of a coalition around the holder of `share`. */
-static size_t pool_shares(const dk_sighting *sighting, size_t share, size_t collusion,
+static size_t pool_shares(const dk_observation *observation, size_t share, size_t collusion,
                           dk_masked *base) {
-    size_t members[DK_MAX_SHARES] = {sighting->shares[share].domain};
+    size_t members[DK_MAX_SHARES] = {observation->shares[share].domain};
     size_t size = 1;
     size_t count = 0;
-    for (size_t j = 0; j < sighting->share_count && count < collusion; j++) {
+    for (size_t j = 0; j < observation->share_count && count < collusion; j++) {
         size_t member = 0;
-        while (member < size && members[member] != sighting->shares[j].domain)
+        while (member < size && members[member] != observation->shares[j].domain)
             member++;
         if (member == size && size < collusion)
-            members[size++] = sighting->shares[j].domain;
+            members[size++] = observation->shares[j].domain;
         if (member < size && j != share)
-            base[count++] = dk_masked_share(sighting, j);
+            base[count++] = dk_masked_share(observation, j);
     }
     return count;
 }
 
-static dk_status guess(const dk_label_attack *attack, const dk_sighting *sighting, size_t share,
-                       bool sign_is_known, uint32_t *label) {
-    const size_t length = dk_layout_elements(&sighting->layout);
-    const size_t channels = sighting->layout.channels;
+static dk_status guess(const dk_label_attack *attack, const dk_observation *observation,
+                       size_t share, bool sign_is_known, uint32_t *label) {
+    const size_t length = dk_layout_elements(&observation->layout);
+    const size_t channels = observation->layout.channels;
     DK_AUTO_FREE double *values = dk_alloc(length, sizeof(double));
     if (!values)
         return dk_fail_memory();
     dk_masked base[DK_MAX_SHARES];
-    if (sighting->modular)
-        dk_unmask(base, pool_shares(sighting, share, attack->collusion, base),
-                  dk_masked_share(sighting, share), length, values);
-    for (size_t at = 0; !sighting->modular && at < length; at++)
-        values[at] = ((const float *)sighting->shares[share].values)[at];
+    if (observation->modular)
+        dk_unmask(base, pool_shares(observation, share, attack->collusion, base),
+                  dk_masked_share(observation, share), length, values);
+    for (size_t at = 0; !observation->modular && at < length; at++)
+        values[at] = ((const float *)observation->shares[share].values)[at];
     double least = INFINITY;
     *label = 0;
     for (size_t candidate = 0; candidate < attack->classes; candidate++) {
@@ -71,15 +71,15 @@ static bool is_open(const dk_label_attack *attack, size_t sample) {
     return sample < attack->count && attack->guesses[sample] == DK_NO_GUESS;
 }
 
-dk_status dk_labels_attack_round(dk_label_attack *attack, const dk_sighting *sighting,
+dk_status dk_labels_attack_round(dk_label_attack *attack, const dk_observation *observation,
                                  size_t first) {
     /* With public weights the first shares are masks alone. */
-    const size_t masks = sighting->modular && !sighting->hidden_k ? attack->collusion : 0;
+    const size_t masks = observation->modular && !observation->hidden_k ? attack->collusion : 0;
     size_t made = 0;
-    for (size_t i = 0; i < sighting->secret_count; i++) {
+    for (size_t i = 0; i < observation->secret_count; i++) {
         if (!is_open(attack, first + i))
             continue;
-        DK_TRY(guess(attack, sighting, masks + i, true, &attack->guesses[first + i]));
+        DK_TRY(guess(attack, observation, masks + i, true, &attack->guesses[first + i]));
         made++;
     }
     attack->rounds += made > 0;
@@ -87,13 +87,13 @@ dk_status dk_labels_attack_round(dk_label_attack *attack, const dk_sighting *sig
     return DK_OK;
 }
 
-dk_status dk_labels_attack_share(dk_label_attack *attack, const dk_sighting *sighting,
+dk_status dk_labels_attack_share(dk_label_attack *attack, const dk_observation *observation,
                                  size_t sample, size_t member, size_t k) {
     if (!is_open(attack, sample))
         return DK_OK;
     attack->rounds += member == 0;
     attack->widest = DK_MAX(attack->widest, k);
-    return guess(attack, sighting, 0, sighting->modular, &attack->guesses[sample]);
+    return guess(attack, observation, 0, observation->modular, &attack->guesses[sample]);
 }
 
 dk_label_score dk_labels_attack_score(const dk_label_attack *attack) {
@@ -102,6 +102,7 @@ dk_label_score dk_labels_attack_score(const dk_label_attack *attack) {
         score.guessed += attack->guesses[i] != DK_NO_GUESS;
         score.right += attack->guesses[i] == attack->truth[i];
     }
-    score.chance = dk_chance_hits(score.guessed, attack->classes, attack->rounds, attack->widest);
+    score.threshold =
+        dk_critical_hits(score.guessed, attack->classes, attack->rounds, attack->widest);
     return score;
 }

@@ -4,11 +4,11 @@
 #include "base/shape.h"
 #include "base/text.h"
 
-void dk_sight(const dk_round *round, const size_t *domains, dk_sighting *sighting) {
+void dk_sight(const dk_round *round, const size_t *domains, dk_observation *observation) {
     const dk_policy *policy = &round->layer->policy;
     const dk_conv *conv = &round->layer->conv;
     const size_t shares = dk_round_shares(round);
-    *sighting = (dk_sighting){
+    *observation = (dk_observation){
         .layout = {(size_t)conv->window.in_h, (size_t)conv->window.in_w, (size_t)conv->in_c, false},
         .modular = round->layer->numbers != DK_NUMBERS_FLOAT,
         .hidden_k = policy->hidden_weights ? round->k : 0,
@@ -16,11 +16,11 @@ void dk_sight(const dk_round *round, const size_t *domains, dk_sighting *sightin
         .share_count = shares,
         .leakage = round->leakage};
     for (size_t i = 0; i < round->inputs; i++)
-        sighting->secrets[i] = round->clear[i].values;
+        observation->secrets[i] = round->clear[i].values;
     for (size_t j = 0; j < shares; j++) {
-        dk_seen_share *share = &sighting->shares[j];
+        dk_seen_share *share = &observation->shares[j];
         *share = (dk_seen_share){.values = round->shares[j].request, .domain = domains[j]};
-        for (size_t m = 0; policy->scheme == DK_SCHEME_GAUSSIAN && m < policy->collusion; m++) {
+        for (size_t m = 0; dk_policy_is_noisy(policy) && m < policy->collusion; m++) {
             const double weight = round->mixing[j * shares + round->inputs + m];
             share->mean += weight * policy->mu;
             share->deviation = hypot(share->deviation, weight * policy->sigma);
@@ -28,10 +28,10 @@ void dk_sight(const dk_round *round, const size_t *domains, dk_sighting *sightin
     }
 }
 
-void dk_audit_count_held(dk_audit *audit, const dk_sighting *sighting) {
+void dk_audit_count_held(dk_audit *audit, const dk_observation *observation) {
     size_t held[DK_MAX_WORKERS] = {0};
-    for (size_t j = 0; j < sighting->share_count; j++) {
-        const size_t count = ++held[sighting->shares[j].domain];
+    for (size_t j = 0; j < observation->share_count; j++) {
+        const size_t count = ++held[observation->shares[j].domain];
         audit->most_held = DK_MAX(audit->most_held, count);
     }
 }
@@ -50,28 +50,28 @@ void dk_audit_aim(dk_audit *audit, const dk_graph *graph, const dk_node *node) {
     dk_text_append(exposure->shares.layer, sizeof exposure->shares.layer, "%s", node->name);
     exposure->is_input = only_rearranges_the_input(graph, node->inputs[0]);
     exposure->secrets_per_sample = node->linear.items;
-    exposure->attack.collusion = dk_policy_mixes(&audit->policy) ? audit->policy.collusion : 0;
+    exposure->attack.collusion = audit->policy.scheme->mixes ? audit->policy.collusion : 0;
 }
 
-dk_status dk_gallery_add(dk_gallery *gallery, const dk_sighting *sighting, size_t most) {
-    for (size_t j = 0; j < sighting->share_count && gallery->count < most; j++) {
+dk_status dk_gallery_add(dk_gallery *gallery, const dk_observation *observation, size_t most) {
+    for (size_t j = 0; j < observation->share_count && gallery->count < most; j++) {
         dk_share_picture *shown = &gallery->shares[gallery->count++];
-        shown->domain = sighting->shares[j].domain;
-        DK_TRY(dk_attack_draw_share(sighting, j, &shown->picture));
+        shown->domain = observation->shares[j].domain;
+        DK_TRY(dk_attack_draw_share(observation, j, &shown->picture));
     }
     return DK_OK;
 }
 
-dk_status dk_audit_expose(dk_audit *audit, const dk_sighting *sighting, size_t first) {
+dk_status dk_audit_expose(dk_audit *audit, const dk_observation *observation, size_t first) {
     dk_exposure *exposure = &audit->exposure;
-    if (first + sighting->secret_count > DK_AUDIT_MOST_SECRETS)
+    if (first + observation->secret_count > DK_AUDIT_MOST_SECRETS)
         return DK_OK;
-    for (size_t i = first; i < first + sighting->secret_count; i++)
+    for (size_t i = first; i < first + observation->secret_count; i++)
         exposure->recoveries[i].wants_pictures = i < DK_AUDIT_PICTURES;
-    exposure->recovery_count = DK_MAX(exposure->recovery_count, first + sighting->secret_count);
+    exposure->recovery_count = DK_MAX(exposure->recovery_count, first + observation->secret_count);
     if (first < audit->policy.k)
-        DK_TRY(dk_gallery_add(&exposure->shares, sighting, DK_AUDIT_SHARE_PICTURES));
-    return dk_attack_run(&exposure->attack, sighting, exposure->recoveries + first);
+        DK_TRY(dk_gallery_add(&exposure->shares, observation, DK_AUDIT_SHARE_PICTURES));
+    return dk_attack_run(&exposure->attack, observation, exposure->recoveries + first);
 }
 
 dk_status dk_audit_draw_input(dk_audit *audit, size_t index, const float *sample) {
@@ -93,13 +93,14 @@ static void forget(dk_text_list *list) {
         free(list->items[--list->count]);
 }
 
-dk_status dk_drill_options(const dk_options *audited, const dk_roster *roster,
+dk_status dk_drill_options(const dk_options *audited, const dk_worker_list *worker_list,
                            dk_options **options) {
     DK_TRY(dk_options_copy(audited, options));
     dk_options *made = *options;
-    made->policy = roster->policy;
+    made->policy = worker_list->policy;
     made->local_workers =
-        DK_MIN(roster->domains, dk_policy_domains_wanted(&roster->policy, roster->policy.k));
+        DK_MIN(worker_list->domains,
+               dk_policy_domains_wanted(&worker_list->policy, worker_list->policy.k));
     made->notice = NULL;
     forget(&made->workers);
     forget(&made->drills);

@@ -3,26 +3,28 @@
 #define DK_AUDIT_OBSERVE_H
 
 #include "audit/audit.h"
-#include "trusted/offload.h"
+#include "offload/offload.h"
 
-void dk_sight(const dk_round *round, const size_t *domains, dk_sighting *sighting);
+void dk_sight(const dk_round *round, const size_t *domains, dk_observation *observation);
 
 /* Keeps the audit's record of the most shares that one domain got. */
-void dk_audit_count_held(dk_audit *audit, const dk_sighting *sighting);
+void dk_audit_count_held(dk_audit *audit, const dk_observation *observation);
 
 /* Makes `node`, the first offloaded one, the target of the attack. */
 void dk_audit_aim(dk_audit *audit, const dk_graph *graph, const dk_node *node);
 
-/* Attacks a sighting of that node. `first` counts the secrets of all samples before it. */
-DK_MUST_USE dk_status dk_audit_expose(dk_audit *audit, const dk_sighting *sighting, size_t first);
+/* Attacks an observation of that node. `first` counts the secrets of all samples before it. */
+DK_MUST_USE dk_status dk_audit_expose(dk_audit *audit, const dk_observation *observation,
+                                      size_t first);
 
-/* Draws a sighting's shares while there is room. */
-DK_MUST_USE dk_status dk_gallery_add(dk_gallery *gallery, const dk_sighting *sighting, size_t most);
+/* Draws an observation's shares while there is room. */
+DK_MUST_USE dk_status dk_gallery_add(dk_gallery *gallery, const dk_observation *observation,
+                                     size_t most);
 
 DK_MUST_USE dk_status dk_audit_draw_input(dk_audit *audit, size_t index, const float *sample);
 
 /* The audited setting, on quiet local workers of our own. */
-DK_MUST_USE dk_status dk_drill_options(const dk_options *audited, const dk_roster *roster,
+DK_MUST_USE dk_status dk_drill_options(const dk_options *audited, const dk_worker_list *worker_list,
                                        dk_options **options);
 
 #endif

@@ -2,8 +2,8 @@
 
 #include <string.h>
 
-#include "audit/chance.h"
 #include "audit/html.h"
+#include "audit/statistics.h"
 #include "audit/verdict.h"
 #include "base/memory.h"
 
@@ -129,20 +129,20 @@ static void write_labels(FILE *page, const dk_label_attack *attack) {
                     attack->guesses[i] == attack->truth[i] ? "hit" : "", attack->guesses[i]);
     dk_html(page, "</div>\n<p class=\"note\"><b>%zu of %zu</b> are right. ", score.right,
             score.guessed);
-    if (score.chance < score.guessed)
+    if (score.threshold < score.guessed)
         dk_html(page,
                 "With %zu classes and %zu virtual batches, pure noise gets more than %zu right "
                 "with probability under %g.",
-                attack->classes, attack->rounds, score.chance, DK_FALSE_ALARM);
+                attack->classes, attack->rounds, score.threshold, DK_FALSE_ALARM);
     else
         dk_html(page, "There are too few virtual batches to rule out luck.");
     dk_html(page, "</p>\n</section>\n");
 }
 
 static void write_method(FILE *page, const dk_audit *audit, const dk_attack *attack) {
-    const dk_scheme scheme = audit->policy.scheme;
+    const dk_scheme *scheme = audit->policy.scheme;
     dk_html(page, "<p class=\"note\">Each share is tried as a guess. ");
-    if (scheme == DK_SCHEME_SLALOM)
+    if (!scheme->mixes && scheme->masking != DK_MASKING_NONE)
         dk_html(page, "So is the difference of successive shares, whichever workers got them, in "
                       "which a reused pad would cancel. ");
     if (attack->collusion)
@@ -153,8 +153,9 @@ static void write_method(FILE *page, const dk_audit *audit, const dk_attack *att
                 attack->cut_coalitions ? "only the first " : "", attack->coalitions,
                 attack->coalitions == 1 ? "" : "s", attack->collusion,
                 attack->collusion == 1 ? "" : "s", attack->coalitions == 1 ? "s" : "",
-                scheme == DK_SCHEME_GAUSSIAN ? "drops the top eigenvectors of their Gram matrix"
-                                             : "cancels the masks in differences mod P");
+                dk_policy_is_noisy(&audit->policy)
+                    ? "drops the top eigenvectors of their Gram matrix"
+                    : "cancels the masks in differences mod P");
     if (attack->cut_signals)
         dk_html(page, "It uses only its first %zu shares. ", attack->collusion + DK_ATTACK_SIGNALS);
     dk_html(page,
@@ -162,10 +163,11 @@ static void write_method(FILE *page, const dk_audit *audit, const dk_attack *att
             "elements and %zu comparisons, pure noise passes a correlation of %.4f with "
             "probability under %g.</p>\n",
             attack->cut_elements ? "the first " : "", attack->elements, attack->tries,
-            dk_attack_chance(attack), DK_FALSE_ALARM);
+            dk_attack_threshold(attack), DK_FALSE_ALARM);
 }
 
-static void write_recovery(FILE *page, const dk_exposure *exposure, size_t index, double chance) {
+static void write_recovery(FILE *page, const dk_exposure *exposure, size_t index,
+                           double threshold) {
     const dk_recovery *recovery = &exposure->recoveries[index];
     dk_html(page, "<figure><div>");
     dk_html_picture(page, &recovery->secret, "the secret");
@@ -173,10 +175,11 @@ static void write_recovery(FILE *page, const dk_exposure *exposure, size_t index
     dk_html(page, "</div><figcaption>Input %zu", index / exposure->secrets_per_sample + 1);
     if (exposure->secrets_per_sample > 1)
         dk_html(page, ", row %zu", index % exposure->secrets_per_sample + 1);
-    const bool above = recovery->correlation > chance;
+    const bool above = recovery->correlation > threshold;
     if (recovery->measured)
-        dk_html(page, ": <b class=\"%s\">%.4f, %s chance</b>", chance < 1 ? good_or_bad(above) : "",
-                recovery->correlation, above ? "above" : "within");
+        dk_html(page, ": <b class=\"%s\">%.4f, %s chance</b>",
+                threshold < 1 ? good_or_bad(above) : "", recovery->correlation,
+                above ? "above" : "within");
     else
         dk_html(page, ": constant or not finite, so it has no correlation");
     dk_html(page, "</figcaption></figure>\n");
@@ -194,9 +197,9 @@ static void write_recoveries(FILE *page, const dk_audit *audit, const dk_exposur
         dk_html(page, " Of %zu secrets that were attacked, the first %d are drawn.",
                 exposure->recovery_count, DK_AUDIT_PICTURES);
     dk_html(page, "</p>\n<div class=\"gallery pairs\">\n");
-    const double chance = dk_attack_chance(&exposure->attack);
+    const double threshold = dk_attack_threshold(&exposure->attack);
     for (size_t i = 0; i < DK_MIN(exposure->recovery_count, DK_AUDIT_PICTURES); i++)
-        write_recovery(page, exposure, i, chance);
+        write_recovery(page, exposure, i, threshold);
     dk_html(page, "</div>\n");
     write_method(page, audit, &exposure->attack);
     dk_html(page, "</section>\n");
@@ -210,8 +213,8 @@ static void write_uniformity(FILE *page, const dk_audit *audit) {
             "show repeated noise. Each figure is the worst domain's, over the most that chance "
             "allows: above 1 fails.</p>\n<div class=\"scroll\"><table>\n<thead><tr><th>Layer</th>"
             "<th>Elements</th><th>Values</th><th>Neighbours</th><th>Repeats</th></tr></thead>\n",
-            audit->policy.scheme == DK_SCHEME_GAUSSIAN ? "the normal noise that a share should be"
-                                                       : "uniform mod P");
+            dk_policy_is_noisy(&audit->policy) ? "the normal noise that a share should be"
+                                               : "uniform mod P");
     for (size_t i = 0; i < audit->layer_count; i++) {
         const dk_layer_uniformity *found = &audit->layers[i].uniformity;
         dk_html(page, "<tr><td class=\"name\">");

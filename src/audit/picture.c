@@ -20,15 +20,15 @@ dk_layout dk_layout_of(const dk_shape *sample) {
     return (dk_layout){(size_t)dims[1], (size_t)dims[2], (size_t)dims[0], true};
 }
 
-dk_range dk_range_of(const double *values, size_t count) {
-    dk_range range = {INFINITY, -INFINITY};
+dk_grey_range dk_range_of(const double *values, size_t count) {
+    dk_grey_range range = {INFINITY, -INFINITY};
     for (size_t i = 0; i < count; i++)
         if (isfinite(values[i]))
-            range = (dk_range){DK_MIN(range.low, values[i]), DK_MAX(range.high, values[i])};
+            range = (dk_grey_range){DK_MIN(range.low, values[i]), DK_MAX(range.high, values[i])};
     return range;
 }
 
-static uint8_t level(double value, dk_range range) {
+static uint8_t level(double value, dk_grey_range range) {
     const double part = (value - range.low) / (range.high - range.low);
     return isnan(part) ? 128 : (uint8_t)lround(255 * fmin(fmax(part, 0), 1));
 }
@@ -63,7 +63,7 @@ static size_t square_side(size_t cells) {
 }
 
 dk_status dk_picture_draw(dk_picture *picture, const double *values, dk_layout layout,
-                          dk_range range) {
+                          dk_grey_range range) {
     const size_t count = dk_layout_elements(&layout);
     if (layout.height == 1 || layout.width == 1)
         layout = (dk_layout){dk_divide_up(count, square_side(count)), square_side(count), 1, false};

@@ -19,12 +19,12 @@ static inline size_t dk_layout_elements(const dk_layout *layout) {
 dk_layout dk_layout_of(const dk_shape *sample);
 
 /* The values that are drawn black and white. */
-typedef struct dk_range {
+typedef struct dk_grey_range {
     double low, high;
-} dk_range;
+} dk_grey_range;
 
 /* Of the finite values. */
-dk_range dk_range_of(const double *values, size_t count);
+dk_grey_range dk_range_of(const double *values, size_t count);
 
 typedef struct dk_picture {
     void *png; /* NULL until it is drawn */
@@ -35,7 +35,7 @@ typedef struct dk_picture {
 /* Replaces the picture. Three channels are drawn as colours, and of any other number up to 16 are
  * tiled in grey. A vector is wrapped into a square. */
 DK_MUST_USE dk_status dk_picture_draw(dk_picture *picture, const double *values, dk_layout layout,
-                                      dk_range range);
+                                      dk_grey_range range);
 void dk_picture_release(dk_picture *picture);
 
 #endif

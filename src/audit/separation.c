@@ -3,8 +3,8 @@
 #include <math.h>
 #include <string.h>
 
-#include "audit/chance.h"
 #include "audit/eigen.h"
+#include "audit/statistics.h"
 #include "base/memory.h"
 
 #define MOST_ITERATIONS 100

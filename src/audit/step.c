@@ -6,7 +6,7 @@
 #include "base/memory.h"
 #include "base/shape.h"
 #include "base/text.h"
-#include "trusted/train/trainer.h"
+#include "train/trainer.h"
 
 #define PRODUCT_PICTURES 8
 
@@ -19,7 +19,7 @@ typedef struct track {
 typedef struct observer {
     dk_audit *audit;
     dk_trainer *trainer;
-    dk_vantage engine;
+    dk_engine_view engine;
     const dk_engine_layer *layers;
     dk_uniformity *uniformity;
     track *tracks;                           /* [layer][product] */
@@ -42,50 +42,51 @@ static size_t advance(observer *o, track *t, bool starts_task, size_t offset, si
 }
 
 static dk_status receive(observer *o, size_t layer, dk_product_kind product,
-                         const dk_sighting *sighting, bool tested) {
-    for (size_t j = 0; j < sighting->share_count; j++)
-        o->audit->step->received[sighting->shares[j].domain][product] +=
-            dk_layout_elements(&sighting->layout);
-    return tested ? dk_uniformity_add(o->uniformity, layer * DK_PRODUCT_COUNT + product, sighting)
-                  : DK_OK;
+                         const dk_observation *observation, bool tested) {
+    for (size_t j = 0; j < observation->share_count; j++)
+        o->audit->step->received[observation->shares[j].domain][product] +=
+            dk_layout_elements(&observation->layout);
+    return tested
+               ? dk_uniformity_add(o->uniformity, layer * DK_PRODUCT_COUNT + product, observation)
+               : DK_OK;
 }
 
 static dk_status observe_round(observer *o, const dk_offloaded *offloaded, const dk_round *round,
                                const size_t *domains) {
     dk_audit *audit = o->audit;
-    dk_sighting sighting;
-    dk_sight(round, domains, &sighting);
-    dk_audit_count_held(audit, &sighting);
+    dk_observation observation;
+    dk_sight(round, domains, &observation);
+    dk_audit_count_held(audit, &observation);
     const size_t layer = offloaded->offer.handle / 2;
     const bool forward = offloaded->offer.handle % 2 == 0;
     const dk_product_kind product = forward ? DK_PRODUCT_FORWARD : DK_PRODUCT_INPUT_GRADIENT;
     track *t = &o->tracks[layer * DK_PRODUCT_COUNT + product];
     const size_t offset = (size_t)(round->clear - o->engine.items);
     const size_t first = advance(o, t, offset == 0, offset, round->inputs);
-    t->bare = round->layer->policy.scheme == DK_SCHEME_OPEN;
+    t->bare = round->layer->policy.scheme->masking == DK_MASKING_NONE;
 
     const size_t examined = audit->request.count * audit->exposure.secrets_per_sample;
     if (forward && layer == o->pictured[product] && first < examined)
-        DK_TRY(dk_audit_expose(audit, &sighting, first));
+        DK_TRY(dk_audit_expose(audit, &observation, first));
     if (!forward && layer == o->pictured[product])
-        DK_TRY(dk_gallery_add(&audit->step->input_gradients, &sighting, PRODUCT_PICTURES));
+        DK_TRY(dk_gallery_add(&audit->step->input_gradients, &observation, PRODUCT_PICTURES));
     if (!forward && layer == o->head)
-        DK_TRY(dk_labels_attack_round(&audit->step->labels, &sighting, first));
-    return receive(o, layer, product, &sighting, !t->bare);
+        DK_TRY(dk_labels_attack_round(&audit->step->labels, &observation, first));
+    return receive(o, layer, product, &observation, !t->bare);
 }
 
-static dk_sighting sight_item(const dk_gradient_view *view, bool input, size_t item) {
+static dk_observation sight_item(const dk_gradient_view *view, bool input, size_t item) {
     const dk_conv *conv = view->conv;
     const dk_window *w = &conv->window;
     const dk_layout layout = {(size_t)(input ? w->in_h : w->out_h),
                               (size_t)(input ? w->in_w : w->out_w),
                               (size_t)(input ? conv->in_c : conv->out_c), false};
     const uint32_t *values = input ? view->inputs : view->output_gradients;
-    return (dk_sighting){.layout = layout,
-                         .modular = view->numbers != DK_NUMBERS_FLOAT,
-                         .share_count = 1,
-                         .shares = {{.values = values + item * dk_layout_elements(&layout),
-                                     .domain = view->domain}}};
+    return (dk_observation){.layout = layout,
+                            .modular = view->numbers != DK_NUMBERS_FLOAT,
+                            .share_count = 1,
+                            .shares = {{.values = values + item * dk_layout_elements(&layout),
+                                        .domain = view->domain}}};
 }
 
 /* Call i of K, with one share of each virtual batch, has the share of its item i. gaussian's mixes
@@ -111,13 +112,14 @@ static dk_status observe_gradient(observer *o, const dk_gradient_view *view) {
 
     for (size_t item = 0; item < view->shares; item++) {
         for (int input = 0; input <= (view->inputs != NULL); input++) {
-            const dk_sighting sighting = sight_item(view, input, item);
-            DK_TRY(receive(o, layer, product, &sighting, !t->bare));
+            const dk_observation observation = sight_item(view, input, item);
+            DK_TRY(receive(o, layer, product, &observation, !t->bare));
             if (item == 0 && layer == o->pictured[product])
-                DK_TRY(dk_gallery_add(&audit->step->weight_gradients, &sighting, PRODUCT_PICTURES));
+                DK_TRY(
+                    dk_gallery_add(&audit->step->weight_gradients, &observation, PRODUCT_PICTURES));
             const size_t member = item * view->k + view->call;
             if (!input && member < view->count && carries_labels(o, view, layer))
-                DK_TRY(dk_labels_attack_share(&audit->step->labels, &sighting, first + member,
+                DK_TRY(dk_labels_attack_share(&audit->step->labels, &observation, first + member,
                                               view->call, view->k));
         }
     }
@@ -190,7 +192,8 @@ static void list_products(observer *o, size_t tracks) {
         if (row->product == DK_PRODUCT_WEIGHT_GRADIENT)
             audit->lie_count = DK_LIE_COUNT;
     }
-    audit->tested_uniformity = audit->layer_count && audit->policy.scheme != DK_SCHEME_OPEN;
+    audit->tested_uniformity =
+        audit->layer_count && audit->policy.scheme->masking != DK_MASKING_NONE;
 }
 
 static dk_status draw_batch(const observer *o) {
@@ -217,9 +220,9 @@ static dk_status watch_step(observer *o) {
     dk_audit *audit = o->audit;
     dk_label_attack *labels = &audit->step->labels;
     const dk_trainer_facts facts = dk_trainer_describe(o->trainer);
-    o->engine = dk_engine_vantage(o->trainer->network.engine);
+    o->engine = dk_engine_inspect(o->trainer->network.engine);
     o->layers = o->trainer->network.layers;
-    audit->policy = o->engine.roster->policy;
+    audit->policy = o->engine.worker_list->policy;
     audit->request.count = DK_MIN(audit->request.count, facts.batch);
     DK_TRY(dk_labels_attack_init(labels, facts.classes, audit->policy.collusion, facts.batch));
     const size_t tracks = o->trainer->network.program.stage_count * DK_PRODUCT_COUNT;
@@ -227,7 +230,7 @@ static dk_status watch_step(observer *o) {
     audit->layers = calloc(tracks, sizeof *audit->layers);
     if (!o->tracks || !audit->layers)
         return dk_fail_memory();
-    DK_TRY(dk_uniformity_new(tracks, o->engine.roster->count + 1, &o->uniformity));
+    DK_TRY(dk_uniformity_new(tracks, o->engine.worker_list->count + 1, &o->uniformity));
     choose_targets(o);
 
     DK_TRY(dk_trainer_run(o->trainer, NULL, NULL));
@@ -260,7 +263,7 @@ dk_status dk_audit_step(const dk_step_request *request, dk_audit **result) {
     dk_options *options = NULL;
     dk_status status = watch_step(&o);
     if (status == DK_OK)
-        status = dk_drill_options(o.trainer->options, o.engine.roster, &options);
+        status = dk_drill_options(o.trainer->options, o.engine.worker_list, &options);
     request->watch(NULL);
     dk_trainer_close(o.trainer);
     dk_uniformity_free(o.uniformity);

@@ -3,7 +3,7 @@
 #include <string.h>
 
 #include "base/memory.h"
-#include "trusted/train/trainer.h"
+#include "train/trainer.h"
 
 /* The update of an honest step, against which later ones are measured. */
 typedef struct course {
@@ -94,7 +94,7 @@ static dk_status run_with(course *c, const char *drill, dk_drill_outcome *result
 static dk_status run_course(course *c, size_t count, dk_lie_result *results) {
     static const char *const drills[DK_LIE_COUNT] = {"0=change:1", "all=weights:1", "0=replay:2",
                                                      "0=gradient:1"};
-    const bool floats = dk_policy_numbers(&c->request->options->policy) == DK_NUMBERS_FLOAT;
+    const bool floats = c->request->options->policy.scheme->numbers == DK_NUMBERS_FLOAT;
     dk_drill_outcome honest = {0};
     DK_TRY(run_with(c, NULL, &honest));
     if (floats)

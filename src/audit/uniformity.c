@@ -2,7 +2,7 @@
 
 #include <float.h>
 
-#include "audit/chance.h"
+#include "audit/statistics.h"
 #include "base/memory.h"
 
 #define BINS 64
@@ -85,9 +85,10 @@ static void add_share(tally *into, memory *previous, const dk_seen_share *share,
     previous->count = DK_MIN(length, REMEMBERED);
 }
 
-dk_status dk_uniformity_add(dk_uniformity *uniformity, size_t layer, const dk_sighting *sighting) {
-    for (size_t j = 0; j < sighting->share_count; j++) {
-        const dk_seen_share *share = &sighting->shares[j];
+dk_status dk_uniformity_add(dk_uniformity *uniformity, size_t layer,
+                            const dk_observation *observation) {
+    for (size_t j = 0; j < observation->share_count; j++) {
+        const dk_seen_share *share = &observation->shares[j];
         tally **slot = &uniformity->tallies[layer * uniformity->domains + share->domain];
         if (!*slot) {
             *slot = calloc(1, sizeof **slot);
@@ -95,12 +96,12 @@ dk_status dk_uniformity_add(dk_uniformity *uniformity, size_t layer, const dk_si
                 return dk_fail_memory();
             uniformity->tally_count++;
         }
-        if (!sighting->modular) {
+        if (!observation->modular) {
             const double rounding = FLT_EPSILON * fabs(share->mean) / share->deviation;
-            (*slot)->slack = fmax((*slot)->slack, dk_sighting_trace(sighting) + rounding);
+            (*slot)->slack = fmax((*slot)->slack, dk_observation_trace(observation) + rounding);
         }
-        add_share(*slot, &uniformity->previous[share->domain], share, sighting->modular,
-                  dk_layout_elements(&sighting->layout));
+        add_share(*slot, &uniformity->previous[share->domain], share, observation->modular,
+                  dk_layout_elements(&observation->layout));
     }
     return DK_OK;
 }
@@ -122,7 +123,7 @@ static double strain(const size_t *bins, double slack, size_t tries) {
         below += bins[i];
         gap = fmax(gap, fabs((double)below / (double)draws - (double)(i + 1) / BINS));
     }
-    return gap / (dk_chance_gap(draws, tries) + slack);
+    return gap / (dk_critical_gap(draws, tries) + slack);
 }
 
 dk_layer_uniformity dk_uniformity_judge(const dk_uniformity *uniformity, size_t layer) {

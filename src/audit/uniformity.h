@@ -2,7 +2,7 @@
 #ifndef DK_AUDIT_UNIFORMITY_H
 #define DK_AUDIT_UNIFORMITY_H
 
-#include "audit/sighting.h"
+#include "audit/observation.h"
 
 /* Each maps elements to [0, 1), where they must be uniform. */
 typedef enum dk_probe {
@@ -19,7 +19,7 @@ void dk_uniformity_free(dk_uniformity *uniformity);
 
 /* Float shares must have noise. */
 DK_MUST_USE dk_status dk_uniformity_add(dk_uniformity *uniformity, size_t layer,
-                                        const dk_sighting *sighting);
+                                        const dk_observation *observation);
 
 typedef struct dk_layer_uniformity {
     size_t elements; /* that all domains received */

@@ -1,7 +1,7 @@
 #include "audit/unmask.h"
 
-#include "audit/chance.h"
-#include "blind/policy.h"
+#include "audit/statistics.h"
+#include "scheme/policy.h"
 
 #define P ((uint64_t)DK_MODULUS)
 #define TOTIENT ((uint64_t)250 * 240 * 238 * 232)

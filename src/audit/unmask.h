@@ -2,7 +2,7 @@
 #ifndef DK_AUDIT_UNMASK_H
 #define DK_AUDIT_UNMASK_H
 
-#include "audit/sighting.h"
+#include "audit/observation.h"
 
 /* A share, and the point at which the masks' polynomial gave its mask. In hidden weights' code that
  * mask is multiplied by a polynomial that vanishes at the K secret points. */
@@ -12,9 +12,10 @@ typedef struct dk_masked {
     size_t hidden_k;
 } dk_masked;
 
-static inline dk_masked dk_masked_share(const dk_sighting *sighting, size_t share) {
-    const dk_seen_share *seen = &sighting->shares[share];
-    return (dk_masked){seen->values, sighting->hidden_k ? seen->domain : share, sighting->hidden_k};
+static inline dk_masked dk_masked_share(const dk_observation *observation, size_t share) {
+    const dk_seen_share *seen = &observation->shares[share];
+    return (dk_masked){seen->values, observation->hidden_k ? seen->domain : share,
+                       observation->hidden_k};
 }
 
 /* Writes a multiple of `share`, less its mask as the `order` shares of `base` extrapolate it: for

@@ -30,15 +30,15 @@ static void describe_setting(const dk_audit *audit, dk_verdict *verdict) {
     const size_t domains = (size_t)json_integer_value(json_object_get(audit->report, "domains"));
     char *text = verdict->setting;
     const size_t room = sizeof verdict->setting;
-    dk_text_append(text, room, "scheme %s", dk_scheme_names[policy->scheme]);
-    if (dk_policy_mixes(policy))
+    dk_text_append(text, room, "scheme %s", policy->scheme->name);
+    if (policy->scheme->mixes)
         dk_text_append(text, room, ", K = %zu, M = %zu", policy->k, policy->collusion);
-    if (policy->scheme == DK_SCHEME_GAUSSIAN)
+    if (dk_policy_is_noisy(policy))
         dk_text_append(text, room, ", sigma %g", policy->sigma);
     if (audit->layer_count)
         dk_text_append(text, room, ", %zu domain%s, check %s", domains, plural(domains),
                        dk_verify_names[policy->verify]);
-    if (audit->step && policy->scheme != DK_SCHEME_TRUSTED)
+    if (audit->step && dk_scheme_offloads(policy->scheme))
         dk_text_append(text, room, ", %s weights", policy->hidden_weights ? "hidden" : "public");
     if (audit->step)
         dk_text_append(text, room, ", one training step on %zu sample%s", audit->step->labels.count,
@@ -55,14 +55,14 @@ static void judge_design(const dk_audit *audit, dk_verdict *verdict) {
     const bool promised = json_is_true(json_object_get(audit->report, "private"));
     SAY(add_test(verdict, "By design", !promised), "%s",
         json_string_value(json_object_get(audit->report, "exposure")));
-    if (audit->layer_count && dk_policy_mixes(&audit->policy))
+    if (audit->layer_count && audit->policy.scheme->mixes)
         SAY(add_test(verdict, "Shares", audit->most_held > 1),
             "%s domain held %s%zu share%s of a virtual batch", audit->most_held > 1 ? "one" : "no",
             audit->most_held > 1 ? "" : "more than ", audit->most_held, plural(audit->most_held));
 }
 
 static void judge_exposure(const dk_exposure *exposure, dk_verdict *verdict) {
-    const double chance = dk_attack_chance(&exposure->attack);
+    const double threshold = dk_attack_threshold(&exposure->attack);
     size_t measured = 0;
     size_t above = 0;
     double least = 1;
@@ -72,21 +72,21 @@ static void judge_exposure(const dk_exposure *exposure, dk_verdict *verdict) {
         if (!recovery->measured)
             continue;
         measured++;
-        above += recovery->correlation > chance;
+        above += recovery->correlation > threshold;
         least = fmin(least, recovery->correlation);
         most = fmax(most, recovery->correlation);
     }
     const char *what = exposure->secrets_per_sample > 1 ? "row"
                        : exposure->is_input             ? "input"
                                                         : "activation";
-    dk_finding *finding = chance < 1 ? add_test(verdict, "Attack", above > 0)
-                                     : add(verdict, "Attack", DK_GRADE_NEUTRAL);
-    if (chance == 1)
+    dk_finding *finding = threshold < 1 ? add_test(verdict, "Attack", above > 0)
+                                        : add(verdict, "Attack", DK_GRADE_NEUTRAL);
+    if (threshold == 1)
         SAY(finding, "inconclusive: the %ss are %s", what,
             measured ? "too small to tell a match from luck" : "constant or not finite");
     else
         SAY(finding, "%zu of %zu %s%s matched above chance: correlation %.4f to %.4f, chance %.4f",
-            above, measured, what, plural(measured), least, most, chance);
+            above, measured, what, plural(measured), least, most, threshold);
     if (!exposure->is_input)
         SAY(finding, " (at %s; the steps before it ran on the trusted side)",
             exposure->shares.layer);
@@ -94,8 +94,8 @@ static void judge_exposure(const dk_exposure *exposure, dk_verdict *verdict) {
 
 static void judge_labels(const dk_audited_step *step, dk_verdict *verdict) {
     const dk_label_score score = dk_labels_attack_score(&step->labels);
-    dk_finding *finding = score.chance < score.guessed
-                              ? add_test(verdict, "Labels", score.right > score.chance)
+    dk_finding *finding = score.threshold < score.guessed
+                              ? add_test(verdict, "Labels", score.right > score.threshold)
                               : add(verdict, "Labels", DK_GRADE_NEUTRAL);
     if (score.guessed == 0) {
         SAY(finding, "not attacked: %s",
@@ -106,9 +106,9 @@ static void judge_labels(const dk_audited_step *step, dk_verdict *verdict) {
     }
     SAY(finding, "%zu of %zu guessed from the last layer's gradients: ", score.right,
         score.guessed);
-    if (score.chance < score.guessed)
+    if (score.threshold < score.guessed)
         SAY(finding, "luck gets %.1f on average, and at most %zu",
-            (double)score.guessed / (double)step->labels.classes, score.chance);
+            (double)score.guessed / (double)step->labels.classes, score.threshold);
     else
         SAY(finding, "too few virtual batches to rule out luck; raise --batch");
 }
@@ -162,7 +162,7 @@ void dk_verdict_reach(const dk_audit *audit, dk_verdict *verdict) {
     judge_design(audit, verdict);
     if (audit->layer_count == 0) {
         SAY(add(verdict, "Tests", DK_GRADE_NEUTRAL), "none ran, as no worker was used%s",
-            audit->policy.scheme == DK_SCHEME_TRUSTED ? "" : "; --offload all would use them");
+            !dk_scheme_offloads(audit->policy.scheme) ? "" : "; --offload all would use them");
         return;
     }
     judge_exposure(&audit->exposure, verdict);
@@ -172,8 +172,8 @@ void dk_verdict_reach(const dk_audit *audit, dk_verdict *verdict) {
     }
     if (audit->tested_uniformity)
         judge_uniformity(audit, verdict);
-    if (audit->policy.scheme == DK_SCHEME_GAUSSIAN && !audit->step)
-        judge_bound(json_object_get(audit->report, "gaussian"), verdict);
+    if (dk_policy_is_noisy(&audit->policy) && !audit->step)
+        judge_bound(json_object_get(audit->report, audit->policy.scheme->name), verdict);
     judge_lies(audit, verdict);
     const bool shows_updates = audit->step && !audit->policy.hidden_weights;
     verdict->headline = verdict->leaks  ? "This setting leaks"
@@ -202,7 +202,7 @@ static json_t *describe_step(const dk_audited_step *step) {
     }
     const dk_label_score score = dk_labels_attack_score(&step->labels);
     return json_pack("{s{sI sI sI} so}", "labels", "guessed", (json_int_t)score.guessed, "right",
-                     (json_int_t)score.right, "chance", (json_int_t)score.chance, "received",
+                     (json_int_t)score.right, "chance", (json_int_t)score.threshold, "received",
                      received);
 }
 
@@ -227,7 +227,7 @@ static json_t *describe(const dk_audit *audit) {
     dk_verdict_reach(audit, &verdict);
     json_t *all = json_pack("{s{sb ss? sb sf so so so}}", "audit", "leaks", verdict.leaks, "layer",
                             audit->layer_count ? exposure->shares.layer : NULL, "layer_takes_input",
-                            exposure->is_input, "chance", dk_attack_chance(&exposure->attack),
+                            exposure->is_input, "chance", dk_attack_threshold(&exposure->attack),
                             "correlations", correlations, "uniformity", uniformity, "drills", lies);
     if (audit->step)
         failed |= json_object_update_new(json_object_get(all, "audit"), describe_step(audit->step));

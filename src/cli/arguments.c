@@ -6,7 +6,7 @@
 #include "base/memory.h"
 #include "cli/console.h"
 #include "cli/spelling.h"
-#include "trusted/options.h"
+#include "offload/options.h"
 
 #define HELP_INDENT 30
 #define HELP_WIDTH 100

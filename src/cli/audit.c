@@ -14,8 +14,8 @@
 #include "cli/job.h"
 #include "cli/outputs.h"
 #include "cli/signals.h"
-#include "trusted/train/facts.h"
-#include "trusted/train/settings.h"
+#include "train/facts.h"
+#include "train/settings.h"
 
 #define OPERANDS "MODEL.onnx (INPUT... | --data PATH)"
 #define PAGE_MODE 0600

@@ -12,8 +12,8 @@
 #include "cli/outputs.h"
 #include "cli/profile.h"
 #include "cli/signals.h"
-#include "trusted/options.h"
-#include "trusted/train/chance.h"
+#include "offload/options.h"
+#include "train/random.h"
 
 #define MOST_SAMPLES 1000000000
 #define DEFAULT_SAMPLES 64
@@ -72,7 +72,7 @@ static dk_status read_example(void *user, size_t index, uint64_t variation, floa
     const benchmark *b = user;
     (void)variation;
     /* Batch norm would make zeros of equal samples. */
-    const size_t turn = dk_chance(0, index) % b->sample_floats;
+    const size_t turn = dk_random(0, index) % b->sample_floats;
     memcpy(sample, b->sample + turn, (b->sample_floats - turn) * sizeof *sample);
     memcpy(sample + b->sample_floats - turn, b->sample, turn * sizeof *sample);
     *label = index % 2;
@@ -176,7 +176,7 @@ static dk_status time_schemes(benchmark *b, dk_options *options) {
     const char *usual = b->batch ? "trusted,exact" : "trusted,exact,gaussian,slalom";
     char list[256] = "";
     if (options->scheme_given || options->policy.hidden_weights)
-        usual = dk_scheme_names[options->policy.scheme];
+        usual = options->policy.scheme->name;
     dk_text_append(list, sizeof list, "%s", b->schemes ? b->schemes : usual);
     for (char *rest = list; rest;) {
         const char *scheme = strsep(&rest, ",");
@@ -210,7 +210,7 @@ static dk_status run(benchmark *b, const dk_arguments *arguments) {
     if (!b->sample || !b->rows)
         return dk_fail_memory();
     for (size_t i = 0; i < b->sample_floats; i++)
-        b->sample[i] = (float)(dk_chance(1, i) >> 40) * 0x1p-23F - 1;
+        b->sample[i] = (float)(dk_random(1, i) >> 40) * 0x1p-23F - 1;
     DK_TRY(time_schemes(b, arguments->options));
     print_table(b->rows);
     if (!b->report.path)

@@ -3,7 +3,7 @@
 #include <stdio.h>
 
 #include "cli/console.h"
-#include "trusted/options.h"
+#include "offload/options.h"
 
 static dk_status read_metadata(const dk_job_model *model, dk_preprocess_settings *settings) {
     for (dk_setting setting = 0; setting < DK_SETTING_COUNT; setting++) {

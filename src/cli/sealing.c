@@ -4,9 +4,9 @@
 #include <unistd.h>
 
 #include "cli/console.h"
+#include "offload/options.h"
 #include "seal/sealed.h"
 #include "serve/offer.h"
-#include "trusted/options.h"
 #include "wire/identity.h"
 
 static dk_status name_key(const char *given, char path[PATH_MAX]) {

@@ -9,8 +9,8 @@
 #include "cli/console.h"
 #include "cli/job.h"
 #include "cli/outputs.h"
+#include "infer/session.h"
 #include "serve/server.h"
-#include "trusted/session.h"
 
 #define PATROL_MICROSECONDS 50000
 #define DRAIN_SECONDS 20
@@ -138,7 +138,7 @@ static dk_status open_service(serving *s, const dk_arguments *arguments) {
     dk_session *session = service->session;
     const dk_shape output = dk_session_output_shape(session);
     DK_TRY(dk_signature_make(s->name, s->job.model, &s->job.sample, &output, &service->signature));
-    DK_TRY(dk_statement_make(&claims, session->options, &session->roster, session->pool,
+    DK_TRY(dk_statement_make(&claims, session->options, &session->worker_list, session->pool,
                              &service->statement));
     dk_console_notice("model %s has the hash %s", s->name, claims.model_hash.text);
     return dk_batcher_start(session, 1e-3 * s->batch_milliseconds, &service->batcher);

@@ -11,12 +11,12 @@
 #include "cli/curves.h"
 #include "cli/feed.h"
 #include "cli/job.h"
+#include "cli/mpi_job.h"
 #include "cli/outputs.h"
 #include "cli/sealing.h"
 #include "cli/signals.h"
-#include "cli/team.h"
-#include "trusted/train/facts.h"
-#include "trusted/train/settings.h"
+#include "train/facts.h"
+#include "train/settings.h"
 
 #define SMOOTHING_STEPS 20
 
@@ -28,7 +28,7 @@ typedef struct training {
     const char *settings[DK_RECIPE_OPTIONS];
     dk_named_output outputs[OUTPUT_COUNT + 1];
     dk_sealing sealing;
-    dk_team team;
+    dk_mpi_job mpi_job;
     char *report;
     dk_recipe *recipe;
     dk_model *model;
@@ -69,7 +69,7 @@ static dk_status begin_sealing(training *run, const dk_options *options) {
     DK_TRY(dk_sealing_begin(&run->sealing, paths, DK_COUNT(paths), options));
     run->recipe->seal = run->sealing.seal;
     if (run->sealing.seal && options->weights_given && !options->policy.hidden_weights &&
-        options->policy.scheme != DK_SCHEME_TRUSTED)
+        dk_scheme_offloads(options->policy.scheme))
         return dk_fail(DK_ERR_PRIVACY, "--weights public would show workers the model that sealed "
                                        "data trains, and each batch's gradient; leave it out");
     return DK_OK;
@@ -144,7 +144,7 @@ static dk_step_record recent_mean(const training *run, size_t count) {
 
 static dk_status show_progress(void *user, const dk_step_record *record, uint64_t steps) {
     const training *run = user;
-    dk_team_end_step(&run->team, record->step);
+    dk_mpi_job_end_step(&run->mpi_job, record->step);
     char line[256] = "";
     dk_text_append(line, sizeof line, "loss %.4g",
                    recent_mean(run, DK_MIN(record->step, SMOOTHING_STEPS)).loss);
@@ -192,13 +192,13 @@ static dk_status train(training *run, const dk_arguments *arguments) {
     if (run->sealing.offered)
         return DK_OK;
     DK_TRY(dk_trainer_admit(arguments->options));
-    DK_TRY(dk_team_join(&run->team, arguments->options, run->sealing.seal != NULL));
+    DK_TRY(dk_mpi_job_join(&run->mpi_job, arguments->options, run->sealing.seal != NULL));
     DK_TRY(open_data(run, arguments));
-    if (run->team.place.rank == 0)
+    if (run->mpi_job.place.rank == 0)
         DK_TRY(check_outputs(run, arguments->operands[0]));
-    DK_TRY(dk_team_open_trainer(&run->team, run->model, arguments->options, run->recipe,
-                                &run->data.samples, run->test_path ? &run->test.samples : NULL,
-                                &run->trainer));
+    DK_TRY(dk_mpi_job_open_trainer(&run->mpi_job, run->model, arguments->options, run->recipe,
+                                   &run->data.samples, run->test_path ? &run->test.samples : NULL,
+                                   &run->trainer));
     dk_trainer *trainer = run->trainer;
     run->facts = dk_trainer_describe(trainer);
     dk_signals_watch_trainer(trainer);
@@ -212,8 +212,8 @@ static dk_status train(training *run, const dk_arguments *arguments) {
         dk_console_notice("%s holds step %zu; add --resume to go on from there",
                           run->recipe->checkpoint, saved_step);
     DK_TRY(status);
-    DK_TRY(dk_team_report(&run->team, trainer, &run->report));
-    if (run->team.place.rank != 0)
+    DK_TRY(dk_mpi_job_report(&run->mpi_job, trainer, &run->report));
+    if (run->mpi_job.place.rank != 0)
         return DK_OK;
     DK_TRY(write_outputs(run));
     if (run->recipe->passing_checkpoint && saved_step)
@@ -240,7 +240,7 @@ dk_status dk_command_train(int argc, char **argv) {
          &run.shift},
         {"random-flip", NULL, "mirror half of the training images", &run.flip},
         DK_SEALING_FLAGS(run.sealing),
-        DK_TEAM_FLAGS(run.team),
+        DK_MPI_JOB_FLAGS(run.mpi_job),
     };
     dk_flag flags[DK_COUNT(own) + DK_RECIPE_OPTIONS];
     memcpy(flags, own, sizeof own);
@@ -261,7 +261,7 @@ dk_status dk_command_train(int argc, char **argv) {
         .takes_session = true,
     };
     dk_arguments arguments = {0};
-    dk_status status = dk_team_find(&run.team);
+    dk_status status = dk_mpi_job_find(&run.mpi_job);
     if (status == DK_OK)
         status = dk_arguments_parse(&syntax, argc, argv, &arguments);
     if (status == DK_OK && !arguments.helped)
@@ -277,6 +277,6 @@ dk_status dk_command_train(int argc, char **argv) {
     dk_sealing_end(&run.sealing);
     dk_arguments_free(&arguments);
     dk_text_free(run.report);
-    dk_team_leave(&run.team, status);
+    dk_mpi_job_leave(&run.mpi_job, status);
     return status;
 }

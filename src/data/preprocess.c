@@ -157,7 +157,7 @@ dk_status dk_preprocess_apply(const dk_preprocess *preprocess, dk_image *photo, 
         normalise(preprocess, photo, sample);
         return DK_OK;
     }
-    const dk_region region = {
+    const dk_crop region = {
         .top = crop_start(scaled.height, crop.height),
         .left = crop_start(scaled.width, crop.width),
         .size = {DK_MIN(scaled.height, crop.height), DK_MIN(scaled.width, crop.width)},

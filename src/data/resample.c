@@ -43,10 +43,10 @@ static double weight_of(const axis *along, footprint under, int input) {
 
 /* Every output gets as many taps as the widest needs, so that the kernels never branch on it. */
 static dk_status make_taps(dk_filter filter, int inputs, int scaled, int first_output, int outputs,
-                           dk_taps *taps) {
+                           dk_filter_taps *taps) {
     const double step = (double)inputs / scaled;
     const axis along = {filter, inputs, step, fmax(step, 1)};
-    *taps = (dk_taps){.outputs = outputs, .count = 1};
+    *taps = (dk_filter_taps){.outputs = outputs, .count = 1};
     for (int i = 0; i < outputs; i++) {
         const footprint under = footprint_of(&along, first_output + i);
         taps->count = DK_MAX(taps->count, under.end - under.first);
@@ -70,13 +70,13 @@ static dk_status make_taps(dk_filter filter, int inputs, int scaled, int first_o
     return DK_OK;
 }
 
-static void free_taps(dk_taps *taps) {
+static void free_taps(dk_filter_taps *taps) {
     free(taps->first);
     free(taps->weights);
 }
 
-static dk_status apply_taps(const dk_image *source, const dk_taps *columns, const dk_taps *rows,
-                            dk_image *result) {
+static dk_status apply_taps(const dk_image *source, const dk_filter_taps *columns,
+                            const dk_filter_taps *rows, dk_image *result) {
     const dk_resample_kernels *kernels = DK_SIMD_PICK(dk_resample_kernels);
     const size_t length = dk_image_row_bytes(result);
     const size_t source_length = dk_image_row_bytes(source);
@@ -99,11 +99,11 @@ static dk_status apply_taps(const dk_image *source, const dk_taps *columns, cons
     return DK_OK;
 }
 
-dk_status dk_resample(const dk_image *source, dk_image_size scaled, dk_region region,
+dk_status dk_resample(const dk_image *source, dk_image_size scaled, dk_crop region,
                       dk_filter filter, dk_image *result) {
     const dk_image_size size = region.size;
     DK_TRY(dk_image_new((size_t)size.height, (size_t)size.width, source->channels, result));
-    dk_taps columns = {0}, rows = {0};
+    dk_filter_taps columns = {0}, rows = {0};
     dk_status status =
         make_taps(filter, source->size.width, scaled.width, region.left, size.width, &columns);
     if (status == DK_OK)

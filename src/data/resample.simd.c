@@ -11,7 +11,7 @@ static void round_to_bytes(const int32_t *restrict sums, size_t count, uint8_t *
     }
 }
 
-static void across(const dk_taps *taps, size_t channels, const uint8_t *restrict row,
+static void across(const dk_filter_taps *taps, size_t channels, const uint8_t *restrict row,
                    int32_t *restrict wide, int32_t *restrict sums, uint8_t *restrict out) {
     const size_t outputs = (size_t)taps->outputs, count = (size_t)taps->count;
     const size_t end = ((size_t)taps->first[outputs - 1] + count) * channels;

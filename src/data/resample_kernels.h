@@ -12,15 +12,15 @@
 #define DK_PIXEL_LANES 4
 
 /* Along one axis, output i is the weighted sum of `count` inputs from first[i]. */
-typedef struct dk_taps {
+typedef struct dk_filter_taps {
     int outputs, count;
     int *first;       /* never decreases */
     int32_t *weights; /* [outputs][count] */
-} dk_taps;
+} dk_filter_taps;
 
 typedef struct dk_resample_kernels {
     /* `wide` is scratch for an input row, and `sums` for an output row. */
-    void (*across)(const dk_taps *taps, size_t channels, const uint8_t *row, int32_t *wide,
+    void (*across)(const dk_filter_taps *taps, size_t channels, const uint8_t *row, int32_t *wide,
                    int32_t *sums, uint8_t *out);
     /* Mixes `count` consecutive rows of `length` bytes. */
     void (*down)(const int32_t *weights, int count, const uint8_t *rows, size_t length,

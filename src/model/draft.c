@@ -33,9 +33,9 @@ dk_status dk_draft_add_value(dk_draft *draft, dk_value value, int *index) {
     return DK_OK;
 }
 
-dk_status dk_draft_add_step(dk_draft *draft, const dk_step *step, const dk_shape *shape,
+dk_status dk_draft_add_step(dk_draft *draft, const dk_draft_step *step, const dk_shape *shape,
                             int *output) {
-    dk_step added = *step;
+    dk_draft_step added = *step;
     const size_t count = (size_t)step->node.input_count;
     /* One more, for a residual. */
     DK_TRY(dk_arena_take(&draft->arena, count + 1, sizeof(int), &added.node.inputs));
@@ -57,7 +57,7 @@ void dk_draft_prune(dk_draft *draft) {
         if (draft->outputs[i].value != DK_NO_VALUE)
             draft->values[draft->outputs[i].value].uses++;
     for (int i = draft->step_count - 1; i >= 0; i--) {
-        dk_step *step = &draft->steps[i];
+        dk_draft_step *step = &draft->steps[i];
         step->removed |= draft->values[step->node.output].uses == 0;
         for (int j = 0; !step->removed && j < step->node.input_count; j++)
             draft->values[step->node.inputs[j]].uses++;

@@ -10,7 +10,7 @@
 #define DK_NO_STEP (-1)
 #define DK_MAX_PARAMETERS 5
 
-typedef struct dk_step {
+typedef struct dk_draft_step {
     dk_node node;
     bool removed;
     /* The shapes that a BINARY or PAD needs its inputs to have. */
@@ -18,13 +18,13 @@ typedef struct dk_step {
     /* A LINEAR's weights are this walk over node.linear.weights. */
     dk_walk weight_walk;
     /* A removed LINEAR whose output channels follow this one's own. */
-    const struct dk_step *next_part;
+    const struct dk_draft_step *next_part;
     bool inference_only;
     /* Before fusing: the ONNX node, and for each of its inputs the initializer whose elements it
      * holds in the same order, or NULL. */
     const Onnx__NodeProto *origin;
     const Onnx__TensorProto *initializers[DK_MAX_PARAMETERS];
-} dk_step;
+} dk_draft_step;
 
 typedef struct dk_draft_value {
     dk_value value;
@@ -37,7 +37,7 @@ typedef struct dk_draft {
     const dk_model *model;
     dk_arena arena;
     dk_draft_value *values;
-    dk_step *steps;
+    dk_draft_step *steps;
     int value_count, step_count;
     size_t value_capacity, step_capacity;
     dk_graph_port *inputs, *outputs;
@@ -63,8 +63,8 @@ void dk_draft_free(dk_draft *draft);
 
 DK_MUST_USE dk_status dk_draft_add_value(dk_draft *draft, dk_value value, int *index);
 /* Copies the step and its list of inputs, and gives it a new output value. */
-DK_MUST_USE dk_status dk_draft_add_step(dk_draft *draft, const dk_step *step, const dk_shape *shape,
-                                        int *output);
+DK_MUST_USE dk_status dk_draft_add_step(dk_draft *draft, const dk_draft_step *step,
+                                        const dk_shape *shape, int *output);
 /* Removes the steps that no output needs, and counts the uses of each value. */
 void dk_draft_prune(dk_draft *draft);
 

@@ -6,16 +6,16 @@
 #include "base/memory.h"
 #include "model/fuse/rules.h"
 
-typedef dk_status rule_fn(dk_draft *draft, dk_step *step);
+typedef dk_status rule_fn(dk_draft *draft, dk_draft_step *step);
 
-bool dk_joins_equal_activations(const dk_draft *draft, const dk_step *step) {
+bool dk_joins_equal_activations(const dk_draft *draft, const dk_draft_step *step) {
     return dk_shape_equal(&step->operand_shapes[0], &step->operand_shapes[1]) &&
            !draft->values[step->node.inputs[0]].value.constant &&
            !draft->values[step->node.inputs[1]].value.constant;
 }
 
-dk_status dk_absorb(dk_draft *draft, dk_step *source, dk_step *step) {
-    dk_step merged = *source;
+dk_status dk_absorb(dk_draft *draft, dk_draft_step *source, dk_draft_step *step) {
+    dk_draft_step merged = *source;
     merged.node.output = step->node.output;
     if (source->origin != step->origin)
         DK_TRY(dk_arena_text(&draft->arena, &merged.node.onnx_type, "%s+%s", source->node.onnx_type,
@@ -59,7 +59,7 @@ static bool has_reciprocals(const float *values, size_t count) {
     return true;
 }
 
-static bool view_as_affine(const dk_draft *draft, const dk_step *step, affine_view *view) {
+static bool view_as_affine(const dk_draft *draft, const dk_draft_step *step, affine_view *view) {
     if (dk_is_bare(step, DK_OP_AFFINE)) {
         *view = (affine_view){&step->node, step->node.inputs[0], step->node.affine.channels, NULL,
                               false};
@@ -98,11 +98,11 @@ static dk_status compose(dk_draft *draft, const affine_view *view, size_t channe
     return DK_OK;
 }
 
-static dk_status fold_affine(dk_draft *draft, dk_step *step) {
+static dk_status fold_affine(dk_draft *draft, dk_draft_step *step) {
     affine_view view;
     if (!view_as_affine(draft, step, &view))
         return DK_OK;
-    dk_step *source = dk_sole_source(draft, view.input);
+    dk_draft_step *source = dk_sole_source(draft, view.input);
     if (dk_is_bare(source, DK_OP_LINEAR) &&
         (size_t)source->node.linear.conv.out_c % view.channels == 0) {
         dk_linear_params *linear = &source->node.linear;
@@ -130,13 +130,13 @@ static dk_status fold_affine(dk_draft *draft, dk_step *step) {
     return DK_OK;
 }
 
-static dk_status fold_residual(dk_draft *draft, dk_step *step) {
+static dk_status fold_residual(dk_draft *draft, dk_draft_step *step) {
     if (!dk_is_binary(step, DK_BINARY_ADD) || !dk_joins_equal_activations(draft, step))
         return DK_OK;
-    dk_step *latest = NULL;
+    dk_draft_step *latest = NULL;
     int residual = DK_NO_VALUE;
     for (int side = 0; side < 2; side++) {
-        dk_step *source = dk_sole_source(draft, step->node.inputs[side]);
+        dk_draft_step *source = dk_sole_source(draft, step->node.inputs[side]);
         if (dk_is_bare(source, DK_OP_LINEAR) && (!latest || source > latest)) {
             latest = source;
             residual = step->node.inputs[1 - side];
@@ -148,10 +148,10 @@ static dk_status fold_residual(dk_draft *draft, dk_step *step) {
     return dk_absorb(draft, latest, step);
 }
 
-static dk_status fold_activation(dk_draft *draft, dk_step *step) {
+static dk_status fold_activation(dk_draft *draft, dk_draft_step *step) {
     if (step->node.op != DK_OP_ACTIVATION)
         return DK_OK;
-    dk_step *source = dk_sole_source(draft, step->node.inputs[0]);
+    dk_draft_step *source = dk_sole_source(draft, step->node.inputs[0]);
     if (!source || source->node.activation.kind != DK_ACT_NONE ||
         (source->node.op != DK_OP_LINEAR && source->node.op != DK_OP_AFFINE &&
          source->node.op != DK_OP_BINARY))
@@ -161,7 +161,7 @@ static dk_status fold_activation(dk_draft *draft, dk_step *step) {
 }
 
 /* Whether a PAD only adds zeros around the images that `conv` reads. */
-static bool is_zero_border(const dk_draft *draft, const dk_step *pad, const dk_conv *conv) {
+static bool is_zero_border(const dk_draft *draft, const dk_draft_step *pad, const dk_conv *conv) {
     const dk_shape *in = &pad->operand_shapes[0], *out = dk_output_shape(draft, pad);
     const dk_pad_params *params = &pad->node.pad;
     if (params->mode != DK_PAD_CONSTANT || params->fill != 0 || out->rank != 4 ||
@@ -177,10 +177,10 @@ static bool is_zero_border(const dk_draft *draft, const dk_step *pad, const dk_c
     return true;
 }
 
-static dk_status fold_pad(dk_draft *draft, dk_step *step) {
+static dk_status fold_pad(dk_draft *draft, dk_draft_step *step) {
     if (step->node.op != DK_OP_LINEAR)
         return DK_OK;
-    dk_step *pad = dk_sole_source(draft, step->node.inputs[0]);
+    dk_draft_step *pad = dk_sole_source(draft, step->node.inputs[0]);
     dk_conv conv = step->node.linear.conv;
     if (!dk_is_bare(pad, DK_OP_PAD) || !is_zero_border(draft, pad, &conv))
         return DK_OK;
@@ -196,7 +196,7 @@ static dk_status fold_pad(dk_draft *draft, dk_step *step) {
                          step->node.onnx_type);
 }
 
-int dk_input_of_any_line(const dk_draft *draft, const dk_step *step, dk_line *found) {
+int dk_input_of_any_line(const dk_draft *draft, const dk_draft_step *step, dk_line *found) {
     affine_view view;
     if (!view_as_affine(draft, step, &view) || view.channels != 1)
         return DK_NO_VALUE;

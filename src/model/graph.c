@@ -94,7 +94,8 @@ bool dk_linear_same_product(const dk_node *a, const dk_node *b) {
     return !x && !y;
 }
 
-static dk_status leave_weights(dk_arena *arena, const dk_step *step, dk_linear_params *linear) {
+static dk_status leave_weights(dk_arena *arena, const dk_draft_step *step,
+                               dk_linear_params *linear) {
     dk_stored_weights *first = NULL;
     for (dk_stored_weights **link = &first; step; step = step->next_part, link = &(*link)->next) {
         DK_TRY(dk_arena_take(arena, 1, sizeof **link, link));
@@ -106,7 +107,8 @@ static dk_status leave_weights(dk_arena *arena, const dk_step *step, dk_linear_p
 }
 
 /* A graph of named tensors is built again for each new shape, so it must not copy weights. */
-static dk_status lay_out_weights(dk_draft *draft, const dk_step *step, dk_linear_params *linear) {
+static dk_status lay_out_weights(dk_draft *draft, const dk_draft_step *step,
+                                 dk_linear_params *linear) {
     dk_arena *arena = &draft->arena;
     const dk_walk *walk = &step->weight_walk;
     if (draft->samples || step->next_part || dk_model_maps(draft->model, linear->weights))
@@ -134,7 +136,7 @@ static bool parameters_are_finite(const dk_node *node) {
             dk_all_finite(linear->bias, (size_t)linear->conv.out_c));
 }
 
-static dk_status add_node(finisher *state, const dk_step *step) {
+static dk_status add_node(finisher *state, const dk_draft_step *step) {
     dk_graph *graph = state->graph;
     dk_node node = step->node;
     if (node.op == DK_OP_LINEAR)

@@ -120,7 +120,8 @@ bool dk_model_maps(const dk_model *model, const void *data) {
 }
 
 /* A stack of matrices is multiplied on the trusted side, where it lies. */
-static bool takes_weights(const dk_call *call, size_t input, const Onnx__TensorProto *tensor) {
+static bool takes_weights(const dk_resolved_node *call, size_t input,
+                          const Onnx__TensorProto *tensor) {
     const char *type = dk_onnx_text(call->node->op_type);
     return input == 1 && (strcmp(type, "Conv") == 0 || strcmp(type, "Gemm") == 0 ||
                           (strcmp(type, "MatMul") == 0 && tensor->n_dims <= 2));
@@ -136,7 +137,8 @@ static dk_status fetch(dk_model *model, Onnx__TensorProto *tensor) {
 }
 
 dk_status dk_model_fetch_operands(dk_model *model) {
-    for (const dk_call *call = model->calls; call < model->calls + model->all_call_count; call++) {
+    for (const dk_resolved_node *call = model->calls; call < model->calls + model->all_call_count;
+         call++) {
         for (size_t i = 0; i < call->node->n_attribute; i++)
             DK_TRY(fetch(model, call->node->attribute[i]->t));
         for (size_t i = 0; i < call->node->n_input; i++) {

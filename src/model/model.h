@@ -29,11 +29,11 @@ typedef struct dk_symbol {
 } dk_symbol;
 
 /* A node with its names resolved. An operand that was left out is DK_NO_SYMBOL. */
-typedef struct dk_call {
+typedef struct dk_resolved_node {
     const Onnx__NodeProto *node;
     const struct dk_operator *definition; /* NULL for an operator that we lack */
     int *inputs, *outputs;
-} dk_call;
+} dk_resolved_node;
 
 typedef struct dk_ports {
     dk_port *list;
@@ -48,7 +48,7 @@ struct dk_model {
     int64_t opset;
     dk_symbol *symbols; /* sorted by name */
     int symbol_count;
-    dk_call *calls;                 /* in running order */
+    dk_resolved_node *calls;        /* in running order */
     int call_count, all_call_count; /* for the first output, and for all */
     dk_ports inputs, outputs;
     const char *later_outputs_refusal; /* why only the first can be computed, or NULL */

@@ -79,7 +79,7 @@ static dk_status resolve_all(dk_model *model, char *const *names, size_t count, 
 typedef enum progress { UNSEEN, WAITING, SCHEDULED } progress;
 
 typedef struct visit {
-    dk_call call;
+    dk_resolved_node call;
     size_t node_index, next_input;
 } visit;
 

@@ -49,13 +49,13 @@ static dk_status refuse(listing *list) {
                    text, list->cut ? " and more" : "");
 }
 
-static bool is_parameter(const dk_call *call, size_t input) {
+static bool is_parameter(const dk_resolved_node *call, size_t input) {
     return call->definition && (call->definition->takes == DK_DATA_NOWHERE ||
                                 (call->definition->takes == DK_DATA_FIRST && input > 0));
 }
 
 /* Returns whether the call's outputs depend on the values of the data. */
-static bool check_call(const dk_call *call, const bool *is_data, listing *list) {
+static bool check_call(const dk_resolved_node *call, const bool *is_data, listing *list) {
     size_t data_operands = 0;
     bool in_first = false, in_parameter = false;
     for (size_t i = 0; i < call->node->n_input; i++)
@@ -74,7 +74,7 @@ static bool check_call(const dk_call *call, const bool *is_data, listing *list) 
     return data_operands > 0 && !(definition && definition->takes == DK_DATA_SHAPE_ONLY);
 }
 
-static bool reads_values(const dk_call *call, size_t input) {
+static bool reads_values(const dk_resolved_node *call, size_t input) {
     return call->definition && call->definition->takes != DK_DATA_SHAPE_ONLY &&
            (call->definition->takes != DK_DATA_FIRST_VALUES || input == 0);
 }
@@ -82,7 +82,8 @@ static bool reads_values(const dk_call *call, size_t input) {
 /* A first input that is an array of floats is always the data. */
 static void find_settings(dk_model *model, bool *must_be_known) {
     memset(must_be_known, 0, (size_t)model->symbol_count);
-    for (const dk_call *call = model->calls + model->all_call_count; call-- > model->calls;) {
+    for (const dk_resolved_node *call = model->calls + model->all_call_count;
+         call-- > model->calls;) {
         bool folded = false;
         for (size_t i = 0; i < call->node->n_output; i++)
             folded |= call->outputs[i] != DK_NO_SYMBOL && must_be_known[call->outputs[i]];
@@ -102,7 +103,7 @@ static void find_settings(dk_model *model, bool *must_be_known) {
 
 static dk_status check_calls(const dk_model *model, int first, int end, bool *is_data) {
     listing list = {0};
-    for (const dk_call *call = model->calls + first; call < model->calls + end; call++) {
+    for (const dk_resolved_node *call = model->calls + first; call < model->calls + end; call++) {
         const bool yields_data = check_call(call, is_data, &list);
         for (size_t i = 0; i < call->node->n_output; i++)
             if (call->outputs[i] != DK_NO_SYMBOL)

@@ -5,7 +5,7 @@
 
 #include "ranks/carrier.h"
 #include "ranks/envelope.h"
-#include "trusted/train/ranks.h"
+#include "train/ranks.h"
 
 typedef struct dk_group dk_group;
 

@@ -14,8 +14,8 @@ static const struct {
                  {"PMIX_RANK", "SLURM_STEP_NUM_TASKS"},
                  {"PMI_RANK", "PMI_SIZE"}};
 
-dk_status dk_launch_place(dk_place *place) {
-    *place = (dk_place){.count = 1};
+dk_status dk_launch_place(dk_rank_place *place) {
+    *place = (dk_rank_place){.count = 1};
     for (size_t i = 0; i < DK_COUNT(launchers); i++) {
         const char *rank_text = getenv(launchers[i].rank), *count_text = getenv(launchers[i].count);
         if (!rank_text || !count_text)
@@ -25,7 +25,7 @@ dk_status dk_launch_place(dk_place *place) {
             return dk_fail_in(DK_ERR_USAGE, "%s", launchers[i].count);
         if (dk_parse_integer(rank_text, 0, count - 1, &rank) != DK_OK)
             return dk_fail_in(DK_ERR_USAGE, "%s", launchers[i].rank);
-        *place = (dk_place){(size_t)rank, (size_t)count, true};
+        *place = (dk_rank_place){(size_t)rank, (size_t)count, true};
         break;
     }
     return DK_OK;
@@ -40,7 +40,7 @@ void dk_launch_unbind(size_t wanted) {
     (void)sched_setaffinity(0, sizeof ours, &ours);
 }
 
-dk_status dk_launch_connect(dk_place place, dk_carrier **carrier) {
+dk_status dk_launch_connect(dk_rank_place place, dk_carrier **carrier) {
     void *symbol = NULL;
     const dk_status status =
         dk_module_load("mpi", "docs/scaling.md", DK_CARRIER_SYMBOL, DK_CARRIER_VERSION, &symbol);

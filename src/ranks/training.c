@@ -5,7 +5,7 @@
 
 #include "base/memory.h"
 #include "base/text.h"
-#include "trusted/train/trainer.h"
+#include "train/trainer.h"
 
 /* ---- Agreement ---- */
 
@@ -35,8 +35,8 @@ static dk_status list_terms(const dk_trainer *trainer, dk_digest terms[TERMS]) {
     }
     const dk_options *options = trainer->options;
     const dk_policy *policy = &options->policy;
-    const uint64_t privacy[] = {policy->scheme, options->weights_given, policy->hidden_weights,
-                                policy->verify, policy->collusion,      policy->accept_leak};
+    const uint64_t privacy[] = {policy->scheme->id, options->weights_given, policy->hidden_weights,
+                                policy->verify,     policy->collusion,      policy->accept_leak};
     const uint64_t step = trainer->step;
     DK_TRY(digest_bytes(dk_version(), strlen(dk_version()), &terms[VERSION]));
     DK_TRY(digest_bytes(privacy, sizeof privacy, &terms[PRIVACY]));

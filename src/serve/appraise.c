@@ -8,8 +8,8 @@
 
 #include "base/memory.h"
 #include "base/text.h"
+#include "offload/options.h"
 #include "serve/attest.h"
-#include "trusted/options.h"
 #include "wire/identity.h"
 
 #define VERIFIED "verified: "
@@ -98,16 +98,16 @@ typedef struct settings {
 
 static dk_status read_settings(json_t *statement, settings *found) {
     const char *scheme = NULL, *verify = NULL;
-    int scheme_index = 0, verify_index = 0, collusion = 0;
+    int verify_index = 0, collusion = 0;
     if (json_unpack(statement, "{s{ss ss si sF sb sb} s{si so}}", "privacy", "scheme", &scheme,
                     "verify", &verify, "collusion", &collusion, "sigma", &found->policy.sigma,
                     "private", &found->is_private, "records_shares", &found->records, "workers",
                     "local", &found->locals, "keys", &found->keys) != 0 ||
         !json_is_array(found->keys) || collusion < 0 ||
-        dk_parse_choice(scheme, dk_scheme_names, &scheme_index) != DK_OK ||
+        dk_scheme_find(scheme, &found->policy.scheme) != DK_OK ||
         dk_parse_choice(verify, dk_verify_names, &verify_index) != DK_OK)
         return refuse("the server's privacy settings are unreadable; update darknight");
-    found->policy.scheme = (dk_scheme)scheme_index;
+
     found->policy.verify = (dk_verify)verify_index;
     found->policy.collusion = (size_t)collusion;
     return DK_OK;
@@ -136,7 +136,7 @@ static dk_status check_worker_keys(const json_t *keys, const dk_options *options
 /* A hostile host could run every worker itself, so it matters whose they are. */
 static dk_status check_workers(const settings *found, const dk_expectations *expected) {
     const dk_options *options = expected->options;
-    if (!dk_policy_mixes(&found->policy) || !(expected->measurement || options->trust.count))
+    if (!found->policy.scheme->mixes || !(expected->measurement || options->trust.count))
         return DK_OK;
     if (found->locals && !options->policy.accept_leak)
         return refuse("the server starts workers of its own, so its host may see every share; "
@@ -147,26 +147,21 @@ static dk_status check_workers(const settings *found, const dk_expectations *exp
 }
 
 static dk_status check_settings(json_t *statement, const dk_expectations *expected) {
-    static const int strength[] = {[DK_SCHEME_OPEN] = 0,
-                                   [DK_SCHEME_GAUSSIAN] = 1,
-                                   [DK_SCHEME_EXACT] = 2,
-                                   [DK_SCHEME_SLALOM] = 3,
-                                   [DK_SCHEME_TRUSTED] = 4};
     settings found = {0};
     DK_TRY(read_settings(statement, &found));
     const dk_policy *theirs = &found.policy, *ours = &expected->options->policy;
     if ((!found.is_private || found.records) && !ours->accept_leak)
         return refuse("the server %s; --accept-leak goes on anyway",
                       found.records ? "records every share" : "shows its workers the inputs");
-    if (strength[theirs->scheme] < strength[ours->scheme])
+    if (theirs->scheme->strength < ours->scheme->strength)
         return refuse("the server's scheme is weaker than %s; --scheme %s accepts it",
-                      dk_scheme_names[ours->scheme], dk_scheme_names[theirs->scheme]);
-    if (theirs->scheme != DK_SCHEME_TRUSTED && theirs->verify > ours->verify)
+                      ours->scheme->name, theirs->scheme->name);
+    if (dk_scheme_offloads(theirs->scheme) && theirs->verify > ours->verify)
         return refuse("the server's check is weaker than %s; --verify %s accepts it",
                       dk_verify_names[ours->verify], dk_verify_names[theirs->verify]);
-    if (dk_policy_mixes(theirs) && theirs->collusion < ours->collusion)
+    if (theirs->scheme->mixes && theirs->collusion < ours->collusion)
         return refuse("the server withstands only --collusion %zu", theirs->collusion);
-    if (theirs->scheme == DK_SCHEME_GAUSSIAN && theirs->sigma < ours->sigma)
+    if (dk_policy_is_noisy(theirs) && theirs->sigma < ours->sigma)
         return refuse("the server's noise is only --sigma %g", theirs->sigma);
     return check_workers(&found, expected);
 }

@@ -60,13 +60,13 @@ typedef struct dk_claims {
     const char *tls_key; /* as a pin; NULL when there is none */
 } dk_claims;
 
-struct dk_roster;
+struct dk_worker_list;
 struct dk_pool;
 
 /* `pool` is NULL when nothing is offloaded. */
 DK_MUST_USE dk_status dk_statement_make(const dk_claims *claims, const dk_options *options,
-                                        const struct dk_roster *roster, const struct dk_pool *pool,
-                                        json_t **statement);
+                                        const struct dk_worker_list *worker_list,
+                                        const struct dk_pool *pool, json_t **statement);
 
 void dk_report_data(const char *statement, uint8_t report_data[DK_REPORT_DATA_BYTES]);
 

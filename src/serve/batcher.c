@@ -8,7 +8,7 @@
 #include "base/clock.h"
 #include "base/memory.h"
 #include "base/shape.h"
-#include "trusted/session.h"
+#include "infer/session.h"
 
 /* A stream cannot report a failure while one of its reads waits, so an idle one ends. */
 #define IDLE_SECONDS 0.5
@@ -128,15 +128,15 @@ dk_status dk_batcher_start(dk_session *session, double wait_seconds, dk_batcher 
     if (!b)
         return dk_fail_memory();
     const dk_schedule *schedule = &session->schedule;
-    const dk_policy *policy = &session->roster.policy;
-    const bool mixes = session->pool && dk_policy_mixes(policy);
+    const dk_policy *policy = &session->worker_list.policy;
+    const bool mixes = session->pool && policy->scheme->mixes;
     *b = (dk_batcher){.session = session,
                       .input_floats = dk_shape_elements(&session->graph->input_sample),
                       .output_floats = dk_shape_elements(&session->graph->output_sample),
                       .k = mixes ? DK_MIN(policy->k, schedule->batch) : 1,
                       .wait_seconds = wait_seconds,
                       .lock = PTHREAD_MUTEX_INITIALIZER,
-                      .ring_size = schedule->lanes * schedule->batch,
+                      .ring_size = schedule->contexts * schedule->batch,
                       .state.running = true};
     TAILQ_INIT(&b->waiting);
     TAILQ_INIT(&b->unanswered);

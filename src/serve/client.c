@@ -4,8 +4,8 @@
 
 #include "base/memory.h"
 #include "base/text.h"
+#include "offload/options.h"
 #include "serve/https.h"
-#include "trusted/options.h"
 
 #define MAX_JSON_BYTES ((size_t)16 << 20)
 #define REQUEST_BYTES ((size_t)8 << 20)

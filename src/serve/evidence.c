@@ -5,8 +5,8 @@
 #include <string.h>
 
 #include "base/memory.h"
+#include "offload/pool.h"
 #include "serve/attest.h"
-#include "trusted/pool.h"
 #include "wire/identity.h"
 
 static const char digits[] = "0123456789abcdef";
@@ -50,21 +50,21 @@ static json_t *describe_worker_keys(const dk_pool *pool) {
 }
 
 dk_status dk_statement_make(const dk_claims *claims, const dk_options *options,
-                            const dk_roster *roster, const dk_pool *pool, json_t **statement) {
-    dk_policy policy = roster->policy;
-    if (!pool)
-        policy.scheme = DK_SCHEME_TRUSTED;
+                            const dk_worker_list *worker_list, const dk_pool *pool,
+                            json_t **statement) {
+    const dk_policy policy =
+        pool ? worker_list->policy : dk_policy_without_workers(&worker_list->policy);
     json_t *privacy = json_pack(
-        "{ss ss ss sI sI sI sf sb sb}", "scheme", dk_scheme_names[policy.scheme], "verify",
+        "{ss ss ss sI sI sI sf sb sb}", "scheme", policy.scheme->name, "verify",
         dk_verify_names[policy.verify], "weights", policy.hidden_weights ? "hidden" : "public", "k",
         (json_int_t)policy.k, "collusion", (json_int_t)policy.collusion, "domains",
-        (json_int_t)roster->domains, "sigma", policy.sigma, "private",
-        !dk_policy_leaks(&policy, roster->domains), "records_shares", pool && options->record);
+        (json_int_t)worker_list->domains, "sigma", policy.sigma, "private",
+        !dk_policy_leaks(&policy, worker_list->domains), "records_shares", pool && options->record);
     *statement =
         json_pack("{si ss? sn s{ss ss} so s{sI so}}", "version", DK_EVIDENCE_VERSION, "tls_key",
                   claims->tls_key, "sealing_key", "model", "name", claims->model_name, "sha256",
                   claims->model_hash.text, "privacy", privacy, "workers", "local",
-                  (json_int_t)(pool ? roster->locals : 0), "keys", describe_worker_keys(pool));
+                  (json_int_t)(pool ? worker_list->locals : 0), "keys", describe_worker_keys(pool));
     return *statement ? DK_OK : dk_fail_memory();
 }
 

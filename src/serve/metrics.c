@@ -3,7 +3,7 @@
 #include <stdio.h>
 
 #include "base/clock.h"
-#include "trusted/session.h"
+#include "infer/session.h"
 
 #define LATENCY "darknight_inference_seconds"
 

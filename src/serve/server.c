@@ -146,7 +146,7 @@ static void refuse_size(const dk_server *server, dk_visit *visit) {
                     server->config.max_request_bytes);
 }
 
-static bool takes_body(const dk_endpoint *endpoint) {
+static bool takes_body(const dk_http_endpoint *endpoint) {
     return strcmp(endpoint->method, MHD_HTTP_METHOD_POST) == 0;
 }
 
@@ -155,7 +155,7 @@ static void screen(dk_server *server, struct MHD_Connection *connection, const c
                    const char *method, arrival *a) {
     dk_visit *visit = &a->visit;
     const seat *s = seat_of(connection);
-    const dk_endpoint *endpoint = visit->endpoint = dk_service_route(server->service, path);
+    const dk_http_endpoint *endpoint = visit->endpoint = dk_service_route(server->service, path);
     const char *length = header(connection, MHD_HTTP_HEADER_CONTENT_LENGTH);
     const char *encoding = header(connection, MHD_HTTP_HEADER_CONTENT_ENCODING);
     a->declared = length ? strtoull(length, NULL, 10) : 0;

@@ -165,7 +165,7 @@ static void measure(dk_service *service, dk_visit *visit) {
     }
 }
 
-static const dk_endpoint endpoints[] = {
+static const dk_http_endpoint endpoints[] = {
     {"GET", "/v2/health/live", .is_public = true, .answer = tell_live},
     {"GET", "/v2/health/ready", .is_public = true, .answer = tell_ready},
     /* A client must not show its token to a server that it has not yet checked. */
@@ -182,7 +182,7 @@ static const char *after(const char *text, const char *prefix) {
     return text && strncmp(text, prefix, strlen(prefix)) == 0 ? text + strlen(prefix) : NULL;
 }
 
-const dk_endpoint *dk_service_route(const dk_service *service, const char *path) {
+const dk_http_endpoint *dk_service_route(const dk_service *service, const char *path) {
     const char *of_model = after(after(path, "/v2/models/"), service->signature.name);
     const char *of_version = after(of_model, "/versions/" DK_MODEL_VERSION);
     for (size_t i = 0; i < DK_COUNT(endpoints); i++) {

@@ -18,7 +18,7 @@ typedef struct dk_service {
 
 /* One request and its answer. */
 typedef struct dk_visit {
-    const struct dk_endpoint *endpoint;
+    const struct dk_http_endpoint *endpoint;
     const char *json_length, *nonce; /* from a header and from the URL; may be NULL */
     dk_body request;
     size_t reserved; /* of the queue's bytes */
@@ -29,15 +29,15 @@ typedef struct dk_visit {
     dk_body answer;
 } dk_visit;
 
-typedef struct dk_endpoint {
+typedef struct dk_http_endpoint {
     const char *method, *path;
     bool of_model; /* the path follows /v2/models/NAME, and perhaps /versions/1 */
     bool is_public;
     void (*answer)(dk_service *service, dk_visit *visit);
-} dk_endpoint;
+} dk_http_endpoint;
 
 /* NULL for an unknown path. */
-const dk_endpoint *dk_service_route(const dk_service *service, const char *path);
+const dk_http_endpoint *dk_service_route(const dk_service *service, const char *path);
 
 /* Sets aside more of the queue's bytes, or else answers with 413 or 503. */
 bool dk_visit_reserve(dk_service *service, dk_visit *visit, size_t bytes);

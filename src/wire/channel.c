@@ -57,7 +57,7 @@ dk_status dk_channel_receive_step(dk_channel *channel, dk_incoming *room) {
 static dk_status wait_for_peer(const dk_channel *channel, double seconds) {
     if (!channel->wants)
         return DK_OK;
-    const dk_deadline deadline = dk_deadline_after((dk_patience){.seconds = seconds});
+    const dk_deadline deadline = dk_deadline_after((dk_timeout){.seconds = seconds});
     return dk_wait_for(channel->fd, channel->wants, &deadline);
 }
 
@@ -78,7 +78,7 @@ dk_status dk_channel_receive(dk_channel *channel, dk_incoming room, double stall
 }
 
 void dk_channel_linger(const dk_channel *channel, double seconds) {
-    const dk_deadline deadline = dk_deadline_after((dk_patience){.seconds = seconds});
+    const dk_deadline deadline = dk_deadline_after((dk_timeout){.seconds = seconds});
     char discarded[1 << 15];
     while (dk_wait_for(channel->fd, POLLIN, &deadline) == DK_OK) {
         const ssize_t got = recv(channel->fd, discarded, sizeof discarded, MSG_DONTWAIT);
@@ -94,19 +94,19 @@ void dk_channel_close(dk_channel *channel) {
     *channel = (dk_channel){.fd = -1};
 }
 
-dk_deadline dk_deadline_after(dk_patience patience) {
-    return (dk_deadline){patience, dk_wall_seconds() + patience.seconds};
+dk_deadline dk_deadline_after(dk_timeout timeout) {
+    return (dk_deadline){timeout, dk_wall_seconds() + timeout.seconds};
 }
 
 dk_status dk_wait(struct pollfd *fds, size_t count, const dk_deadline *deadline) {
-    const atomic_bool *cancel = deadline->patience.cancel;
+    const atomic_bool *cancel = deadline->timeout.cancel;
     for (;;) {
         if (cancel && atomic_load(cancel))
             return dk_fail(DK_ERR_CANCELLED, "cancelled");
         const double left = deadline->end - dk_wall_seconds();
         if (!(left > 0))
             return dk_fail(DK_ERR_WORKER, "it did not answer within %.3g s",
-                           deadline->patience.seconds);
+                           deadline->timeout.seconds);
         const double nap = fmin(left, cancel ? CANCEL_CHECK_SECONDS : LONGEST_SLEEP_SECONDS);
         const int ready = poll(fds, count, (int)ceil(nap * 1000));
         if (ready > 0)

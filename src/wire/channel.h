@@ -40,11 +40,11 @@ void dk_channel_linger(const dk_channel *channel, double seconds);
 void dk_channel_close(dk_channel *channel);
 
 typedef struct dk_deadline {
-    dk_patience patience;
+    dk_timeout timeout;
     double end;
 } dk_deadline;
 
-dk_deadline dk_deadline_after(dk_patience patience);
+dk_deadline dk_deadline_after(dk_timeout timeout);
 
 /* Sleeps until one of `fds` is ready. Past the deadline it is DK_ERR_WORKER, ready or not. */
 DK_MUST_USE dk_status dk_wait(struct pollfd *fds, size_t count, const dk_deadline *deadline);

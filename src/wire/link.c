@@ -212,7 +212,7 @@ dk_status dk_link_greet(dk_link *link, const dk_deadline *deadline) {
     return advance(link, false, deadline);
 }
 
-dk_status dk_link_offer(dk_link *link, const dk_layer_offer *offer, dk_patience patience,
+dk_status dk_link_offer(dk_link *link, const dk_layer_offer *offer, dk_timeout timeout,
                         bool *cached) {
     *cached = false;
     if (offer->handle >= DK_MAX_LAYERS)
@@ -224,25 +224,25 @@ dk_status dk_link_offer(dk_link *link, const dk_layer_offer *offer, dk_patience 
     link->layers[offer->handle] = (bound_layer){.conv = offer->conv};
     link->offered = *offer;
     queue_request(link, &(dk_request){.kind = DK_REQUEST_OFFER, .layer = *offer}, NULL);
-    const dk_deadline deadline = dk_deadline_after(patience);
+    const dk_deadline deadline = dk_deadline_after(timeout);
     DK_TRY(advance(link, false, &deadline));
     *cached = link->layers[offer->handle].ready = link->answered == DK_ANSWER_READY;
     link->upload_due = !*cached;
     return DK_OK;
 }
 
-dk_status dk_link_begin_upload(dk_link *link, const void *weights, dk_patience patience) {
+dk_status dk_link_begin_upload(dk_link *link, const void *weights, dk_timeout timeout) {
     if (link->phase == IDLE && !link->upload_due)
         return dk_fail(DK_ERR_SYSTEM, "weights were uploaded without an offer");
     DK_TRY(expect(link, 1U << DK_ANSWER_READY, 0));
     const size_t bytes = dk_conv_weight_bytes(&link->offered.conv, link->offered.numbers);
     queue_request(link, &(dk_request){.kind = DK_REQUEST_UPLOAD, .payload_bytes = bytes}, weights);
-    const dk_deadline deadline = dk_deadline_after(patience);
+    const dk_deadline deadline = dk_deadline_after(timeout);
     return advance(link, true, &deadline);
 }
 
-dk_status dk_link_end_upload(dk_link *link, dk_patience patience) {
-    const dk_deadline deadline = dk_deadline_after(patience);
+dk_status dk_link_end_upload(dk_link *link, dk_timeout timeout) {
+    const dk_deadline deadline = dk_deadline_after(timeout);
     DK_TRY(advance(link, false, &deadline));
     link->layers[link->offered.handle].ready = true;
     return DK_OK;
@@ -328,8 +328,8 @@ static void give_up(dk_call *calls, size_t count, dk_status status) {
     }
 }
 
-void dk_link_exchange(dk_call *calls, size_t count, dk_patience patience) {
-    const dk_deadline deadline = dk_deadline_after(patience);
+void dk_link_exchange(dk_call *calls, size_t count, dk_timeout timeout) {
+    const dk_deadline deadline = dk_deadline_after(timeout);
     for (size_t i = 0; i < count; i++) {
         dk_failure_keep(&calls[i].outcome, begin_call(&calls[i]));
         if (is_pending(&calls[i]))

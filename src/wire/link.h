@@ -14,10 +14,10 @@
 typedef struct dk_link dk_link;
 
 /* How long a call may take in all. A raised `cancel` ends it within 0.1 s, as DK_ERR_CANCELLED. */
-typedef struct dk_patience {
+typedef struct dk_timeout {
     double seconds;
     const atomic_bool *cancel; /* may be NULL */
-} dk_patience;
+} dk_timeout;
 
 /* The most bytes of one request's shares and of its reply. Memory is taken only as it is used. */
 typedef struct dk_link_capacity {
@@ -45,17 +45,16 @@ typedef struct dk_layer_offer {
 DK_MUST_USE dk_status dk_layer_digest(dk_layer_offer *offer, const void *weights);
 
 /* Binds the handle if the worker has these weights already. If not, an upload comes next. */
-DK_MUST_USE dk_status dk_link_offer(dk_link *link, const dk_layer_offer *offer,
-                                    dk_patience patience, bool *cached);
+DK_MUST_USE dk_status dk_link_offer(dk_link *link, const dk_layer_offer *offer, dk_timeout timeout,
+                                    bool *cached);
 /* Returns once the weights are sent, so that several workers can prepare them at once. Only
  * dk_link_end_upload may follow, which returns once other links to the worker find them cached. */
-DK_MUST_USE dk_status dk_link_begin_upload(dk_link *link, const void *weights,
-                                           dk_patience patience);
-DK_MUST_USE dk_status dk_link_end_upload(dk_link *link, dk_patience patience);
+DK_MUST_USE dk_status dk_link_begin_upload(dk_link *link, const void *weights, dk_timeout timeout);
+DK_MUST_USE dk_status dk_link_end_upload(dk_link *link, dk_timeout timeout);
 
-static inline dk_status dk_link_upload(dk_link *link, const void *weights, dk_patience patience) {
-    DK_TRY(dk_link_begin_upload(link, weights, patience));
-    return dk_link_end_upload(link, patience);
+static inline dk_status dk_link_upload(dk_link *link, const void *weights, dk_timeout timeout) {
+    DK_TRY(dk_link_begin_upload(link, weights, timeout));
+    return dk_link_end_upload(link, timeout);
 }
 
 /* A layer that no handle names any more leaves a local worker at once: training replaces its
@@ -92,6 +91,6 @@ typedef struct dk_call {
 
 /* Sends all requests and waits for all replies, on all the links at once. A failed call does not
  * cut the others short. */
-void dk_link_exchange(dk_call *calls, size_t count, dk_patience patience);
+void dk_link_exchange(dk_call *calls, size_t count, dk_timeout timeout);
 
 #endif

@@ -177,8 +177,8 @@ dk_status dk_local_start(const dk_local_config *config, dk_local_worker **worker
     return status;
 }
 
-dk_status dk_local_greet(dk_link *link, dk_patience patience) {
-    const dk_deadline deadline = dk_deadline_after(patience);
+dk_status dk_local_greet(dk_link *link, dk_timeout timeout) {
+    const dk_deadline deadline = dk_deadline_after(timeout);
     return dk_link_greet(link, &deadline);
 }
 

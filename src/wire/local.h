@@ -23,7 +23,7 @@ DK_MUST_USE dk_status dk_local_start(const dk_local_config *config, dk_local_wor
                                      dk_link **links);
 
 /* Waits for the worker's greeting: the first call on each link from dk_local_start. */
-DK_MUST_USE dk_status dk_local_greet(dk_link *link, dk_patience patience);
+DK_MUST_USE dk_status dk_local_greet(dk_link *link, dk_timeout timeout);
 
 /* NULL when the worker is fully confined, else a phrase on what this kernel could not do. */
 const char *dk_local_confinement_gap(const dk_local_worker *worker);

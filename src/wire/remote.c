@@ -130,10 +130,10 @@ static dk_status connect_to_any(const struct addrinfo *targets, const dk_deadlin
 }
 
 dk_status dk_remote_connect(const dk_identity *identity, const dk_address *address,
-                            dk_link_capacity capacity, dk_patience patience, dk_link **link,
+                            dk_link_capacity capacity, dk_timeout timeout, dk_link **link,
                             dk_peer *peer) {
     *link = NULL;
-    const dk_deadline deadline = dk_deadline_after(patience);
+    const dk_deadline deadline = dk_deadline_after(timeout);
     lookup *search = calloc(1, sizeof *search);
     if (!search)
         return dk_fail_memory();

@@ -28,7 +28,7 @@ typedef struct dk_peer {
 
 /* Connects, authenticates both ways and waits for the greeting. */
 DK_MUST_USE dk_status dk_remote_connect(const dk_identity *identity, const dk_address *address,
-                                        dk_link_capacity capacity, dk_patience patience,
+                                        dk_link_capacity capacity, dk_timeout timeout,
                                         dk_link **link, dk_peer *peer);
 
 #endif

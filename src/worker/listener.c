@@ -126,7 +126,7 @@ static void *serve_seat(void *argument) {
     seat *place = argument;
     listener *server = place->owner;
     dk_link_parts link = {.channel.fd = place->fd, .log_fd = -1};
-    const dk_deadline deadline = dk_deadline_after((dk_patience){.seconds = HANDSHAKE_SECONDS});
+    const dk_deadline deadline = dk_deadline_after((dk_timeout){.seconds = HANDSHAKE_SECONDS});
     dk_peer peer;
     if (dk_tls_start(&link.channel, server->identity, DK_TLS_SERVER, &deadline, &peer) != DK_OK) {
         log_failure(server, "refused", &place->from);

@@ -28,13 +28,13 @@ static void paint_blocks(uint64_t *seed, dk_layout layout, float *image) {
 
 scene scene_new(uint64_t *seed, dk_layout layout, size_t secrets, texture kind) {
     const size_t length = dk_layout_elements(&layout);
-    scene s = {.sighting = {.layout = layout, .secret_count = secrets},
+    scene s = {.observation = {.layout = layout, .secret_count = secrets},
                .secrets = calloc(secrets * length, sizeof(float)),
                .shares = calloc(MOST_SHARES * length, sizeof(float))};
     require(s.secrets && s.shares);
     for (size_t i = 0; i < secrets; i++) {
         float *image = s.secrets + i * length;
-        s.sighting.secrets[i] = image;
+        s.observation.secrets[i] = image;
         if (kind == REPEATED && i > 0)
             memcpy(image, s.secrets, length * sizeof *image);
         else if (kind == BLOCKS || kind == REPEATED)
@@ -49,7 +49,7 @@ scene scene_new(uint64_t *seed, dk_layout layout, size_t secrets, texture kind) 
 }
 
 void scene_mask(scene *s, uint64_t *seed, size_t noises, size_t domains) {
-    dk_sighting *seen = &s->sighting;
+    dk_observation *seen = &s->observation;
     const size_t length = dk_layout_elements(&seen->layout);
     uint32_t *shares = s->shares;
     seen->modular = true;
@@ -72,7 +72,7 @@ void scene_mask(scene *s, uint64_t *seed, size_t noises, size_t domains) {
 
 /* Newton's form: the secrets lie at -1, -2 and so on, so the basis is whole at whole points. */
 void scene_hide(scene *s, uint64_t *seed, size_t noises, const size_t *points, size_t count) {
-    dk_sighting *seen = &s->sighting;
+    dk_observation *seen = &s->observation;
     const size_t length = dk_layout_elements(&seen->layout);
     const size_t k = seen->hidden_k = seen->secret_count;
     uint32_t *shares = s->shares;
@@ -99,7 +99,7 @@ void scene_hide(scene *s, uint64_t *seed, size_t noises, const size_t *points, s
 }
 
 void scene_mix(scene *s, uint64_t *seed, size_t noises, size_t domains, double mu, double sigma) {
-    dk_sighting *seen = &s->sighting;
+    dk_observation *seen = &s->observation;
     const size_t length = dk_layout_elements(&seen->layout);
     const size_t size = seen->share_count = seen->secret_count + noises;
     float *shares = s->shares;

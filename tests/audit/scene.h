@@ -2,12 +2,12 @@
 #ifndef DK_TESTS_SCENE_H
 #define DK_TESTS_SCENE_H
 
-#include "audit/sighting.h"
+#include "audit/observation.h"
 
 typedef enum texture { BLOCKS, RAMP, SPIKE, CONSTANT, REPEATED, TEXTURE_COUNT } texture;
 
 typedef struct scene {
-    dk_sighting sighting;
+    dk_observation observation;
     float *secrets;
     void *shares;
 } scene;

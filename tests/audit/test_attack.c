@@ -1,13 +1,13 @@
 #include "audit/attack.h"
-#include "audit/chance.h"
 #include "audit/scene.h"
+#include "audit/statistics.h"
 #include "base/memory.h"
 #include "support/unit.h"
 
 static const dk_layout photo = {48, 48, 3, false};
 
 typedef struct score {
-    double least, most, chance;
+    double least, most, threshold;
     size_t measured;
     dk_attack attack;
 } score;
@@ -15,14 +15,14 @@ typedef struct score {
 static score attack_on(const scene *s, size_t collusion) {
     score result = {.least = 1, .attack = {.collusion = collusion}};
     dk_recovery found[DK_MAX_SHARES] = {{.wants_pictures = true}};
-    assert_ok(dk_attack_run(&result.attack, &s->sighting, found));
+    assert_ok(dk_attack_run(&result.attack, &s->observation, found));
     require(found[0].secret.png && !found[0].guess.png == !found[0].measured);
-    for (size_t i = 0; i < s->sighting.secret_count; i++) {
+    for (size_t i = 0; i < s->observation.secret_count; i++) {
         result.measured += found[i].measured;
         result.least = fmin(result.least, found[i].correlation);
         result.most = fmax(result.most, found[i].correlation);
     }
-    result.chance = dk_attack_chance(&result.attack);
+    result.threshold = dk_attack_threshold(&result.attack);
     dk_recovery_release(found);
     dk_attack_release(&result.attack);
     return result;
@@ -47,7 +47,7 @@ static void crowded_masks_cancel(void **state) {
         scene s = scene_new(&seed, photo, 4, BLOCKS);
         scene_mask(&s, &seed, cases[i][0], cases[i][1]);
         const score found = attack_on(&s, cases[i][0]);
-        require(found.least > (cases[i][1] == 1 ? 0.9999 : 0.4) && found.chance < 0.2);
+        require(found.least > (cases[i][1] == 1 ? 0.9999 : 0.4) && found.threshold < 0.2);
         scene_release(&s);
     }
 }
@@ -73,7 +73,7 @@ static void hidden_weights_code_falls_to_one_domain_more_than_its_noises(void **
         scene s = scene_new(&seed, photo, k, BLOCKS);
         scene_hide(&s, &seed, noises, points, 2 * (k + noises) - 1);
         const score allowed = attack_on(&s, noises);
-        require(allowed.most < allowed.chance);
+        require(allowed.most < allowed.threshold);
         require(attack_on(&s, noises + 1).least > (k == 1 ? 0.9999 : 0.4));
         scene_release(&s);
     }
@@ -86,7 +86,7 @@ static void luck_seldom_passes_the_chance_level_for_labels(void **state) {
         const size_t classes = setting % 2 ? 2 : 10;
         const size_t widest = setting / 2 % 2 ? 4 : 1;
         const size_t groups = (size_t)32 << setting / 4;
-        const size_t level = dk_chance_hits(groups * widest, classes, groups, widest);
+        const size_t level = dk_critical_hits(groups * widest, classes, groups, widest);
         const double n = (double)groups, p = 1 / (double)classes;
         double tail = 0;
         for (size_t hits = level / widest + 1; hits <= groups; hits++) {
@@ -96,7 +96,7 @@ static void luck_seldom_passes_the_chance_level_for_labels(void **state) {
         }
         require(tail <= DK_FALSE_ALARM && tail > DK_FALSE_ALARM / 1000);
     }
-    require(dk_chance_hits(32, 10, 8, 4) == 32);
+    require(dk_critical_hits(32, 10, 8, 4) == 32);
 }
 
 static void repeated_inputs_are_still_recovered(void **state) {
@@ -119,12 +119,12 @@ static void a_reused_pad_shows_and_fresh_ones_do_not(void **state) {
             uint64_t pad = reused ? 9 : 9 + 1000 * i;
             scene s = scene_new(&seed, photo, 1, BLOCKS);
             scene_mask(&s, &pad, 1, 1);
-            s.sighting.shares[0] = s.sighting.shares[1];
-            s.sighting.share_count = 1;
-            assert_ok(dk_attack_run(&attack, &s.sighting, &found[i]));
+            s.observation.shares[0] = s.observation.shares[1];
+            s.observation.share_count = 1;
+            assert_ok(dk_attack_run(&attack, &s.observation, &found[i]));
             scene_release(&s);
         }
-        require((found[1].correlation > dk_attack_chance(&attack)) == reused);
+        require((found[1].correlation > dk_attack_threshold(&attack)) == reused);
         dk_attack_release(&attack);
     }
 }
@@ -144,8 +144,8 @@ static void sound_shares_never_pass_chance(void **state) {
         else
             scene_mix(&s, &seed, noises, 2 + noises, 0, 3e4);
         const score found = attack_on(&s, noises);
-        require(found.most <= found.chance);
-        require(kind != CONSTANT || (found.measured == 0 && found.chance == 1));
+        require(found.most <= found.threshold);
+        require(kind != CONSTANT || (found.measured == 0 && found.threshold == 1));
         scene_release(&s);
     }
 }

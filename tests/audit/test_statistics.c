@@ -1,6 +1,6 @@
-#include "audit/chance.h"
 #include "audit/eigen.h"
 #include "audit/scene.h"
+#include "audit/statistics.h"
 #include "audit/uniformity.h"
 #include "base/memory.h"
 #include "support/unit.h"
@@ -23,11 +23,11 @@ static void chance_is_safe_and_nearly_tight(void **state) {
     const size_t lengths[] = {12, 100, 2352, 150528};
     for (size_t i = 0; i < DK_COUNT(lengths); i++) {
         const double exact = sqrt(1 - pow(DK_FALSE_ALARM / 40, 2 / ((double)lengths[i] - 3)));
-        const double ours = dk_chance_correlation(lengths[i], 2, 40);
+        const double ours = dk_critical_correlation(lengths[i], 2, 40);
         require(ours >= exact && ours < 1.1 * exact);
     }
-    require(dk_chance_correlation(2, 1, 1) == 1);
-    require(dk_chance_correlation(5, 5, 1) == 1);
+    require(dk_critical_correlation(2, 1, 1) == 1);
+    require(dk_critical_correlation(5, 5, 1) == 1);
 }
 
 static void equal_or_broken_values_have_no_correlation(void **state) {
@@ -63,9 +63,9 @@ static void eigenvectors_match_a_known_spectrum(void **state) {
 
 static dk_layer_uniformity judge(const scene *s, size_t times) {
     dk_uniformity *uniformity = NULL;
-    assert_ok(dk_uniformity_new(times, s->sighting.share_count, &uniformity));
+    assert_ok(dk_uniformity_new(times, s->observation.share_count, &uniformity));
     for (size_t layer = 0; layer < times; layer++)
-        assert_ok(dk_uniformity_add(uniformity, layer, &s->sighting));
+        assert_ok(dk_uniformity_add(uniformity, layer, &s->observation));
     const dk_layer_uniformity result = dk_uniformity_judge(uniformity, times - 1);
     dk_uniformity_free(uniformity);
     return result;
@@ -80,7 +80,7 @@ static void sound_noise_passes(void **state) {
         require(judge(&s, 1).passed);
         scene_mix(&s, &seed, 1, 4, round < 8 ? 1e4 : 1e12, 3e4);
         require(judge(&s, 1).passed);
-        require(judge(&s, 1).elements == 4 * dk_layout_elements(&s.sighting.layout));
+        require(judge(&s, 1).elements == 4 * dk_layout_elements(&s.observation.layout));
         scene_release(&s);
     }
 }
@@ -108,7 +108,7 @@ static void each_flaw_trips_its_probe(void **state) {
     scene_mix(&s, &seed, 1, 1, 0, 3e4);
     require(judge(&s, 1).strain[DK_PROBE_REPEATS] > 1);
     scene_mix(&s, &seed, 1, 4, 0, 3e4);
-    s.sighting.shares[2].deviation *= 2;
+    s.observation.shares[2].deviation *= 2;
     require(judge(&s, 1).strain[DK_PROBE_VALUES] > 1);
     scene_release(&s);
 }

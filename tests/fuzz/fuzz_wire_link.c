@@ -21,18 +21,18 @@ static void require_printable(const char *text) {
 }
 
 static dk_status converse(dk_link *link) {
-    const dk_patience patience = {.seconds = 20};
-    const dk_deadline deadline = dk_deadline_after(patience);
+    const dk_timeout timeout = {.seconds = 20};
+    const dk_deadline deadline = dk_deadline_after(timeout);
     DK_TRY(dk_link_greet(link, &deadline));
     require_printable(dk_link_device(link));
     const dk_layer_offer offer = {.conv = dk_conv_dense(2, 2)};
     bool cached = false;
-    DK_TRY(dk_link_offer(link, &offer, patience, &cached));
+    DK_TRY(dk_link_offer(link, &offer, timeout, &cached));
     if (!cached)
-        DK_TRY(dk_link_upload(link, (const float[4]){0}, patience));
+        DK_TRY(dk_link_upload(link, (const float[4]){0}, timeout));
     for (dk_call_kind kind = DK_CALL_FORWARD; kind <= DK_CALL_GRADIENT; kind++) {
         dk_call call = {.link = link, .kind = kind, .conv = offer.conv, .items = 2};
-        dk_link_exchange(&call, 1, patience);
+        dk_link_exchange(&call, 1, timeout);
         DK_TRY(dk_failure_raise(&call.outcome));
     }
     return DK_OK;

@@ -4,9 +4,10 @@
 #include "base/file.h"
 #include "base/memory.h"
 #include "base/text.h"
+#include "offload/worker_list.h"
+#include "scheme/schemes.h"
 #include "serve/attest.h"
 #include "support/unit.h"
-#include "trusted/roster.h"
 
 static scratch_path in_report(const char *name) {
     char path[128] = "";
@@ -62,21 +63,21 @@ static dk_options *options_of(const char *const *words) {
 
 static json_t *evidence_for(const char *const *words, const dk_hex32 *nonce) {
     dk_options *options = options_of(words);
-    dk_roster roster;
+    dk_worker_list worker_list;
     json_auto_t *statement = NULL;
-    assert_ok(dk_roster_make(options, &roster));
-    assert_ok(
-        dk_statement_make(&(dk_claims){.model_name = "net"}, options, &roster, NULL, &statement));
+    assert_ok(dk_worker_list_make(options, &worker_list));
+    assert_ok(dk_statement_make(&(dk_claims){.model_name = "net"}, options, &worker_list, NULL,
+                                &statement));
     /* Without a pool the statement says that nothing is offloaded, so put the workers back. */
-    const dk_policy *policy = &roster.policy;
+    const dk_policy *policy = &worker_list.policy;
     json_object_update_new(json_object_get(statement, "privacy"),
-                           json_pack("{ss sb sb}", "scheme", dk_scheme_names[policy->scheme],
-                                     "private", !dk_policy_leaks(policy, roster.domains),
+                           json_pack("{ss sb sb}", "scheme", policy->scheme->name, "private",
+                                     !dk_policy_leaks(policy, worker_list.domains),
                                      "records_shares", options->record != NULL));
     json_object_set_new(json_object_get(statement, "workers"), "local", json_integer(2));
     json_t *evidence = NULL;
     assert_ok(dk_evidence_make(&(dk_quote_source){0}, statement, nonce, &evidence));
-    dk_roster_release(&roster);
+    dk_worker_list_release(&worker_list);
     dk_options_free(options);
     return evidence;
 }

@@ -21,7 +21,7 @@
 #include "wire/message.h"
 #include "wire/spawn.h"
 
-#define PATIENT ((dk_patience){.seconds = 60})
+#define PATIENT ((dk_timeout){.seconds = 60})
 #define SOCKET_FD DK_FIRST_LINK_FD
 #define REQUEST_FD (DK_FIRST_LINK_FD + 1)
 #define REPLY_FD (DK_FIRST_LINK_FD + 2)

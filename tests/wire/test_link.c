@@ -7,7 +7,7 @@
 #include "wire/message.h"
 #include "wire/remote.h"
 
-#define BRIEF ((dk_patience){.seconds = 0.05})
+#define BRIEF ((dk_timeout){.seconds = 0.05})
 
 /* A link with a layer of four outputs, whose worker has already sent `bytes` for the next call. */
 static dk_status call_answered_by(const uint8_t *bytes, size_t count) {
@@ -20,7 +20,7 @@ static dk_status call_answered_by(const uint8_t *bytes, size_t count) {
     bool cached = false;
     assert_ok(dk_link_over(&(dk_channel){.fd = ends[0]}, (dk_link_capacity){16, 16}, &call.link));
     assert_ok(dk_link_offer(call.link, &(dk_layer_offer){.conv = dk_conv_dense(4, 4)},
-                            (dk_patience){.seconds = 60}, &cached));
+                            (dk_timeout){.seconds = 60}, &cached));
     dk_link_exchange(&call, 1, BRIEF);
     dk_link_close(call.link);
     close(ends[1]);

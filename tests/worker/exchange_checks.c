@@ -54,8 +54,8 @@ size_t wrong_outputs(const dk_call *call, const test_layer *layer) {
     return wrong;
 }
 
-dk_status call_one(dk_call *call, dk_patience patience) {
-    dk_link_exchange(call, 1, patience);
+dk_status call_one(dk_call *call, dk_timeout timeout) {
+    dk_link_exchange(call, 1, timeout);
     return dk_failure_raise(&call->outcome);
 }
 

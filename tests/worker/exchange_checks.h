@@ -6,7 +6,7 @@
 #include "support/unit.h"
 #include "wire/link.h"
 
-#define PATIENT ((dk_patience){.seconds = 60})
+#define PATIENT ((dk_timeout){.seconds = 60})
 #define ROOMY ((dk_link_capacity){32 << 20, 32 << 20})
 
 typedef struct test_layer {
@@ -25,7 +25,7 @@ dk_call forward_call(dk_link *link, const test_layer *layer, size_t items, uint6
 size_t wrong_outputs(const dk_call *call, const test_layer *layer);
 
 /* Makes one call, and raises its outcome. */
-dk_status call_one(dk_call *call, dk_patience patience);
+dk_status call_one(dk_call *call, dk_timeout timeout);
 
 /* Every geometry of conv_cases, in all three kinds of numbers. */
 void check_products(dk_link *link);

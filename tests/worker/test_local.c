@@ -108,7 +108,7 @@ static void drills_strike_on_time_and_spare_the_other_calls(void **state) {
         dk_call calls[COUNT];
         for (size_t i = 0; i < COUNT; i++)
             calls[i] = forward_call(workers[i].links[0], &layer, 1, round);
-        dk_link_exchange(calls, COUNT, round == 2 ? (dk_patience){.seconds = 2} : PATIENT);
+        dk_link_exchange(calls, COUNT, round == 2 ? (dk_timeout){.seconds = 2} : PATIENT);
         for (size_t i = 0; i < COUNT; i++) {
             const size_t wrong[] = {0, cases[i].wrong_then, cases[i].wrong_later};
             if (round > 1 && cases[i].failure) {
@@ -177,7 +177,7 @@ static void a_wait_can_be_cancelled(void **state) {
     pthread_t thread;
     require(pthread_create(&thread, NULL, cancel_soon, &cancel) == 0);
     dk_call call = forward_call(worker.links[0], &layer, 1, 1);
-    require(call_one(&call, (dk_patience){60, &cancel}) == DK_ERR_CANCELLED);
+    require(call_one(&call, (dk_timeout){60, &cancel}) == DK_ERR_CANCELLED);
     pthread_join(thread, NULL);
     free(layer.weights);
     finish(worker);

@@ -106,7 +106,7 @@ static void large_calls_pass_a_dead_and_a_stopped_worker(void **state) {
     give_layer(calls[2].link, &small);
     dk_call pair[] = {calls[0], forward_call(calls[2].link, &small, 1, 1)};
     require(kill(workers[0].pid, SIGSTOP) == 0);
-    dk_link_exchange(pair, 2, (dk_patience){.seconds = 2});
+    dk_link_exchange(pair, 2, (dk_timeout){.seconds = 2});
     assert_fails(dk_failure_raise(&pair[0].outcome), DK_ERR_WORKER, "did not answer");
     assert_ok(dk_failure_raise(&pair[1].outcome));
     require(kill(workers[0].pid, SIGCONT) == 0);
@@ -118,11 +118,10 @@ static void large_calls_pass_a_dead_and_a_stopped_worker(void **state) {
     stop(workers[2]);
 }
 
-static dk_status try_joining(dk_identity *identity, const dk_address *address,
-                             dk_patience patience) {
+static dk_status try_joining(dk_identity *identity, const dk_address *address, dk_timeout timeout) {
     dk_link *link = NULL;
     dk_peer peer;
-    const dk_status status = dk_remote_connect(identity, address, ROOMY, patience, &link, &peer);
+    const dk_status status = dk_remote_connect(identity, address, ROOMY, timeout, &link, &peer);
     dk_link_close(link);
     if (identity != owner)
         dk_identity_free(identity);
@@ -145,7 +144,7 @@ static void a_silent_or_closed_port_fails_in_time(void **state) {
     dk_address address;
     int fd = -1;
     assert_ok(dk_listen(&(dk_address){"127.0.0.1", "0"}, &fd, &address));
-    assert_fails(try_joining(owner, &address, (dk_patience){.seconds = 0.2}), DK_ERR_WORKER,
+    assert_fails(try_joining(owner, &address, (dk_timeout){.seconds = 0.2}), DK_ERR_WORKER,
                  "did not answer");
     close(fd);
     assert_fails(try_joining(owner, &address, PATIENT), DK_ERR_WORKER, "refused");

@@ -21,23 +21,24 @@ static dk_walk read_of(const dk_matmul_params *p, int operand) {
     return dk_walk_over(&shape, &p->reads[operand]);
 }
 
-static bool is_formula(const dk_step *step, dk_formula kind) {
+static bool is_formula(const dk_draft_step *step, dk_formula kind) {
     return dk_is_bare(step, DK_OP_FORMULA) && step->node.formula->kind == kind;
 }
 
-static bool reads_in_order(const dk_step *formula, int input) {
+static bool reads_in_order(const dk_draft_step *formula, int input) {
     const dk_walk walk =
         dk_walk_over(&formula->node.formula->shape, &formula->node.formula->reads[input]);
     return dk_walk_is_dense(&walk);
 }
 
 /* Steps over Where(IsNaN(p), 0, p). */
-static const dk_step *find_softmax(const dk_draft *draft, int value, dk_matmul_params *fused) {
-    const dk_step *step = dk_sole_source(draft, value);
+static const dk_draft_step *find_softmax(const dk_draft *draft, int value,
+                                         dk_matmul_params *fused) {
+    const dk_draft_step *step = dk_sole_source(draft, value);
     if (!is_formula(step, DK_FORMULA_SELECT))
         return step;
     const int *inputs = step->node.inputs;
-    const dk_step *test = dk_source(draft, inputs[0]);
+    const dk_draft_step *test = dk_source(draft, inputs[0]);
     float fill = 1;
     fused->zero_for_nan =
         is_formula(test, DK_FORMULA_IS_NAN) && test->node.inputs[0] == inputs[2] &&
@@ -66,7 +67,7 @@ static bool is_product(const dk_draft *draft, int value) {
 /* Returns the scores before the mask, which is then read by `walk`. */
 static int before_mask(const dk_draft *draft, int value, dk_matmul_params *fused, int *mask,
                        dk_walk *walk) {
-    const dk_step *step = dk_sole_source(draft, value);
+    const dk_draft_step *step = dk_sole_source(draft, value);
     for (int side = 0; step && side < 2; side++) {
         const int *inputs = step->node.inputs;
         if (dk_is_binary(step, DK_BINARY_ADD) && is_product(draft, inputs[side]) &&
@@ -88,7 +89,7 @@ static int before_mask(const dk_draft *draft, int value, dk_matmul_params *fused
     return value;
 }
 
-dk_status dk_match_attention(dk_draft *draft, dk_step *step) {
+dk_status dk_match_attention(dk_draft *draft, dk_draft_step *step) {
     if (!dk_is_bare(step, DK_OP_MATMUL))
         return DK_OK;
     dk_matmul_params *mix = step->node.matmul;
@@ -100,7 +101,7 @@ dk_status dk_match_attention(dk_draft *draft, dk_step *step) {
                               .reads[VALUES] = mix->reads[1],
                               .write = mix->write};
     const dk_walk shares = read_of(mix, 0);
-    const dk_step *softmax = find_softmax(draft, step->node.inputs[0], &fused);
+    const dk_draft_step *softmax = find_softmax(draft, step->node.inputs[0], &fused);
     if (!dk_is_bare(softmax, DK_OP_SOFTMAX) || softmax->node.softmax.logarithm ||
         softmax->node.softmax.axis.inner != 1 ||
         softmax->node.softmax.axis.length != fused.columns || !dk_walk_is_dense(&shares))
@@ -108,7 +109,8 @@ dk_status dk_match_attention(dk_draft *draft, dk_step *step) {
     int inputs[] = {[VALUES] = step->node.inputs[1], [MASK] = DK_NO_VALUE};
     dk_walk mask = {0};
     const int scaled = before_mask(draft, softmax->node.inputs[0], &fused, &inputs[MASK], &mask);
-    const dk_step *product = dk_sole_source(draft, before_factors(draft, scaled, &fused.scale));
+    const dk_draft_step *product =
+        dk_sole_source(draft, before_factors(draft, scaled, &fused.scale));
     if (!dk_is_bare(product, DK_OP_MATMUL))
         return DK_OK;
     const dk_matmul_params *scores = product->node.matmul;
@@ -134,12 +136,12 @@ dk_status dk_match_attention(dk_draft *draft, dk_step *step) {
 }
 
 /* Lets a product read through the slices and broadcasts before it, which then need not be made. */
-dk_status dk_read_in_place(dk_draft *draft, dk_step *step) {
+dk_status dk_read_in_place(dk_draft *draft, dk_draft_step *step) {
     dk_node *node = &step->node;
     if (node->op != DK_OP_MATMUL && node->op != DK_OP_ATTENTION)
         return DK_OK;
     for (int i = 0; i < node->input_count; i++)
-        for (const dk_step *copy;
+        for (const dk_draft_step *copy;
              dk_is_bare(copy = dk_source(draft, node->inputs[i]), DK_OP_PERMUTE);) {
             const dk_walk inner = dk_walk_over(dk_output_shape(draft, copy), &copy->node.permute);
             dk_walk read = read_of(node->matmul, i);
@@ -151,7 +153,7 @@ dk_status dk_read_in_place(dk_draft *draft, dk_step *step) {
     return DK_OK;
 }
 
-static bool can_merge(const dk_step *a, const dk_step *b) {
+static bool can_merge(const dk_draft_step *a, const dk_draft_step *b) {
     if (!dk_is_bare(a, DK_OP_LINEAR) || !dk_is_bare(b, DK_OP_LINEAR) || a->next_part ||
         b->next_part)
         return false;
@@ -163,8 +165,8 @@ static bool can_merge(const dk_step *a, const dk_step *b) {
 }
 
 /* The earliest part becomes the whole. `operands` says which input of `step` each part is. */
-static dk_status merge(dk_draft *draft, dk_step *step, dk_step **parts, const int *operands,
-                       int count) {
+static dk_status merge(dk_draft *draft, dk_draft_step *step, dk_draft_step **parts,
+                       const int *operands, int count) {
     dk_conv conv = parts[0]->node.linear.conv;
     const int64_t pixels =
         (int64_t)dk_shape_elements(dk_output_shape(draft, parts[0])) / conv.out_c;
@@ -202,14 +204,14 @@ static dk_status merge(dk_draft *draft, dk_step *step, dk_step **parts, const in
 }
 
 /* Their input is then blinded and sent once. */
-dk_status dk_merge_projections(dk_draft *draft, dk_step *step) {
+dk_status dk_merge_projections(dk_draft *draft, dk_draft_step *step) {
     if (step->node.op != DK_OP_ATTENTION)
         return DK_OK;
-    const dk_step *keys = dk_sole_source(draft, step->node.inputs[KEYS]);
-    dk_step *parts[3];
+    const dk_draft_step *keys = dk_sole_source(draft, step->node.inputs[KEYS]);
+    dk_draft_step *parts[3];
     int operands[3], count = 0;
     for (int i = QUERIES; i <= VALUES; i++) {
-        dk_step *part = dk_sole_source(draft, step->node.inputs[i]);
+        dk_draft_step *part = dk_sole_source(draft, step->node.inputs[i]);
         if (!can_merge(keys, part))
             continue;
         int at = count++;

@@ -5,30 +5,30 @@
 #include "model/draft.h"
 
 /* The step that makes `value`, or NULL. */
-static inline dk_step *dk_source(const dk_draft *draft, int value) {
+static inline dk_draft_step *dk_source(const dk_draft *draft, int value) {
     const int producer = value == DK_NO_VALUE ? DK_NO_STEP : draft->values[value].producer;
     return producer == DK_NO_STEP ? NULL : &draft->steps[producer];
 }
 
 /* The same, if nothing else reads the value. */
-static inline dk_step *dk_sole_source(const dk_draft *draft, int value) {
+static inline dk_draft_step *dk_sole_source(const dk_draft *draft, int value) {
     return draft->values[value].uses == 1 ? dk_source(draft, value) : NULL;
 }
 
-static inline dk_shape *dk_output_shape(const dk_draft *draft, const dk_step *step) {
+static inline dk_shape *dk_output_shape(const dk_draft *draft, const dk_draft_step *step) {
     return &draft->values[step->node.output].value.shape;
 }
 
-static inline bool dk_is_bare(const dk_step *step, dk_op op) {
+static inline bool dk_is_bare(const dk_draft_step *step, dk_op op) {
     return step && step->node.op == op && step->node.activation.kind == DK_ACT_NONE &&
            (op != DK_OP_LINEAR || step->node.input_count == 1);
 }
 
-static inline bool dk_is_binary(const dk_step *step, dk_binary_kind kind) {
+static inline bool dk_is_binary(const dk_draft_step *step, dk_binary_kind kind) {
     return dk_is_bare(step, DK_OP_BINARY) && step->node.binary == kind;
 }
 
-static inline bool dk_is_activation(const dk_step *step, dk_activation_kind kind) {
+static inline bool dk_is_activation(const dk_draft_step *step, dk_activation_kind kind) {
     return step && step->node.op == DK_OP_ACTIVATION && step->node.activation.kind == kind;
 }
 
@@ -41,25 +41,25 @@ static inline bool dk_is_number(const dk_draft *draft, int value, float *number)
     return true;
 }
 
-bool dk_joins_equal_activations(const dk_draft *draft, const dk_step *step);
+bool dk_joins_equal_activations(const dk_draft *draft, const dk_draft_step *step);
 
 typedef struct dk_line {
     double scale, shift;
 } dk_line;
 
 /* The x of a step that computes x * scale + shift with two numbers, or DK_NO_VALUE. */
-int dk_input_of_any_line(const dk_draft *draft, const dk_step *step, dk_line *found);
+int dk_input_of_any_line(const dk_draft *draft, const dk_draft_step *step, dk_line *found);
 
 /* Each rule looks at one step and at those that feed it, and may replace the step. */
-DK_MUST_USE dk_status dk_match_sixth(dk_draft *draft, dk_step *step);
-DK_MUST_USE dk_status dk_match_gate(dk_draft *draft, dk_step *step);
-DK_MUST_USE dk_status dk_match_gelu(dk_draft *draft, dk_step *step);
-DK_MUST_USE dk_status dk_match_norm(dk_draft *draft, dk_step *step);
-DK_MUST_USE dk_status dk_match_attention(dk_draft *draft, dk_step *step);
-DK_MUST_USE dk_status dk_read_in_place(dk_draft *draft, dk_step *step);
-DK_MUST_USE dk_status dk_merge_projections(dk_draft *draft, dk_step *step);
+DK_MUST_USE dk_status dk_match_sixth(dk_draft *draft, dk_draft_step *step);
+DK_MUST_USE dk_status dk_match_gate(dk_draft *draft, dk_draft_step *step);
+DK_MUST_USE dk_status dk_match_gelu(dk_draft *draft, dk_draft_step *step);
+DK_MUST_USE dk_status dk_match_norm(dk_draft *draft, dk_draft_step *step);
+DK_MUST_USE dk_status dk_match_attention(dk_draft *draft, dk_draft_step *step);
+DK_MUST_USE dk_status dk_read_in_place(dk_draft *draft, dk_draft_step *step);
+DK_MUST_USE dk_status dk_merge_projections(dk_draft *draft, dk_draft_step *step);
 
 /* Replaces `step` by `source`, which has been changed to do the work of both. */
-DK_MUST_USE dk_status dk_absorb(dk_draft *draft, dk_step *source, dk_step *step);
+DK_MUST_USE dk_status dk_absorb(dk_draft *draft, dk_draft_step *source, dk_draft_step *step);
 
 #endif

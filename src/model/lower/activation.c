@@ -51,7 +51,7 @@ static dk_status apply_to(dk_lowering *lowering, dk_activation activation, dk_te
     const dk_tensor x = *tensor;
     if (isnan(activation.alpha) || isnan(activation.beta))
         return dk_fail(DK_ERR_INPUT, "one of its parameters is NaN");
-    const dk_step step = {.node = {DK_OP_ACTIVATION, .activation = activation}};
+    const dk_draft_step step = {.node = {DK_OP_ACTIVATION, .activation = activation}};
     return x.data ? fold(lowering, activation, &x, tensor)
                   : dk_emit_in_place(lowering, &step, tensor);
 }

@@ -6,21 +6,21 @@
 #include "model/lower/lowering.h"
 
 const dk_tensor *dk_operand(const dk_lowering *lowering, size_t index) {
-    const dk_call *call = lowering->call;
+    const dk_resolved_node *call = lowering->call;
     if (index >= call->node->n_input || call->inputs[index] == DK_NO_SYMBOL)
         return NULL;
     return &lowering->tensors[call->inputs[index]];
 }
 
 dk_tensor *dk_result(dk_lowering *lowering, size_t index) {
-    const dk_call *call = lowering->call;
+    const dk_resolved_node *call = lowering->call;
     if (index >= call->node->n_output || call->outputs[index] == DK_NO_SYMBOL)
         return &lowering->unused_output;
     return &lowering->tensors[call->outputs[index]];
 }
 
 bool dk_result_is_needed(const dk_lowering *lowering, size_t index) {
-    const dk_call *call = lowering->call;
+    const dk_resolved_node *call = lowering->call;
     const unsigned wanted = DK_FIRST_OUTPUT | (lowering->draft->samples ? DK_LATER_OUTPUTS : 0);
     return index < call->node->n_output && call->outputs[index] != DK_NO_SYMBOL &&
            lowering->draft->model->symbols[call->outputs[index]].needed_by & wanted;

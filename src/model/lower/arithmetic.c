@@ -124,7 +124,8 @@ dk_status dk_lower_binary(dk_lowering *lowering, dk_binary_kind kind, const dk_t
     const dk_shape output = dk_shape_in_order(&sample, order);
 
     int inputs[2];
-    dk_step step = {.node = {DK_OP_BINARY, .inputs = inputs, .input_count = 2, .binary = kind}};
+    dk_draft_step step = {
+        .node = {DK_OP_BINARY, .inputs = inputs, .input_count = 2, .binary = kind}};
     for (int side = 0; side < 2; side++) {
         dk_tensor *operand = &operands[side];
         if (operand->data)

@@ -31,7 +31,7 @@ static dk_status multiply_stacks(dk_lowering *lowering, dk_tensor operands[2], d
 
     const dk_shape sample = dk_sample_shape(lowering, y);
     int inputs[2];
-    dk_step step = {.node = {DK_OP_MATMUL, .inputs = inputs, .input_count = 2}};
+    dk_draft_step step = {.node = {DK_OP_MATMUL, .inputs = inputs, .input_count = 2}};
     DK_TRY(dk_arena_take(&lowering->draft->arena, 1, sizeof(dk_matmul_params), &step.node.matmul));
     dk_matmul_params *params = step.node.matmul;
     *params = (dk_matmul_params){.stack = dk_shape_without(&sample, matrix),

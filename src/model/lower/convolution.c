@@ -49,12 +49,13 @@ static dk_status convolve(dk_lowering *lowering, const convolution *c, const dk_
     lowering->inference_only |= volume;
 
     int input = DK_NO_VALUE;
-    dk_step step = {.node = {DK_OP_LINEAR, .inputs = &input, .input_count = 1}};
+    dk_draft_step step = {.node = {DK_OP_LINEAR, .inputs = &input, .input_count = 1}};
     dk_linear_params *linear = &step.node.linear;
     linear->conv = (dk_conv){.in_c = (int)inputs, .out_c = (int)outputs, .groups = (int)c->groups};
     linear->items = (size_t)(dk_sample_shape(lowering, x).dims[0] * axes[DK_DEPTH].out);
     DK_TRY(dk_window_of(axes[DK_HEIGHT], axes[DK_WIDTH], &linear->conv.window));
-    DK_TRY(dk_set_linear_parameters(lowering, c->weights, (dk_epilogue){1, 1, c->bias}, linear));
+    DK_TRY(
+        dk_set_linear_parameters(lowering, c->weights, (dk_scale_and_bias){1, 1, c->bias}, linear));
     const dk_order channels_last = dk_order_moving_last(x->shape.rank, 1);
     const dk_walk stored_weights = dk_walk_dense(&c->weights->shape);
     step.weight_walk =

@@ -45,7 +45,7 @@ static dk_status look_up(dk_lowering *lowering, const dk_tensor *x, int axis,
     DK_TRY(dk_store(lowering, x, DK_PLAIN_ORDER, &inputs[0]));
     DK_TRY(dk_store(lowering, indices, DK_PLAIN_ORDER, &inputs[1]));
     const dk_shape table = dk_sample_shape(lowering, x);
-    dk_step step = {.node = {DK_OP_GATHER, .inputs = inputs, .input_count = 2}};
+    dk_draft_step step = {.node = {DK_OP_GATHER, .inputs = inputs, .input_count = 2}};
     step.node.gather =
         (dk_axis){(size_t)dk_shape_product(&table, 0, axis), (size_t)table.dims[axis],
                   (size_t)dk_shape_product(&table, axis + 1, table.rank)};

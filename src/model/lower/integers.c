@@ -64,7 +64,7 @@ dk_status dk_complaint(dk_lowering *lowering, const char *about, const char **co
 }
 
 dk_status dk_require_whole(dk_lowering *lowering, float least, float most, dk_tensor *tensor) {
-    dk_step step = {.node = {DK_OP_WHOLE, .whole = {least, most}}};
+    dk_draft_step step = {.node = {DK_OP_WHOLE, .whole = {least, most}}};
     const char *about = NULL;
     DK_TRY(dk_arena_text(&lowering->draft->arena, &about,
                          "an integer outside %.0f to %.0f, which it cannot compute exactly", least,

@@ -28,7 +28,7 @@ static dk_status concat_activations(dk_lowering *lowering, int axis, const dk_sh
     const size_t count = lowering->call->node->n_input;
     DK_TRY(dk_keep_samples_apart(lowering, lead, 1U << axis));
     const dk_order order = dk_stored_order(lowering, lead);
-    dk_step step = {.node.op = DK_OP_CONCAT};
+    dk_draft_step step = {.node.op = DK_OP_CONCAT};
     DK_TRY(dk_arena_take(&lowering->draft->arena, count, sizeof(int), &step.node.inputs));
     for (size_t i = 0; i < count; i++) {
         dk_tensor part = *dk_operand(lowering, i);
@@ -115,7 +115,7 @@ static dk_status check_pad(dk_pad_mode mode, int64_t before, int64_t after, int6
 static dk_status pad(dk_lowering *lowering, dk_pad_mode mode, float fill, const padding *pads,
                      dk_order order, dk_tensor *y) {
     int input = DK_NO_VALUE;
-    dk_step step = {
+    dk_draft_step step = {
         .node = {DK_OP_PAD, .inputs = &input, .input_count = 1, .pad = {mode, fill, {0}}}};
     DK_TRY(dk_store(lowering, y, order, &input));
     const dk_shape from = dk_sample_shape(lowering, y);

@@ -3,9 +3,9 @@
 
 #include "model/lower/lowering.h"
 
-static dk_status add_step(dk_lowering *lowering, dk_step *step, const dk_shape *stored,
+static dk_status add_step(dk_lowering *lowering, dk_draft_step *step, const dk_shape *stored,
                           int *value) {
-    const dk_call *call = lowering->call;
+    const dk_resolved_node *call = lowering->call;
     step->origin = call->node;
     step->inference_only = lowering->inference_only || step->node.op > DK_OP_RESHAPE;
     if (!step->node.onnx_type)
@@ -19,8 +19,9 @@ static dk_status add_step(dk_lowering *lowering, dk_step *step, const dk_shape *
     return dk_draft_add_step(lowering->draft, step, stored, value);
 }
 
-static dk_step permute_step(const dk_walk *walk, int *input) {
-    dk_step step = {.node = {DK_OP_PERMUTE, .input_count = 1, .permute = dk_walk_strides(walk)}};
+static dk_draft_step permute_step(const dk_walk *walk, int *input) {
+    dk_draft_step step = {
+        .node = {DK_OP_PERMUTE, .input_count = 1, .permute = dk_walk_strides(walk)}};
     step.node.inputs = input;
     return step;
 }
@@ -42,7 +43,7 @@ static dk_status materialise(dk_lowering *lowering, const dk_tensor *tensor, int
     const dk_walk walk = dk_walk_simplified(&tensor->walk);
     if (dk_walk_is_dense(&walk) || already_moved(draft, source, &walk, value))
         return DK_OK;
-    dk_step step = permute_step(&walk, &source);
+    dk_draft_step step = permute_step(&walk, &source);
     step.node.onnx_type = "Transpose";
     DK_TRY(add_step(lowering, &step, &walk.shape, value));
     draft->values[source].mover = draft->step_count - 1;
@@ -187,7 +188,7 @@ dk_status dk_store_strided(dk_lowering *lowering, const dk_tensor *tensor, int *
     return dk_store(lowering, tensor, DK_PLAIN_ORDER, value);
 }
 
-dk_status dk_emit_shaped(dk_lowering *lowering, dk_step *step, const dk_shape *stored,
+dk_status dk_emit_shaped(dk_lowering *lowering, dk_draft_step *step, const dk_shape *stored,
                          dk_order order, dk_tensor *result) {
     DK_TRY(dk_check_shape(&result->shape));
     if (dk_elements(result) == 0)
@@ -203,17 +204,17 @@ dk_status dk_emit_shaped(dk_lowering *lowering, dk_step *step, const dk_shape *s
     return DK_OK;
 }
 
-dk_status dk_emit(dk_lowering *lowering, dk_step *step, dk_order order, dk_tensor *result) {
+dk_status dk_emit(dk_lowering *lowering, dk_draft_step *step, dk_order order, dk_tensor *result) {
     const dk_shape sample = dk_sample_shape(lowering, result);
     const dk_shape ordered = dk_shape_in_order(&sample, order);
     const dk_shape stored = squeezed(&ordered);
     return dk_emit_shaped(lowering, step, &stored, order, result);
 }
 
-dk_status dk_emit_in_place(dk_lowering *lowering, const dk_step *step, dk_tensor *tensor) {
+dk_status dk_emit_in_place(dk_lowering *lowering, const dk_draft_step *step, dk_tensor *tensor) {
     int input = tensor->value;
     const dk_shape stored = lowering->draft->values[input].value.shape;
-    dk_step bound = *step;
+    dk_draft_step bound = *step;
     bound.node.inputs = &input;
     bound.node.input_count = 1;
     return add_step(lowering, &bound, &stored, &tensor->value);
@@ -223,6 +224,6 @@ dk_status dk_emit_read(dk_lowering *lowering, int value, const dk_walk *walk, dk
                        dk_tensor *result) {
     const dk_walk ordered = dk_walk_in_order(walk, order);
     const dk_walk simple = dk_walk_simplified(&ordered);
-    dk_step step = permute_step(&simple, &value);
+    dk_draft_step step = permute_step(&simple, &value);
     return dk_emit_shaped(lowering, &step, &simple.shape, order, result);
 }

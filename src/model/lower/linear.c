@@ -5,7 +5,7 @@
 #define MAX_REORDERED_WEIGHTS ((size_t)1 << 24)
 
 dk_status dk_set_linear_parameters(dk_lowering *lowering, const dk_tensor *weights,
-                                   dk_epilogue after, dk_linear_params *linear) {
+                                   dk_scale_and_bias after, dk_linear_params *linear) {
     DK_TRY(dk_conv_validate(&linear->conv));
     DK_TRY(dk_require_floats(weights));
     const size_t channels = (size_t)linear->conv.out_c;
@@ -63,12 +63,12 @@ static dk_order order_of_rows(const dk_lowering *lowering, const dk_tensor *x) {
 
 /* Multiplies each row of `x` by a matrix that is stored [outputs][inputs], or else transposed. */
 static dk_status multiply_rows(dk_lowering *lowering, const dk_tensor *x, const dk_tensor *weights,
-                               bool outputs_first, dk_epilogue after, dk_tensor *y) {
+                               bool outputs_first, dk_scale_and_bias after, dk_tensor *y) {
     DK_TRY(dk_require_activation(x));
     const int last = x->shape.rank - 1;
     const dk_walk stored = dk_walk_dense(&weights->shape);
     int input = x->value;
-    dk_step step = {.node = {DK_OP_LINEAR, .inputs = &input, .input_count = 1}};
+    dk_draft_step step = {.node = {DK_OP_LINEAR, .inputs = &input, .input_count = 1}};
     step.weight_walk = outputs_first ? stored : dk_walk_in_order(&stored, (dk_order){{1, 0}});
     const int64_t outputs = step.weight_walk.shape.dims[0], inputs = step.weight_walk.shape.dims[1];
     if (last < 0 || x->shape.dims[last] != inputs)
@@ -95,7 +95,7 @@ static dk_status swap_last_axes(dk_lowering *lowering, const dk_tensor *x, dk_te
 
 /* With the weights on the left, W x is computed as the transpose of x' W'. */
 static dk_status multiply(dk_lowering *lowering, const dk_tensor operands[2],
-                          const bool transposed[2], dk_epilogue after, dk_tensor *y) {
+                          const bool transposed[2], dk_scale_and_bias after, dk_tensor *y) {
     const bool weights_left = !operands[1].data;
     dk_tensor x = operands[weights_left];
     if (transposed[weights_left] != weights_left)
@@ -122,8 +122,8 @@ static dk_status lower_gemm(dk_lowering *lowering) {
     if (operands[0].shape.rank != 2 || operands[1].shape.rank != 2)
         return dk_refuse_weights(&operands[0], &operands[1]);
     const dk_tensor *addend = dk_operand(lowering, 2);
-    dk_epilogue after = {dk_float_attribute(lowering, "alpha", 1),
-                         dk_float_attribute(lowering, "beta", 1), NULL};
+    dk_scale_and_bias after = {dk_float_attribute(lowering, "alpha", 1),
+                               dk_float_attribute(lowering, "beta", 1), NULL};
     dk_tensor *y = dk_result(lowering, 0);
     const bool is_bias = addend && addend->data && operands[1].data &&
                          dk_shape_product(&addend->shape, 0, addend->shape.rank - 1) == 1;
@@ -156,7 +156,8 @@ static dk_status lower_matmul(dk_lowering *lowering) {
         matrix = (dk_shape){2, {given.dims[given.rank - 2], given.dims[given.rank - 1]}};
     operands[!weights_left].shape = matrix;
     dk_tensor *y = dk_result(lowering, 0);
-    DK_TRY(multiply(lowering, operands, (bool[2]){false, false}, (dk_epilogue){1, 1, NULL}, y));
+    DK_TRY(
+        multiply(lowering, operands, (bool[2]){false, false}, (dk_scale_and_bias){1, 1, NULL}, y));
     if (given.rank > 1)
         return DK_OK;
     /* A vector of weights leaves no axis behind. */

@@ -72,7 +72,7 @@ static dk_status emit(dk_lowering *lowering, dk_formula formula, dk_tensor *oper
         const dk_walk read = dk_walk_broadcast(&ordered, &params->shape);
         params->reads[i] = dk_walk_strides(&read);
     }
-    dk_step step = {
+    dk_draft_step step = {
         .node = {DK_OP_FORMULA, .inputs = inputs, .input_count = count, .formula = params}};
     return dk_emit(lowering, &step, order, y);
 }

@@ -16,7 +16,7 @@ dk_status dk_define_symbol(dk_lowering *lowering, int index) {
     return status == DK_OK ? DK_OK : dk_fail_in(status, "the tensor '%.100s'", symbol->name);
 }
 
-static dk_status lower_call(dk_lowering *lowering, const dk_call *call) {
+static dk_status lower_call(dk_lowering *lowering, const dk_resolved_node *call) {
     lowering->call = call;
     lowering->variant = call->definition->variant;
     lowering->inference_only = false;
@@ -38,8 +38,8 @@ static dk_status lower_call(dk_lowering *lowering, const dk_call *call) {
 }
 
 dk_status dk_lower_calls(dk_lowering *lowering, int count) {
-    const dk_call *calls = lowering->draft->model->calls;
-    for (const dk_call *call = calls; call < calls + count; call++) {
+    const dk_resolved_node *calls = lowering->draft->model->calls;
+    for (const dk_resolved_node *call = calls; call < calls + count; call++) {
         const dk_status status = lower_call(lowering, call);
         if (status != DK_OK)
             return dk_fail_in(status, "%s '%.100s'", call->node->op_type,

@@ -43,7 +43,7 @@ struct dk_lowering {
     dk_tensor *tensors; /* by symbol */
     bool mixes_samples; /* why lowering failed */
 
-    const dk_call *call;
+    const dk_resolved_node *call;
     int variant;
     const char *source;
     bool inference_only; /* the call's steps could be differentiated, but not tied to its weights */
@@ -182,13 +182,13 @@ DK_MUST_USE dk_status dk_store(dk_lowering *lowering, const dk_tensor *tensor, d
 
 /* Adds a step that writes the activation `result`, of which the caller has set `shape` and `batch`,
  * with its axes in `order`. */
-DK_MUST_USE dk_status dk_emit(dk_lowering *lowering, dk_step *step, dk_order order,
+DK_MUST_USE dk_status dk_emit(dk_lowering *lowering, dk_draft_step *step, dk_order order,
                               dk_tensor *result);
 /* The same, for a step whose output must have a certain shape. */
-DK_MUST_USE dk_status dk_emit_shaped(dk_lowering *lowering, dk_step *step, const dk_shape *stored,
-                                     dk_order order, dk_tensor *result);
+DK_MUST_USE dk_status dk_emit_shaped(dk_lowering *lowering, dk_draft_step *step,
+                                     const dk_shape *stored, dk_order order, dk_tensor *result);
 /* Adds a step that maps each element of `tensor` by itself, and so keeps whatever layout it has. */
-DK_MUST_USE dk_status dk_emit_in_place(dk_lowering *lowering, const dk_step *step,
+DK_MUST_USE dk_status dk_emit_in_place(dk_lowering *lowering, const dk_draft_step *step,
                                        dk_tensor *tensor);
 /* Adds a PERMUTE. The walk has the axes of one sample of `result`, and reads `value`. */
 DK_MUST_USE dk_status dk_emit_read(dk_lowering *lowering, int value, const dk_walk *walk,
@@ -237,14 +237,14 @@ DK_MUST_USE dk_status dk_triangle(dk_lowering *lowering, int64_t rows, int64_t c
                                   int64_t diagonal, bool upper, dk_tensor *mask);
 
 /* scale * product + bias_scale * bias, where `bias` is NULL, one number or one for each channel. */
-typedef struct dk_epilogue {
+typedef struct dk_scale_and_bias {
     float scale, bias_scale;
     const dk_tensor *bias;
-} dk_epilogue;
+} dk_scale_and_bias;
 
 /* The geometry is set already. */
 DK_MUST_USE dk_status dk_set_linear_parameters(dk_lowering *lowering, const dk_tensor *weights,
-                                               dk_epilogue after, dk_linear_params *linear);
+                                               dk_scale_and_bias after, dk_linear_params *linear);
 DK_MUST_USE dk_status dk_refuse_weights(const dk_tensor *x, const dk_tensor *weights);
 
 /* ---- window.c ---- */

@@ -137,8 +137,8 @@ static dk_status lower_batch_norm(dk_lowering *lowering) {
     const dk_order channels_last = dk_order_moving_last(x->shape.rank, 1);
     int input = DK_NO_VALUE;
     DK_TRY(dk_store(lowering, x, channels_last, &input));
-    dk_step step = {.node = {DK_OP_AFFINE, .inputs = &input, .input_count = 1,
-                             .affine = {channels, scale, shift}}};
+    dk_draft_step step = {.node = {DK_OP_AFFINE, .inputs = &input, .input_count = 1,
+                                   .affine = {channels, scale, shift}}};
     *dk_result(lowering, 0) = *x;
     return dk_emit(lowering, &step, channels_last, dk_result(lowering, 0));
 }

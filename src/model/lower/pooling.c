@@ -27,7 +27,7 @@ static dk_status pool_along(dk_lowering *lowering, dk_op op, const dk_sliding *s
     const dk_order channels_last = dk_order_moving_last(rank, 1);
     int input = DK_NO_VALUE;
     DK_TRY(dk_store(lowering, y, channels_last, &input));
-    dk_step step = {.node = {op, .inputs = &input, .input_count = 1}};
+    dk_draft_step step = {.node = {op, .inputs = &input, .input_count = 1}};
     dk_pool_params *pool = &step.node.pool;
     DK_TRY(describe_pool(lowering, down, across, pool));
     pool->items = (size_t)(dk_sample_shape(lowering, y).dims[0] * (depth ? 1 : axes[DK_DEPTH].in));

@@ -194,7 +194,7 @@ dk_status dk_draft_lower_samples(const dk_model *model, const dk_shape *sample, 
 dk_status dk_draft_lower(const dk_model *model, const dk_shape *sample, dk_draft *draft) {
     DK_TRY(dk_draft_lower_samples(model, sample, draft));
     dk_draft_prune(draft);
-    for (const dk_step *step = draft->steps; step < draft->steps + draft->step_count; step++)
+    for (const dk_draft_step *step = draft->steps; step < draft->steps + draft->step_count; step++)
         if (!step->removed && step->inference_only)
             return dk_fail(DK_ERR_INPUT,
                            "%s '%s' runs in inference only: training cannot differentiate it",

@@ -25,7 +25,7 @@ dk_status dk_lower_reduce(dk_lowering *lowering, dk_reduce_kind kind, const dk_t
         const dk_shape sample = dk_sample_shape(lowering, y);
         const dk_shape stored = dk_shape_in_order(&sample, order);
         int input = DK_NO_VALUE;
-        dk_step step = {.node = {DK_OP_REDUCE, .inputs = &input, .input_count = 1}};
+        dk_draft_step step = {.node = {DK_OP_REDUCE, .inputs = &input, .input_count = 1}};
         step.node.reduce = (dk_reduce_params){kind, axis_between(&stored, first, end)};
         if (step.node.reduce.axis.length == 1)
             continue;
@@ -65,7 +65,7 @@ static dk_status scan(dk_lowering *lowering, dk_scan_params params, int axis, dk
     int input = DK_NO_VALUE;
     dk_order order;
     DK_TRY(dk_store_along(lowering, y, axis, &order, &input, &params.axis));
-    dk_step step = {.node = {DK_OP_SCAN, .inputs = &input, .input_count = 1, .scan = params}};
+    dk_draft_step step = {.node = {DK_OP_SCAN, .inputs = &input, .input_count = 1, .scan = params}};
     if (params.kind != DK_SCAN_RUNNING_SUM)
         y->shape.dims[axis] = 1;
     return dk_emit(lowering, &step, order, y);
@@ -177,8 +177,8 @@ static dk_status lower_cum_sum(dk_lowering *lowering) {
 dk_status dk_lower_softmax(dk_lowering *lowering, bool logarithm, int axis, dk_tensor *tensor) {
     int input = DK_NO_VALUE;
     dk_order order;
-    dk_step step = {.node = {DK_OP_SOFTMAX, .inputs = &input, .input_count = 1,
-                             .softmax.logarithm = logarithm}};
+    dk_draft_step step = {.node = {DK_OP_SOFTMAX, .inputs = &input, .input_count = 1,
+                                   .softmax.logarithm = logarithm}};
     DK_TRY(dk_store_along(lowering, tensor, axis, &order, &input, &step.node.softmax.axis));
     return dk_emit(lowering, &step, order, tensor);
 }

@@ -104,7 +104,7 @@ static dk_status resize_axis(dk_lowering *lowering, const recipe *how, stretch s
         return DK_OK;
     int input = DK_NO_VALUE;
     dk_order order;
-    dk_step step = {.node = {DK_OP_BLEND, .inputs = &input, .input_count = 1}};
+    dk_draft_step step = {.node = {DK_OP_BLEND, .inputs = &input, .input_count = 1}};
     dk_blend_params *blend = &step.node.blend;
     DK_TRY(dk_store_along(lowering, y, axis, &order, &input, &blend->axis));
     y->shape.dims[axis] = s.out;

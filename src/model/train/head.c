@@ -1,7 +1,7 @@
 /* The layer that scores the classes. */
-#include "model/train/edition.h"
+#include "model/train/editable.h"
 
-const dk_call *dk_find_head(const dk_model *model) {
+const dk_resolved_node *dk_find_head(const dk_model *model) {
     for (int i = model->call_count; i-- > 0;)
         if (dk_role_of_input(model->calls[i].node, 1) == DK_ROLE_WEIGHTS)
             return &model->calls[i];
@@ -9,7 +9,8 @@ const dk_call *dk_find_head(const dk_model *model) {
 }
 
 /* NULL unless it is a stored float tensor with at least one axis. */
-static Onnx__TensorProto *stored_input(const dk_model *model, const dk_call *call, size_t input) {
+static Onnx__TensorProto *stored_input(const dk_model *model, const dk_resolved_node *call,
+                                       size_t input) {
     if (input >= call->node->n_input || call->inputs[input] == DK_NO_SYMBOL)
         return NULL;
     Onnx__TensorProto *tensor = model->symbols[call->inputs[input]].initializer;
@@ -66,9 +67,9 @@ static dk_status declare_classes(dk_arena *arena, Onnx__ValueInfoProto **output,
     return DK_OK;
 }
 
-dk_status dk_edition_replace_head(dk_model *edition, size_t classes) {
-    const dk_call *head = dk_find_head(edition);
-    Onnx__TensorProto *weights = head ? stored_input(edition, head, 1) : NULL;
+dk_status dk_editable_replace_head(dk_model *editable, size_t classes) {
+    const dk_resolved_node *head = dk_find_head(editable);
+    Onnx__TensorProto *weights = head ? stored_input(editable, head, 1) : NULL;
     if (!weights)
         return dk_fail(DK_ERR_INPUT, "--classes needs a model whose last Conv, Gemm or MatMul has "
                                      "stored float32 weights");
@@ -76,13 +77,13 @@ dk_status dk_edition_replace_head(dk_model *edition, size_t classes) {
     const size_t axis =
         dk_node_is(head->node, "Conv") || (transposed && transposed->i) ? 0 : weights->n_dims - 1;
     const int64_t old = weights->dims[axis];
-    dk_arena *arena = &edition->arena;
+    dk_arena *arena = &editable->arena;
     DK_TRY(resize(arena, weights, axis, classes));
-    for (const dk_call *call = head; call < edition->calls + edition->call_count; call++)
+    for (const dk_resolved_node *call = head; call < editable->calls + editable->call_count; call++)
         for (size_t i = call == head ? 2 : 0; i < call->node->n_input; i++)
             if (dk_role_of_input(call->node, i) != DK_ROLE_COUNT)
-                DK_TRY(resize_vector(arena, stored_input(edition, call, i), old, classes));
-    Onnx__GraphProto *graph = edition->proto->graph;
+                DK_TRY(resize_vector(arena, stored_input(editable, call, i), old, classes));
+    Onnx__GraphProto *graph = editable->proto->graph;
     graph->n_value_info = 0; /* only hints, and some are now wrong */
     DK_TRY(dk_unshare(arena, &graph->output, graph->n_output * sizeof(void *), 0));
     return declare_classes(arena, &graph->output[0], old, classes);

@@ -3,7 +3,7 @@
 
 #include "base/memory.h"
 #include "base/shape.h"
-#include "model/train/edition.h"
+#include "model/train/editable.h"
 
 bool dk_node_is(const Onnx__NodeProto *node, const char *type) {
     return strcmp(dk_onnx_text(node->op_type), type) == 0;

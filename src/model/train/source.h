@@ -2,18 +2,18 @@
 #ifndef DK_MODEL_TRAIN_SOURCE_H
 #define DK_MODEL_TRAIN_SOURCE_H
 
-#include "model/train/edition.h"
+#include "model/train/editable.h"
 #include "model/walk.h"
 
 /* A parameter's values are this walk over its initializer. */
-typedef struct dk_home {
+typedef struct dk_parameter_source {
     Onnx__TensorProto *tensor;
     dk_walk walk;
-} dk_home;
+} dk_parameter_source;
 
 struct dk_trainable_source {
-    dk_model edition; /* its arena owns the trainable's arrays too */
-    dk_home *homes;   /* one for each parameter */
+    dk_model editable;          /* its arena owns the trainable's arrays too */
+    dk_parameter_source *homes; /* one for each parameter */
 };
 
 #endif

@@ -1,4 +1,4 @@
-/* Lowers an edition without fusing it, and ties the steps to their parameters. */
+/* Lowers an editable model without fusing it, and ties the steps to their parameters. */
 #include "model/trainable.h"
 
 #include <stdio.h>
@@ -18,8 +18,8 @@ static dk_status emit_dropout(dk_lowering *lowering, float ratio, dk_tensor *ten
         return DK_OK;
     int input = DK_NO_VALUE;
     const dk_order order = dk_stored_order(lowering, tensor);
-    dk_step step = {.node = {DK_OP_ACTIVATION, .onnx_type = "Dropout", .inputs = &input,
-                             .input_count = 1, .activation = {DK_ACT_NONE, ratio, 0}}};
+    dk_draft_step step = {.node = {DK_OP_ACTIVATION, .onnx_type = "Dropout", .inputs = &input,
+                                   .input_count = 1, .activation = {DK_ACT_NONE, ratio, 0}}};
     DK_TRY(dk_store(lowering, tensor, order, &input));
     return dk_emit(lowering, &step, order, tensor);
 }
@@ -42,21 +42,21 @@ static dk_status lower_dropout_and_head(dk_lowering *lowering) {
     return DK_OK;
 }
 
-static dk_status enable_dropout(dk_model *edition, bool wanted) {
+static dk_status enable_dropout(dk_model *editable, bool wanted) {
     static const dk_operator dropout = {"Dropout", lower_dropout, 1, DK_DATA_FIRST, 0};
-    for (int i = 0; i < edition->call_count; i++)
-        if (dk_node_is(edition->calls[i].node, "Dropout")) {
-            edition->calls[i].definition = &dropout;
+    for (int i = 0; i < editable->call_count; i++)
+        if (dk_node_is(editable->calls[i].node, "Dropout")) {
+            editable->calls[i].definition = &dropout;
             wanted = false;
         }
-    const dk_call *head = dk_find_head(edition);
+    const dk_resolved_node *head = dk_find_head(editable);
     if (!wanted || !head)
         return DK_OK;
     dk_operator *both = NULL;
-    DK_TRY(dk_arena_take(&edition->arena, 1, sizeof *both, &both));
+    DK_TRY(dk_arena_take(&editable->arena, 1, sizeof *both, &both));
     *both = *head->definition;
     both->lower = lower_dropout_and_head;
-    edition->calls[head - edition->calls].definition = both;
+    editable->calls[head - editable->calls].definition = both;
     return DK_OK;
 }
 
@@ -65,16 +65,16 @@ static dk_status enable_dropout(dk_model *edition, bool wanted) {
 typedef struct binder {
     const dk_trainable_request *request;
     dk_trainable *model;
-    dk_model *edition;
+    dk_model *editable;
     dk_draft draft;
-    const dk_call *call, *head; /* `call` made the step at hand */
-    int *source_of;             /* for each symbol: the one that it is a view of */
-    int *parameter_of;          /* for each symbol, plus one */
-    bool *follows_layer;        /* for each of the draft's values */
-    dk_learner *learners;       /* for each step */
+    const dk_resolved_node *call, *head; /* `call` made the step at hand */
+    int *source_of;                      /* for each symbol: the one that it is a view of */
+    int *parameter_of;                   /* for each symbol, plus one */
+    bool *follows_layer;                 /* for each of the draft's values */
+    dk_learner *learners;                /* for each step */
 } binder;
 
-static void warn_untrained(const binder *b, const dk_step *step) {
+static void warn_untrained(const binder *b, const dk_draft_step *step) {
     char line[DK_ERROR_BYTES];
     (void)snprintf(line, sizeof line,
                    "%s '%s' will not be trained: its weights are computed, reordered or not "
@@ -87,14 +87,15 @@ static void warn_untrained(const binder *b, const dk_step *step) {
 /* Follows each Unsqueeze or the like that is all that reads its input, and has one reader itself.
  */
 static void see_through_views(binder *b, size_t *readers) {
-    const dk_call *const first = b->edition->calls, *const end = first + b->edition->call_count;
-    for (int symbol = 0; symbol < b->edition->symbol_count; symbol++)
+    const dk_resolved_node *const first = b->editable->calls, *const end =
+                                                                  first + b->editable->call_count;
+    for (int symbol = 0; symbol < b->editable->symbol_count; symbol++)
         b->source_of[symbol] = symbol;
-    for (const dk_call *call = first; call < end; call++)
+    for (const dk_resolved_node *call = first; call < end; call++)
         for (size_t i = 0; i < call->node->n_input; i++)
             if (call->inputs[i] != DK_NO_SYMBOL)
                 readers[call->inputs[i]]++;
-    for (const dk_call *call = first; call < end; call++) {
+    for (const dk_resolved_node *call = first; call < end; call++) {
         const bool is_view = dk_node_is(call->node, "Unsqueeze") ||
                              dk_node_is(call->node, "Squeeze") || dk_node_is(call->node, "Reshape");
         if (is_view && call->node->n_output == 1 && readers[call->inputs[0]] == 1 &&
@@ -107,7 +108,7 @@ static void see_through_views(binder *b, size_t *readers) {
 static const float *stored_floats(const binder *b, size_t input, size_t *count) {
     if (input >= b->call->node->n_input || b->call->inputs[input] == DK_NO_SYMBOL)
         return NULL;
-    return dk_tensor_floats(b->edition->symbols[b->source_of[b->call->inputs[input]]].initializer,
+    return dk_tensor_floats(b->editable->symbols[b->source_of[b->call->inputs[input]]].initializer,
                             count);
 }
 
@@ -117,8 +118,9 @@ static dk_status bind(binder *b, size_t input, const dk_walk *walk, dk_learner *
     const dk_parameter_role role = dk_role_of_input(b->call->node, input);
     size_t count = 0;
     const float *stored = stored_floats(b, input, &count);
-    const dk_home home = {b->edition->symbols[symbol].initializer,
-                          walk ? *walk : dk_walk_dense(&(dk_shape){1, {(int64_t)count}})};
+    const dk_parameter_source home = {b->editable->symbols[symbol].initializer,
+                                      walk ? *walk
+                                           : dk_walk_dense(&(dk_shape){1, {(int64_t)count}})};
     dk_trainable *model = b->model;
     if (!b->parameter_of[symbol]) {
         dk_parameter *added = &model->parameters[model->parameter_count];
@@ -127,7 +129,7 @@ static dk_status bind(binder *b, size_t input, const dk_walk *walk, dk_learner *
                                 .role = role,
                                 .count = count,
                                 .in_head = b->head && b->call >= b->head};
-        DK_TRY(dk_arena_take(&b->edition->arena, count, sizeof(float), &added->values));
+        DK_TRY(dk_arena_take(&b->editable->arena, count, sizeof(float), &added->values));
         dk_walk_copy(&home.walk, stored, sizeof(float), added->values);
         model->source->homes[model->parameter_count++] = home;
         b->parameter_of[symbol] = (int)model->parameter_count;
@@ -146,7 +148,7 @@ static float float_attribute(const Onnx__NodeProto *node, const char *name, floa
     return found ? found->f : fallback;
 }
 
-static dk_status bind_linear(binder *b, dk_step *step, dk_learner *learner) {
+static dk_status bind_linear(binder *b, dk_draft_step *step, dk_learner *learner) {
     dk_linear_params *linear = &step->node.linear;
     if (linear->scale[0] != 1 || float_attribute(step->origin, "beta", 1) != 1)
         return dk_fail(DK_ERR_INPUT,
@@ -170,7 +172,7 @@ static dk_status bind_linear(binder *b, dk_step *step, dk_learner *learner) {
     return is_bias ? bind(b, 2, NULL, learner) : DK_OK;
 }
 
-static dk_status bind_norm(binder *b, const dk_step *step, dk_learner *learner) {
+static dk_status bind_norm(binder *b, const dk_draft_step *step, dk_learner *learner) {
     size_t count = 0;
     for (size_t input = 1; input < 5; input++)
         if (!stored_floats(b, input, &count)) {
@@ -189,7 +191,7 @@ static dk_status bind_norm(binder *b, const dk_step *step, dk_learner *learner) 
 }
 
 /* What comes before the first layer is preprocessing, and a lone number is part of a formula. */
-static dk_status bind_operand(binder *b, const dk_step *step, dk_learner *learner) {
+static dk_status bind_operand(binder *b, const dk_draft_step *step, dk_learner *learner) {
     for (int side = 0; side < 2; side++) {
         size_t count = 0;
         const float *stored = stored_floats(b, (size_t)side, &count);
@@ -209,7 +211,7 @@ static dk_status bind_operand(binder *b, const dk_step *step, dk_learner *learne
     return DK_OK;
 }
 
-static dk_status bind_step(binder *b, dk_step *step, dk_learner *learner) {
+static dk_status bind_step(binder *b, dk_draft_step *step, dk_learner *learner) {
     const dk_node *node = &step->node;
     while (b->call->node != step->origin)
         b->call++;
@@ -238,12 +240,12 @@ static dk_learner plain_learner(void) {
 }
 
 static dk_status bind_all(binder *b) {
-    dk_arena *arena = &b->edition->arena;
+    dk_arena *arena = &b->editable->arena;
     dk_trainable *model = b->model;
-    const size_t most = b->edition->proto->graph->n_initializer;
-    const size_t steps = (size_t)b->draft.step_count, symbols = (size_t)b->edition->symbol_count;
+    const size_t most = b->editable->proto->graph->n_initializer;
+    const size_t steps = (size_t)b->draft.step_count, symbols = (size_t)b->editable->symbol_count;
     DK_TRY(dk_arena_take(arena, most, sizeof(dk_parameter), &model->parameters));
-    DK_TRY(dk_arena_take(arena, most, sizeof(dk_home), &model->source->homes));
+    DK_TRY(dk_arena_take(arena, most, sizeof(dk_parameter_source), &model->source->homes));
     DK_TRY(dk_arena_take(arena, steps, sizeof(dk_learner), &b->learners));
     DK_TRY(dk_arena_take_zeros(arena, symbols, sizeof(int), &b->parameter_of));
     DK_TRY(
@@ -252,8 +254,8 @@ static dk_status bind_all(binder *b) {
     DK_TRY(dk_arena_take_zeros(arena, symbols, sizeof *readers, &readers));
     DK_TRY(dk_arena_take(arena, symbols, sizeof(int), &b->source_of));
     see_through_views(b, readers);
-    b->call = b->edition->calls;
-    b->head = dk_find_head(b->edition);
+    b->call = b->editable->calls;
+    b->head = dk_find_head(b->editable);
     dk_draft_prune(&b->draft);
     size_t kept = 0;
     for (size_t i = 0; i < steps; i++) {
@@ -276,11 +278,11 @@ static dk_status build(binder *b) {
     const dk_trainable_request *request = b->request;
     if (request->model->lean)
         return dk_fail(DK_ERR_USAGE, "a lean model cannot be trained; open it with dk_model_open");
-    DK_TRY(dk_edition_make(request->model, request->classes, b->edition));
-    if (onnx__model_proto__get_packed_size(b->edition->proto) > MOST_WRITTEN_BYTES)
+    DK_TRY(dk_editable_make(request->model, request->classes, b->editable));
+    if (onnx__model_proto__get_packed_size(b->editable->proto) > MOST_WRITTEN_BYTES)
         return dk_fail(DK_ERR_INPUT, "the trained model would not fit one ONNX file of 2 GiB");
-    DK_TRY(enable_dropout(b->edition, request->dropout > 0));
-    const dk_status status = dk_draft_lower(b->edition, request->sample, &b->draft);
+    DK_TRY(enable_dropout(b->editable, request->dropout > 0));
+    const dk_status status = dk_draft_lower(b->editable, request->sample, &b->draft);
     if (status != DK_OK)
         return request->classes
                    ? dk_fail_in(status, "with a head for %zu classes", request->classes)
@@ -295,8 +297,8 @@ dk_status dk_trainable_build(const dk_trainable_request *request, dk_trainable *
     if (model)
         model->source = calloc(1, sizeof *model->source);
     binder b = {.request = request, .model = model};
-    b.edition = model && model->source ? &model->source->edition : NULL;
-    const dk_status status = b.edition ? build(&b) : dk_fail_memory();
+    b.editable = model && model->source ? &model->source->editable : NULL;
+    const dk_status status = b.editable ? build(&b) : dk_fail_memory();
     dk_draft_free(&b.draft);
     if (status == DK_OK)
         return DK_OK;
@@ -313,7 +315,7 @@ void dk_trainable_free(dk_trainable *trainable) {
                        trainable->parameters[i].count * sizeof(float));
     dk_graph_free(trainable->graph);
     if (trainable->source)
-        dk_arena_free(&trainable->source->edition.arena);
+        dk_arena_free(&trainable->source->editable.arena);
     free(trainable->source);
     free(trainable);
 }

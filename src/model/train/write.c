@@ -12,8 +12,8 @@ static dk_status keep_text(dk_arena *arena, const char *text, char **kept) {
 }
 
 dk_status dk_trainable_annotate(dk_trainable *trainable, const char *key, const char *value) {
-    dk_arena *arena = &trainable->source->edition.arena;
-    Onnx__ModelProto *proto = trainable->source->edition.proto;
+    dk_arena *arena = &trainable->source->editable.arena;
+    Onnx__ModelProto *proto = trainable->source->editable.proto;
     Onnx__StringStringEntryProto *entry = NULL;
     DK_TRY(dk_arena_take(arena, 1, sizeof *entry, &entry));
     onnx__string_string_entry_proto__init(entry);
@@ -47,7 +47,7 @@ static void append(ProtobufCBuffer *buffer, size_t length, const uint8_t *bytes)
 static void send_home(const dk_trainable *trainable, float *spare) {
     for (size_t i = 0; i < trainable->parameter_count; i++) {
         const dk_parameter *parameter = &trainable->parameters[i];
-        const dk_home *home = &trainable->source->homes[i];
+        const dk_parameter_source *home = &trainable->source->homes[i];
         if (dk_walk_is_dense(&home->walk)) {
             dk_tensor_point_at(home->tensor, parameter->values, parameter->count);
             continue;
@@ -69,7 +69,7 @@ dk_status dk_trainable_write(dk_trainable *trainable, dk_output *output) {
     if (!spare)
         return dk_fail_memory();
     send_home(trainable, spare);
-    const Onnx__ModelProto *proto = trainable->source->edition.proto;
+    const Onnx__ModelProto *proto = trainable->source->editable.proto;
     sink to = {{append}, output, DK_OK};
     if (onnx__model_proto__get_packed_size(proto) > MOST_FILE_BYTES)
         to.status = dk_fail(DK_ERR_INPUT, "the model's metadata takes it past 2 GiB");

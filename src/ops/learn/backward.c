@@ -46,7 +46,7 @@ static inline float binary_slope(dk_binary_kind kind, int which, float a, float 
 }
 
 /* Where the row of a walk that has the given number starts in one of the inputs. */
-static int64_t row_start(const dk_walk *walk, size_t row, int input) {
+static int64_t row_start(const dk_loop_nest *walk, size_t row, int input) {
     return dk_walk_offset(walk, row / walk->rows.length, input) +
            (int64_t)(row % walk->rows.length) * walk->rows.strides[input];
 }
@@ -63,7 +63,7 @@ static void binary(const dk_graph *graph, const dk_node *node, const dk_node_tra
     int64_t strides[2][DK_MAX_RANK];
     for (int i = 0; i < 2; i++)
         dk_broadcast_strides(&graph->values[node->inputs[i]].shape, strides[i]);
-    const dk_walk walk = dk_walk_plan(shape, strides[0], strides[1]);
+    const dk_loop_nest walk = dk_walk_plan(shape, strides[0], strides[1]);
     const bool reads = !is_sum(node->binary);
     const float *upstream = trace->output_gradient;
     for (size_t row = 0; row < walk.planes * walk.rows.length; row++) {
@@ -135,7 +135,7 @@ static void concat(const dk_graph *graph, const dk_node *node, const float *upst
 
 static void permute(const dk_permute_params *params, const dk_shape *shape, const float *upstream,
                     float *gradient) {
-    const dk_walk walk = dk_walk_plan(shape, params->strides, params->strides);
+    const dk_loop_nest walk = dk_walk_plan(shape, params->strides, params->strides);
     for (size_t row = 0; row < walk.planes * walk.rows.length; row++) {
         float *to = gradient + params->offset + row_start(&walk, row, 0);
         for (size_t column = 0; column < walk.columns.length; column++)

@@ -57,9 +57,9 @@ DK_INLINE vf32 operand(const float *row, bool advances, size_t at, size_t count)
     return advances ? vf32_load(row + at, count) : vf32_splat(*row);
 }
 
-static void binary_plane(dk_binary_kind kind, const dk_walk *walk, const float *a, const float *b,
-                         float *output) {
-    const dk_walk_axis rows = walk->rows, columns = walk->columns;
+static void binary_plane(dk_binary_kind kind, const dk_loop_nest *walk, const float *a,
+                         const float *b, float *output) {
+    const dk_loop rows = walk->rows, columns = walk->columns;
     for (size_t row = 0; row < rows.length; row++) {
         DK_FOR_VECTORS(at, count, columns.length, {
             const vf32 left = operand(a, columns.strides[0], at, count);
@@ -77,7 +77,7 @@ static void binary(dk_binary_kind kind, dk_tensor_view a, dk_tensor_view b, cons
     int64_t a_strides[DK_MAX_RANK], b_strides[DK_MAX_RANK];
     dk_broadcast_strides(a.shape, a_strides);
     dk_broadcast_strides(b.shape, b_strides);
-    const dk_walk walk = dk_walk_plan(shape, a_strides, b_strides);
+    const dk_loop_nest walk = dk_walk_plan(shape, a_strides, b_strides);
     for (size_t plane = 0; plane < walk.planes; plane++)
         binary_plane(kind, &walk, a.data + dk_walk_offset(&walk, plane, 0),
                      b.data + dk_walk_offset(&walk, plane, 1),

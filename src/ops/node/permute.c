@@ -25,7 +25,7 @@ static size_t transpose(const float *input, int64_t step, size_t rows, size_t co
     return row;
 }
 
-static void copy_plane(const dk_walk *walk, const float *input, float *output) {
+static void copy_plane(const dk_loop_nest *walk, const float *input, float *output) {
     const size_t rows = walk->rows.length, columns = walk->columns.length;
     const int64_t row_step = walk->rows.strides[0], step = walk->columns.strides[0];
     size_t row = row_step == 1 ? transpose(input, step, rows, columns, output) : 0;
@@ -42,7 +42,7 @@ static void copy_plane(const dk_walk *walk, const float *input, float *output) {
 
 void dk_permute_forward(const dk_permute_params *permute, const float *input, const dk_shape *shape,
                         float *output) {
-    const dk_walk walk = dk_walk_plan(shape, permute->strides, permute->strides);
+    const dk_loop_nest walk = dk_walk_plan(shape, permute->strides, permute->strides);
     for (size_t plane = 0; plane < walk.planes; plane++)
         copy_plane(&walk, input + permute->offset + dk_walk_offset(&walk, plane, 0),
                    output + plane * walk.rows.length * walk.columns.length);

@@ -6,24 +6,24 @@
 
 #define DK_WALK_INPUTS 2
 
-typedef struct dk_walk_axis {
+typedef struct dk_loop {
     size_t length;
     int64_t strides[DK_WALK_INPUTS];
-} dk_walk_axis;
+} dk_loop;
 
-typedef struct dk_walk {
-    dk_walk_axis columns, rows;
-    dk_walk_axis outer[DK_MAX_RANK]; /* innermost first */
+typedef struct dk_loop_nest {
+    dk_loop columns, rows;
+    dk_loop outer[DK_MAX_RANK]; /* innermost first */
     int outer_count;
     size_t planes;
-} dk_walk;
+} dk_loop_nest;
 
 /* Merges the axes that both inputs cross evenly, so that rows are as long as they can be. */
-dk_walk dk_walk_plan(const dk_shape *shape, const int64_t *first_strides,
-                     const int64_t *second_strides);
+dk_loop_nest dk_walk_plan(const dk_shape *shape, const int64_t *first_strides,
+                          const int64_t *second_strides);
 
 /* Where a plane starts in one of the inputs. */
-int64_t dk_walk_offset(const dk_walk *walk, size_t plane, int input);
+int64_t dk_walk_offset(const dk_loop_nest *walk, size_t plane, int input);
 
 /* Row-major strides, but 0 along each axis of length 1. */
 void dk_broadcast_strides(const dk_shape *shape, int64_t strides[DK_MAX_RANK]);

@@ -47,7 +47,7 @@ void dk_workspace_free(dk_workspace *workspace) {
     free(workspace);
 }
 
-void *dk_workspace_scratch(dk_workspace *workspace, dk_scratch which, size_t bytes) {
+void *dk_workspace_scratch(dk_workspace *workspace, dk_scratch_use which, size_t bytes) {
     void **memory = &workspace->scratch[which].memory;
     size_t *held = &workspace->scratch[which].bytes;
     if (!*memory || *held < bytes) {

@@ -5,16 +5,16 @@
 #include "ops/product.h"
 
 /* Buffers that one run can hold at the same time. */
-typedef enum dk_scratch {
+typedef enum dk_scratch_use {
     DK_SCRATCH_METHOD,
     DK_SCRATCH_SUMS,
     DK_SCRATCH_ONEDNN,
     DK_SCRATCH_COUNT
-} dk_scratch;
+} dk_scratch_use;
 
 /* At least `bytes`, aligned and uninitialised, until the next call for the same buffer. NULL when
  * memory runs out. */
-void *dk_workspace_scratch(dk_workspace *workspace, dk_scratch which, size_t bytes);
+void *dk_workspace_scratch(dk_workspace *workspace, dk_scratch_use which, size_t bytes);
 
 int dk_workspace_threads(const dk_workspace *workspace);
 

@@ -9,7 +9,7 @@
 /* Tiles of weights leave room for at least this many rows. */
 #define USUAL_ROWS 128
 
-size_t dk_tile_padded(const dk_tile *tile, dk_axis axis) {
+size_t dk_tile_padded(const dk_tile *tile, dk_tile_axis axis) {
     return dk_round_up(tile->count[axis], DK_GPU_BLOCK);
 }
 
@@ -100,7 +100,7 @@ dk_gather_arguments dk_operand_gather(const dk_operand *operand, const dk_tile *
     };
 }
 
-static size_t steps_along(const dk_tiling *tiling, dk_axis axis) {
+static size_t steps_along(const dk_tiling *tiling, dk_tile_axis axis) {
     return dk_divide_up(tiling->size[axis], tiling->step[axis]);
 }
 
@@ -113,13 +113,13 @@ size_t dk_tile_count(const dk_tiling *tiling) {
     return steps_along(tiling, DK_ROWS) * dk_tiles_per_row_step(tiling);
 }
 
-static void place_tile(const dk_tiling *tiling, dk_axis axis, size_t step, dk_tile *tile) {
+static void place_tile(const dk_tiling *tiling, dk_tile_axis axis, size_t step, dk_tile *tile) {
     tile->first[axis] = step * tiling->step[axis];
     tile->count[axis] = DK_MIN(tiling->step[axis], tiling->size[axis] - tile->first[axis]);
 }
 
 dk_tile dk_tile_at(const dk_tiling *tiling, size_t index) {
-    static const dk_axis fastest_first[] = {DK_DEPTH, DK_COLUMNS, DK_GROUPS, DK_ROWS};
+    static const dk_tile_axis fastest_first[] = {DK_DEPTH, DK_COLUMNS, DK_GROUPS, DK_ROWS};
     dk_tile tile = {0};
     for (size_t i = 0; i < DK_COUNT(fastest_first); i++) {
         const size_t steps = steps_along(tiling, fastest_first[i]);
@@ -147,7 +147,7 @@ static bool reach_fits(const dk_tiling *tiling, const dk_operand *operand, size_
     return true;
 }
 
-static bool halve(dk_tiling *tiling, dk_axis axis) {
+static bool halve(dk_tiling *tiling, dk_tile_axis axis) {
     if (tiling->step[axis] == 1)
         return false;
     tiling->step[axis] = dk_divide_up(tiling->step[axis], 2);
@@ -162,11 +162,11 @@ static void fit_reach(dk_tiling *tiling, const dk_operand *operand, size_t budge
 }
 
 static void fit_packed_tile(dk_tiling *tiling, size_t budget) {
-    for (dk_axis axis = DK_GROUPS; axis < DK_AXES; axis++)
+    for (dk_tile_axis axis = DK_GROUPS; axis < DK_AXES; axis++)
         tiling->step[axis] = DK_MIN(tiling->size[axis], axis == DK_GROUPS ? MAX_GROUPS : MAX_SIDE);
     while (!packed_tile_fits(tiling, budget)) {
-        dk_axis longest = DK_ROWS;
-        for (dk_axis axis = DK_COLUMNS; axis < DK_AXES; axis++)
+        dk_tile_axis longest = DK_ROWS;
+        for (dk_tile_axis axis = DK_COLUMNS; axis < DK_AXES; axis++)
             if (tiling->step[axis] > tiling->step[longest])
                 longest = axis;
         if (!halve(tiling, DK_GROUPS) && !halve(tiling, longest))

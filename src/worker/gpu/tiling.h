@@ -7,7 +7,7 @@
 #include "base/conv.h"
 #include "worker/gpu/arguments.h"
 
-typedef enum dk_axis { DK_GROUPS, DK_ROWS, DK_COLUMNS, DK_DEPTH, DK_AXES } dk_axis;
+typedef enum dk_tile_axis { DK_GROUPS, DK_ROWS, DK_COLUMNS, DK_DEPTH, DK_AXES } dk_tile_axis;
 
 typedef struct dk_tile {
     size_t first[DK_AXES], count[DK_AXES];
@@ -17,7 +17,7 @@ typedef struct dk_tile {
 typedef struct dk_operand {
     dk_conv conv;        /* of which out_c is unused */
     size_t group_pixels; /* not 0 when groups are runs of pixels, as in weights */
-    dk_axis pixel_axis, term_axis;
+    dk_tile_axis pixel_axis, term_axis;
     const void *values;
     bool int16; /* else four bytes an element */
 } dk_operand;
@@ -49,7 +49,7 @@ size_t dk_tile_count(const dk_tiling *tiling);
 size_t dk_tiles_per_row_step(const dk_tiling *tiling);
 dk_tile dk_tile_at(const dk_tiling *tiling, size_t index);
 
-size_t dk_tile_padded(const dk_tile *tile, dk_axis axis);
+size_t dk_tile_padded(const dk_tile *tile, dk_tile_axis axis);
 size_t dk_packed_elements(const dk_operand *operand, const dk_tile *tile);
 dk_reach dk_operand_reach(const dk_operand *operand, const dk_tile *tile);
 /* For a source that holds the operand's reach. */

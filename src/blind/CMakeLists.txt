@@ -1,4 +1,0 @@
-# The set-up loops over weights are plain C, left to the vectoriser.
-add_compile_options($<$<NOT:$<CONFIG:Debug>>:-O3>)
-pkg_check_modules(GCRYPT REQUIRED IMPORTED_TARGET libgcrypt>=1.10)
-dk_layer(blind dk_ops OpenSSL::Crypto PkgConfig::GCRYPT)

@@ -1,0 +1,1 @@
+dk_layer(infer dk_linear)

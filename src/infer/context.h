@@ -1,0 +1,42 @@
+/* The executor: one thread's memory, and one batch through the graph. */
+#ifndef DK_INFER_CONTEXT_H
+#define DK_INFER_CONTEXT_H
+
+#include "infer/layer.h"
+
+typedef struct dk_context {
+    const dk_schedule *schedule;
+    const dk_layer *layers; /* one for each step */
+    dk_offloader offloader; /* set up by the session, if anything is offloaded */
+    double most_nats;       /* that any one sample has leaked */
+    const char *complaint;  /* of the first node that met a bad value, or NULL */
+
+    size_t first_sample; /* of those that the running step takes */
+    float *arena, *product, *row;
+    void *scratch; /* of kept layers */
+    size_t product_floats, row_floats, scratch_bytes;
+    dk_extent *extents;
+    dk_clear *items;
+    float *unscales; /* of each item of a tiled layer */
+    double *nats;
+    const float **inputs;
+    dk_workspace *workspace;
+} dk_context;
+
+/* Release the context whatever the result. Neither touches the offloader. */
+DK_MUST_USE dk_status dk_context_init(dk_context *context, const dk_schedule *schedule,
+                                      const dk_layer *layers);
+void dk_context_release(dk_context *context);
+
+/* Where the samples of an activation are, end to end. */
+float *dk_context_value(const dk_context *context, int value);
+
+/* Runs the first `samples` of the graph's input. Either flag stops it between steps. */
+DK_MUST_USE dk_status dk_context_run(dk_context *context, size_t samples,
+                                     const atomic_bool *cancelled, const atomic_bool *failed);
+/* Fails if the context has a complaint. A run goes on after a bad value, so that workers see no
+ * sign.
+ */
+DK_MUST_USE dk_status dk_context_complain(const dk_context *context);
+
+#endif

@@ -1,0 +1,266 @@
+#include "infer/plan.h"
+
+#include "base/memory.h"
+#include "infer/arena.h"
+#include "linear/cost.h"
+#include "offload/offload.h"
+#include "ops/direct.h"
+
+#define MEGABYTE ((size_t)1 << 20)
+
+/* Small models send several virtual batches in one exchange, up to about the size of a cache. */
+#define MOST_DEPTH 16
+#define BATCH_FLOATS ((size_t)1 << 20)
+
+/* The program, its libraries, stacks, and a photo being decoded. */
+#define FIXED_BYTES (20 * MEGABYTE)
+
+/* Under --trusted-memory, a larger matrix passes through in tiles of output channels. */
+#define TILE_WEIGHTS ((size_t)3 << 20)
+
+size_t dk_step_product_floats(const dk_step *step, size_t batch) {
+    const dk_conv *conv = &step->node->linear.conv;
+    const size_t items = batch * step->node->linear.items;
+    const size_t row = (size_t)conv->window.out_w * (size_t)conv->out_c;
+    if (step->place == DK_PLACE_WORKERS)
+        return dk_step_is_tiled(step) ? items * row : 0;
+    return step->by_onednn ? dk_items_at_a_time(conv, items) * dk_conv_outputs(conv)
+                           : DK_MIN(dk_direct_band(conv), items * conv->window.out_h) * row;
+}
+
+static dk_place place_of(const dk_node *node, const dk_options *options) {
+    if (node->op == DK_OP_RESHAPE)
+        return DK_PLACE_NOWHERE;
+    const bool offloaded =
+        node->op == DK_OP_LINEAR && dk_scheme_offloads(options->policy.scheme) &&
+        (options->offload_all ||
+         dk_worth_offloading(&options->policy, &node->linear.conv, node->linear.items, false));
+    return offloaded ? DK_PLACE_WORKERS : DK_PLACE_TRUSTED;
+}
+
+static size_t tile_rows_of(const dk_node *node, const dk_options *options) {
+    if (node->op != DK_OP_LINEAR)
+        return 0;
+    const dk_conv *conv = &node->linear.conv;
+    const size_t rows = (size_t)conv->out_c;
+    const bool tiled = options->trusted_memory && !options->policy.scheme->stock &&
+                       conv->groups == 1 && dk_conv_outputs(conv) == rows;
+    return tiled ? DK_MIN(rows, DK_MAX(TILE_WEIGHTS / dk_conv_terms(conv), 1)) : rows;
+}
+
+static bool windows_touch_input(int inputs, int outputs, int kernel, int stride, int pad) {
+    return pad < kernel && (outputs - 1) * stride - pad < inputs;
+}
+
+static bool pool_fits(const dk_node *linear, const dk_node *pool) {
+    if (linear->op != DK_OP_LINEAR || pool->op != DK_OP_POOL || pool->inputs[0] != linear->output)
+        return false;
+    const dk_conv *conv = &linear->linear.conv;
+    const dk_window *w = &pool->pool.window;
+    return !pool->pool.average && pool->pool.channels == (size_t)conv->out_c &&
+           w->in_h == conv->window.out_h && w->in_w == conv->window.out_w && w->dilation_h == 1 &&
+           w->dilation_w == 1 &&
+           windows_touch_input(w->in_h, w->out_h, w->kernel_h, w->stride_h, w->pad_top) &&
+           windows_touch_input(w->in_w, w->out_w, w->kernel_w, w->stride_w, w->pad_left);
+}
+
+/* Sets the last step that reads each root value. */
+static void place_steps(dk_schedule *schedule, const dk_options *options, int *last_use) {
+    const dk_graph *graph = schedule->graph;
+    for (int v = 0; v < graph->value_count; v++) {
+        schedule->homes[v].root = v;
+        last_use[v] = -1;
+    }
+    for (int i = 0; i < graph->node_count; i++) {
+        const dk_node *node = &graph->nodes[i];
+        schedule->steps[i] = (dk_step){.node = node,
+                                       .place = place_of(node, options),
+                                       .by_onednn = node->op == DK_OP_LINEAR &&
+                                                    !dk_scheme_offloads(options->policy.scheme) &&
+                                                    !dk_direct_is_fastest(&node->linear.conv),
+                                       .tile_rows = tile_rows_of(node, options)};
+        if (node->op == DK_OP_RESHAPE)
+            schedule->homes[node->output].root = schedule->homes[node->inputs[0]].root;
+        for (int j = 0; j < node->input_count; j++)
+            last_use[schedule->homes[node->inputs[j]].root] = i;
+    }
+    for (size_t i = 0; i < graph->output_count; i++)
+        if (graph->outputs[i].value != DK_NO_VALUE)
+            last_use[schedule->homes[graph->outputs[i].value].root] = graph->node_count;
+    for (int i = 1; i < graph->node_count; i++) {
+        const dk_node *node = &graph->nodes[i];
+        if (pool_fits(node - 1, node) && last_use[node->inputs[0]] == i) {
+            schedule->steps[i - 1].pool = node;
+            schedule->steps[i].place = DK_PLACE_FUSED;
+        }
+    }
+}
+
+double dk_node_multiplies(const dk_node *node) {
+    if (node->op == DK_OP_LINEAR)
+        return dk_conv_multiplies(&node->linear.conv) * (double)node->linear.items;
+    if (node->op != DK_OP_MATMUL && node->op != DK_OP_ATTENTION)
+        return 0;
+    const dk_matmul_params *p = node->matmul;
+    return (double)(dk_shape_elements(&p->stack) * p->rows) * (double)p->columns *
+           (double)(p->terms + p->width);
+}
+
+static void count_work(dk_schedule *schedule, int *writer) {
+    for (int v = 0; v < schedule->graph->value_count; v++)
+        writer[v] = -1;
+    for (int i = 0; i < schedule->graph->node_count; i++) {
+        const dk_step *step = &schedule->steps[i];
+        const double multiplies = dk_node_multiplies(step->node);
+        schedule->multiplies += multiplies;
+        if (step->node->op != DK_OP_LINEAR)
+            continue;
+        const dk_linear_params *linear = &step->node->linear;
+        writer[dk_step_output(step)] = i;
+        if (step->place != DK_PLACE_WORKERS)
+            continue;
+        schedule->offloaded_layers += dk_divide_up((size_t)linear->conv.out_c, step->tile_rows);
+        schedule->offloaded_multiplies += multiplies;
+        schedule->most_items = DK_MAX(schedule->most_items, linear->items);
+
+        const int input = schedule->homes[step->node->inputs[0]].root;
+        dk_home *home = &schedule->homes[input];
+        if (writer[input] < 0 || home->measured_items)
+            continue;
+        const dk_linear_params *before = &schedule->graph->nodes[writer[input]].linear;
+        if (before->items == linear->items && before->conv.out_c == linear->conv.in_c) {
+            home->measured_items = linear->items;
+            home->measured_channels = (size_t)linear->conv.in_c;
+            home->extent_offset = schedule->extents;
+            schedule->extents += linear->items;
+        }
+    }
+}
+
+/* Bytes of trusted memory. */
+typedef struct needs {
+    size_t held;    /* all the time */
+    size_t scratch; /* by each context */
+    size_t passing; /* while one layer's weights are prepared, which a fault can call for again */
+} needs;
+
+static void size_kept(const dk_schedule *schedule, const dk_step *step, needs *need) {
+    const dk_linear_params *linear = &step->node->linear;
+    const size_t weights = dk_conv_weights(&linear->conv) * sizeof(float);
+    need->held += weights;
+    need->passing = DK_MAX(need->passing, linear->stored ? weights : 0);
+    need->scratch =
+        DK_MAX(need->scratch, dk_step_product_floats(step, schedule->batch) * sizeof(float));
+}
+
+static void widen(dk_link_capacity *capacity, size_t request_bytes, size_t reply_bytes) {
+    capacity->request_bytes = DK_MAX(capacity->request_bytes, request_bytes);
+    capacity->reply_bytes = DK_MAX(capacity->reply_bytes, reply_bytes);
+}
+
+static void size_offloaded(dk_schedule *schedule, const dk_worker_list *worker_list,
+                           const dk_step *step, needs *need) {
+    const dk_policy *policy = &worker_list->policy;
+    const dk_linear_params *linear = &step->node->linear;
+    const dk_conv *conv = &linear->conv;
+    const size_t shares = dk_policy_domains(policy, policy->k);
+    const size_t items = schedule->batch * linear->items;
+    const dk_share_layout layout = dk_policy_layout(policy, conv, items);
+    const size_t in = layout.items * dk_conv_inputs(&layout.conv) * sizeof(float);
+    const size_t out = layout.items * dk_conv_outputs(&layout.conv) * sizeof(float);
+    const size_t rounds = DK_MIN(dk_divide_up(items, layout.inputs), DK_MAX_ROUNDS);
+    const size_t per_round = policy->accept_leak ? shares : 1;
+    widen(&schedule->capacity, rounds * per_round * in, rounds * per_round * out);
+    widen(&schedule->least_capacity, per_round * in, per_round * out);
+
+    dk_conv one_tile = *conv;
+    one_tile.out_c = (int)step->tile_rows;
+    const dk_layer_cost cost = policy->scheme->cost(policy, &one_tile);
+    const size_t row = DK_MAX((size_t)conv->window.in_w * (size_t)conv->in_c,
+                              (size_t)conv->window.out_w * (size_t)conv->out_c) *
+                       sizeof(float);
+    size_t scratch = 4 * shares * row + rounds * sizeof(dk_round) + cost.scratch_bytes;
+    /* Unlike a local worker's, a remote worker's shares and replies are in our own memory. */
+    scratch += worker_list->count > worker_list->locals ? rounds * shares * (in + out) : 0;
+
+    scratch += dk_step_is_tiled(step) ? items * dk_conv_outputs(conv) * sizeof(float) : 0;
+    need->scratch = DK_MAX(need->scratch, scratch);
+
+    const size_t copies = (linear->stored != NULL) + policy->hidden_weights;
+    need->passing =
+        DK_MAX(need->passing, copies * dk_conv_weights(&one_tile) * sizeof(float) +
+                                  dk_conv_weight_bytes(&one_tile, policy->scheme->numbers));
+    need->held += dk_divide_up((size_t)conv->out_c, step->tile_rows) * cost.held_bytes;
+}
+
+/* Sets the links' capacity and the memory estimate for the schedule's batch and contexts. */
+static void size_up(dk_schedule *schedule, const dk_worker_list *worker_list) {
+    needs need = {.held = FIXED_BYTES + schedule->graph->constant_bytes};
+    schedule->capacity = schedule->least_capacity = (dk_link_capacity){0};
+    for (int i = 0; i < schedule->graph->node_count; i++) {
+        const dk_step *step = &schedule->steps[i];
+        if (step->place == DK_PLACE_WORKERS)
+            size_offloaded(schedule, worker_list, step, &need);
+        else if (step->node->op == DK_OP_LINEAR)
+            size_kept(schedule, step, &need);
+    }
+    const size_t arena = dk_arena_floats(schedule) * sizeof(float);
+    schedule->trusted_bytes =
+        need.held + schedule->contexts * (arena + need.scratch + need.passing);
+}
+
+/* Gives up depth first, then contexts, then K. */
+static dk_status limit_memory(dk_schedule *schedule, const dk_options *options,
+                              dk_worker_list *worker_list, bool in_order) {
+    size_t *k = &worker_list->policy.k;
+    size_t depth =
+        DK_MIN(1 + BATCH_FLOATS / (*k * (schedule->arena_floats + schedule->passing_floats) + 1),
+               MOST_DEPTH);
+    /* While one context waits for the workers, another has the core. */
+    schedule->contexts = options->threads * (schedule->offloaded_layers ? 2 : 1);
+    if (in_order)
+        depth = schedule->contexts = 1;
+    for (;;) {
+        const size_t samples = schedule->graph->samples;
+        schedule->batch = samples ? DK_MIN(*k * depth, samples) : *k * depth;
+        size_up(schedule, worker_list);
+        if (!options->trusted_memory || schedule->trusted_bytes <= options->trusted_memory)
+            return DK_OK;
+        if (depth > 1)
+            depth /= 2;
+        else if (schedule->contexts > 1)
+            schedule->contexts--;
+        else if (*k > 1 && !options->policy.k)
+            --*k;
+        else
+            return dk_fail(DK_ERR_INPUT,
+                           "with K = %zu this model needs %zuM of trusted memory; raise "
+                           "--trusted-memory%s",
+                           *k, dk_divide_up(schedule->trusted_bytes, MEGABYTE),
+                           *k > 1 ? " or lower -k" : "");
+    }
+}
+
+dk_status dk_schedule_make(const dk_graph *graph, const dk_options *options,
+                           dk_worker_list *worker_list, bool in_order, dk_schedule *schedule) {
+    const size_t values = (size_t)graph->value_count + 1;
+    *schedule = (dk_schedule){.graph = graph,
+                              .steps = calloc((size_t)graph->node_count + 1, sizeof(dk_step)),
+                              .homes = calloc(values, sizeof(dk_home))};
+    DK_AUTO_FREE int *last_use = dk_alloc(values, sizeof(int));
+    DK_AUTO_FREE int *scratch = dk_alloc(values, sizeof(int));
+    if (!schedule->steps || !schedule->homes || !last_use || !scratch)
+        return dk_fail_memory();
+    place_steps(schedule, options, last_use);
+    count_work(schedule, scratch);
+    if (schedule->offloaded_layers > DK_MAX_LAYERS)
+        return dk_fail(DK_ERR_INPUT, "at most %d layers can be offloaded", DK_MAX_LAYERS);
+    dk_lay_out_arena(schedule, last_use, scratch);
+    return limit_memory(schedule, options, worker_list, in_order);
+}
+
+void dk_schedule_release(dk_schedule *schedule) {
+    free(schedule->steps);
+    free(schedule->homes);
+    *schedule = (dk_schedule){0};
+}

@@ -1,0 +1,1 @@
+dk_layer(linear dk_offload)

@@ -1,0 +1,15 @@
+/* Which linear layers are worth offloading. */
+#ifndef DK_LINEAR_COST_H
+#define DK_LINEAR_COST_H
+
+#include "offload/options.h"
+
+/* Whether computing a layer here would cost more than blinding, unblinding and checking it, and
+ * sending its weights if they are `changing`. */
+bool dk_worth_offloading(const dk_policy *policy, const dk_conv *conv, size_t items, bool changing);
+void dk_notify_nothing_offloaded(const dk_options *options);
+
+/* How many items of a kept layer oneDNN computes at a time. */
+size_t dk_items_at_a_time(const dk_conv *conv, size_t items);
+
+#endif

@@ -1,0 +1,200 @@
+#include "scheme/passes.h"
+
+#include "base/memory.h"
+#include "base/phase.h"
+#include "scheme/vector_field.h"
+
+#define PARTS (DK_CHECK_BLOCK / DK_LANES)
+#define ODD (DK_CHECK_BLOCK / 2)
+
+typedef struct block {
+    vu32 parts[PARTS];
+} block;
+
+/* `challenges` are each row's, and `sums` those of this block of channels. */
+DK_INLINE void tally_blocks(const block *integers, size_t rows, size_t parts,
+                            const int32_t *const *challenges, size_t entry, uint64_t *sums) {
+    DK_UNROLL for (size_t part = 0; part < parts; part++) {
+        DK_UNROLL for (size_t i = 0; i < DK_CHECKS; i++) {
+            uint64_t *at = sums + i * DK_CHECK_BLOCK + part * DK_LANES / 2;
+            vu64 even = (vu64)vu32_load(at, DK_LANES), odd = (vu64)vu32_load(at + ODD, DK_LANES);
+            DK_UNROLL for (size_t n = 0; n < rows; n++) {
+                const vu64 values = (vu64)integers[n].parts[part];
+                const vu64 factor =
+                    (vu64)vu32_splat((uint32_t)challenges[n][entry * DK_CHECKS + i]);
+                even += multiply_signed(values, factor);
+                odd += multiply_signed(values >> 32, factor);
+                DK_SETTLE(even);
+                DK_SETTLE(odd);
+            }
+            vu32_store(at, (vu32)even, DK_LANES);
+            vu32_store(at + ODD, (vu32)odd, DK_LANES);
+        }
+    }
+}
+
+static const int32_t *challenges_of(const dk_tally *tally, size_t input) {
+    return tally->first_entry ? tally->challenges + input * tally->entries * DK_CHECKS : NULL;
+}
+
+/* Masks or unmasks a cache line of each row, and keeps the integers. */
+DK_INLINE void sweep_line(const dk_pass_row *rows, size_t count, const uint32_t *mask, size_t at,
+                          bool masking, block *integers) {
+    block masks;
+    DK_UNROLL for (size_t part = 0; part < PARTS; part++) {
+        const uint32_t *word = mask + at + part * DK_LANES;
+        masks.parts[part] =
+            masking ? lifted(vu32_load(word, DK_LANES)) : least_reply(load_reduced(word, DK_LANES));
+    }
+    if (!masking)
+        dk_fetch_ahead(mask + at);
+    DK_UNROLL for (size_t n = 0; n < count; n++) {
+        const uint32_t *from = (const uint32_t *)rows[n].from + at;
+        uint32_t *to = (uint32_t *)rows[n].to + at;
+        dk_fetch_ahead(from);
+        if (masking)
+            dk_fetch_ahead(to);
+        DK_UNROLL for (size_t part = 0, i = 0; part < PARTS; part++, i += DK_LANES) {
+            const vu32 value = integers[n].parts[part] =
+                masking ? (vu32)vf32_round((vf32)vu32_load(from + i, DK_LANES) * rows[n].scale)
+                        : unmasked(load_reduced(from + i, DK_LANES), masks.parts[part]);
+            vu32_store(to + i, masking ? reduced(value + masks.parts[part]) : value, DK_LANES);
+        }
+    }
+}
+
+DK_INLINE void sweep_group(const dk_pass *pass, const dk_pass_row *given, size_t count,
+                           bool masking) {
+    const dk_tally tally = pass->tally;
+    const uint32_t *mask = pass->mask;
+    const size_t slot_sums = dk_slot_sums(tally.channels);
+    volatile sig_atomic_t *phase = &dk_current_phase;
+    const sig_atomic_t outer_phase = *phase;
+    dk_pass_row rows[DK_PASS_GROUP];
+    const int32_t *challenges[DK_PASS_GROUP];
+    DK_UNROLL for (size_t n = 0; n < count; n++) {
+        rows[n] = given[n];
+        challenges[n] = challenges_of(&tally, rows[n].input);
+    }
+    for (size_t p = 0, at = 0; p < tally.pixels; p++) {
+        const size_t first = tally.first_entry ? tally.first_entry[p] : 0;
+        const size_t entries = tally.first_entry ? tally.first_entry[p + 1] - first : 0;
+        const size_t end = at + tally.channels;
+        block integers[DK_PASS_GROUP];
+        /* The usual pixel has a loop of its own. */
+        for (uint64_t *sums = entries == 1 ? tally.sums + tally.slots[first] * slot_sums : NULL;
+             sums && at < end; at += DK_CHECK_BLOCK, sums += dk_slot_sums(1)) {
+            sweep_line(rows, count, mask, at, masking, integers);
+            *phase = DK_PHASE_CHECKING;
+            tally_blocks(integers, count, PARTS, challenges, first, sums);
+            *phase = outer_phase;
+        }
+        for (size_t offset = 0; at < end; at += DK_CHECK_BLOCK, offset += dk_slot_sums(1)) {
+            sweep_line(rows, count, mask, at, masking, integers);
+            for (size_t e = first; e < first + entries; e++) {
+                *phase = DK_PHASE_CHECKING;
+                tally_blocks(integers, count, PARTS, challenges, e,
+                             tally.sums + tally.slots[e] * slot_sums + offset);
+                *phase = outer_phase;
+            }
+        }
+    }
+}
+
+DK_INLINE void sweep(const dk_pass *pass, bool masking) {
+    size_t n = 0;
+    for (; n + DK_PASS_GROUP <= pass->count; n += DK_PASS_GROUP)
+        sweep_group(pass, pass->rows + n, DK_PASS_GROUP, masking);
+    for (; n + 2 <= pass->count; n += 2)
+        sweep_group(pass, pass->rows + n, 2, masking);
+    if (n < pass->count)
+        sweep_group(pass, pass->rows + n, 1, masking);
+}
+
+/* For channels that do not fill whole blocks. What lies past a pixel meets filters of zero. */
+static void tally_row(const dk_tally *tally, size_t input, const int32_t *integers) {
+    DK_IN_PHASE(DK_PHASE_CHECKING);
+    const dk_tally t = *tally;
+    const int32_t *challenges = challenges_of(tally, input);
+    for (size_t c = 0; t.first_entry && c < t.channels; c += DK_LANES) {
+        uint64_t *sums = t.sums + dk_sum_index(0, c);
+        for (size_t p = 0, e = 0; p < t.pixels; p++) {
+            const block values = {{vu32_load(integers + p * t.channels + c, DK_LANES)}};
+            for (; e < t.first_entry[p + 1]; e++)
+                tally_blocks(&values, 1, 1, &challenges, e,
+                             sums + t.slots[e] * dk_slot_sums(t.channels));
+        }
+    }
+}
+
+static void mask(const dk_pass *pass) {
+    if (pass->tally.channels % DK_CHECK_BLOCK == 0) {
+        sweep(pass, true);
+        return;
+    }
+    const size_t length = pass->tally.pixels * pass->tally.channels;
+    const uint32_t *masks = pass->mask;
+    int32_t *integers = pass->spare;
+    for (size_t n = 0; n < pass->count; n++) {
+        const dk_pass_row row = pass->rows[n];
+        DK_FOR_VECTORS(at, lanes, length, {
+            const vu32 value =
+                (vu32)vf32_round(vf32_load((const float *)row.from + at, lanes) * row.scale);
+            vu32_store(integers + at, value, lanes);
+            vu32_store((uint32_t *)row.to + at,
+                       reduced(value + lifted(vu32_load(masks + at, lanes))), lanes);
+        });
+        tally_row(&pass->tally, row.input, integers);
+    }
+}
+
+static void unmask(const dk_pass *pass) {
+    if (pass->tally.channels % DK_CHECK_BLOCK == 0) {
+        sweep(pass, false);
+        return;
+    }
+    const size_t length = pass->tally.pixels * pass->tally.channels;
+    const uint32_t *masks = pass->mask;
+    for (size_t n = 0; n < pass->count; n++) {
+        const dk_pass_row row = pass->rows[n];
+        DK_FOR_VECTORS(at, lanes, length, {
+            const vu32 reply = load_reduced((const uint32_t *)row.from + at, lanes);
+            vu32_store((int32_t *)row.to + at,
+                       unmasked(reply, least_reply(vu32_load(masks + at, lanes))), lanes);
+        });
+        tally_row(&pass->tally, row.input, row.to);
+    }
+}
+
+/* Of a 64-bit product, the two cross terms count only in their low words. */
+static void dot(const uint64_t *sums, const uint64_t *filters, size_t count,
+                uint64_t totals[DK_CHECKS]) {
+    vu64 low[DK_CHECKS] = {0};
+    vu32 cross[DK_CHECKS] = {0};
+    for (size_t at = 0; at < count; at += (size_t)DK_CHECKS * DK_CHECK_BLOCK) {
+        DK_UNROLL for (size_t i = 0; i < (size_t)DK_CHECKS * DK_CHECK_BLOCK; i += DK_LANES / 2) {
+            const vu32 a = vu32_load(sums + at + i, DK_LANES);
+            const vu32 b = vu32_load(filters + at + i, DK_LANES);
+            low[i / DK_CHECK_BLOCK] += multiply_unsigned((vu64)a, (vu64)b);
+            cross[i / DK_CHECK_BLOCK] += a * swap_words(b);
+        }
+    }
+    for (size_t i = 0; i < DK_CHECKS; i++)
+        totals[i] = sum_wide_lanes(low[i] + ((vu64)(cross[i] + swap_words(cross[i])) << 32));
+}
+
+static void weigh(const int16_t *weights, const int32_t challenges[DK_CHECKS], size_t first,
+                  size_t count, uint64_t *filters) {
+    size_t c = 0;
+    for (; first % DK_CHECK_BLOCK == 0 && c + DK_CHECK_BLOCK <= count; c += DK_CHECK_BLOCK) {
+        block wide;
+        DK_UNROLL for (size_t part = 0; part < PARTS; part++) wide.parts[part] =
+            (vu32)vi32_load_shorts(weights + c + part * DK_LANES);
+        tally_blocks(&wide, 1, PARTS, &challenges, 0, filters + (first + c) * DK_CHECKS);
+    }
+    for (; c < count; c++)
+        for (size_t i = 0; i < DK_CHECKS; i++)
+            filters[dk_sum_index(i, first + c)] += (uint64_t)((int64_t)weights[c] * challenges[i]);
+}
+
+const dk_pass_kernels DK_SIMD_NAME(dk_pass_kernels) = {mask, unmask, dot, weigh};

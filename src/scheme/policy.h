@@ -1,0 +1,68 @@
+/* Which settings keep the privacy promise, and what each one lets workers learn. */
+#ifndef DK_SCHEME_POLICY_H
+#define DK_SCHEME_POLICY_H
+
+#include <stdbool.h>
+
+#include "scheme/scheme.h"
+
+/* Differences of smaller integers are invertible mod DK_MODULUS, which the code relies on. */
+#define DK_MAX_SHARES 100
+
+/* The most that `gaussian` may leak of one element, in nats, and still count as private. */
+#define DK_MOST_LEAKAGE 1e-3
+
+typedef enum dk_verify { DK_VERIFY_FREIVALDS, DK_VERIFY_REDUNDANCY, DK_VERIFY_NONE } dk_verify;
+
+/* In the order of the enum, and ended by NULL. */
+extern const char *const dk_verify_names[];
+
+struct dk_policy {
+    const dk_scheme *scheme;
+    dk_verify verify;
+    size_t k;         /* inputs in a virtual batch */
+    size_t collusion; /* domains that may pool what they see */
+    double sigma, mu;
+    bool accept_leak;
+    bool hidden_weights;
+    bool training;
+};
+
+/* The policy of a run that offloads no layer. */
+dk_policy dk_policy_without_workers(const dk_policy *policy);
+/* The policy of input gradients. */
+dk_policy dk_policy_backward(const dk_policy *policy);
+
+/* The scheme's, but DK_NUMBERS_SHARED when workers get shares of the weights. */
+dk_numbers dk_policy_weight_numbers(const dk_policy *policy);
+
+/* Whether the shares carry normal noise of `sigma` and `mu`. */
+static inline bool dk_policy_is_noisy(const dk_policy *policy) {
+    return policy->scheme->masking == DK_MASKING_NORMAL;
+}
+
+/* The first round of `inputs` inputs, in virtual batches of at most `policy->k`. */
+dk_share_layout dk_policy_layout(const dk_policy *policy, const dk_conv *conv, size_t inputs);
+
+/* The shares that `inputs` inputs become. */
+size_t dk_policy_shares(const dk_policy *policy, size_t inputs);
+
+/* The domains that a virtual batch of `inputs` needs. */
+size_t dk_policy_domains(const dk_policy *policy, size_t inputs);
+
+/* The domains on which every product is offloaded: in training, weight gradients can take more. */
+size_t dk_policy_domains_wanted(const dk_policy *policy, size_t inputs);
+
+/* The largest virtual batch that is private on so many domains; 0 if none is. */
+size_t dk_policy_largest_k(const dk_policy *policy, size_t domains);
+
+/* Whether up to `collusion` domains could recover inputs. */
+bool dk_policy_leaks(const dk_policy *policy, size_t domains);
+
+/* DK_ERR_USAGE for a setting that cannot run, DK_ERR_PRIVACY for a leak that was not accepted. */
+DK_MUST_USE dk_status dk_policy_admit(const dk_policy *policy, size_t domains);
+
+/* One sentence on what workers can learn. */
+void dk_policy_describe(const dk_policy *policy, size_t domains, char *text, size_t capacity);
+
+#endif

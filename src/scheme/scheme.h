@@ -1,0 +1,128 @@
+/* A scheme is one constant table of facts and functions. Code outside this folder reads the table,
+ * and never asks which scheme it has. */
+#ifndef DK_SCHEME_SCHEME_H
+#define DK_SCHEME_SCHEME_H
+
+#include <jansson.h>
+#include <stdbool.h>
+
+#include "base/conv.h"
+
+typedef struct dk_policy dk_policy;
+typedef struct dk_blinder dk_blinder;
+typedef struct dk_blind_layer dk_blind_layer;
+typedef struct dk_round dk_round;
+typedef struct dk_noise dk_noise;
+typedef struct dk_result_row dk_result_row;
+
+typedef void dk_result_fn(void *user, const dk_result_row *row);
+
+/* What hides an input in its share. */
+typedef enum dk_masking { DK_MASKING_NONE, DK_MASKING_NORMAL, DK_MASKING_UNIFORM } dk_masking;
+
+/* How weight gradients are offloaded. */
+typedef enum dk_gradient_code {
+    DK_GRADIENTS_NONE,
+    DK_GRADIENTS_FLOAT,  /* gaussian/float_gradient.h: workers see the output gradients */
+    DK_GRADIENTS_MODULAR /* exact/gradient.h: both operands are secret */
+} dk_gradient_code;
+
+/* What one round sends to each of its workers. */
+typedef struct dk_share_layout {
+    dk_conv conv;  /* the layer as workers see it, which is the same for any count of inputs */
+    size_t inputs; /* that the round takes, of those offered */
+    size_t items;  /* of `conv`, in one share */
+} dk_share_layout;
+
+/* What a layer costs the trusted side. */
+typedef struct dk_layer_cost {
+    double nanoseconds;   /* to blind, unblind and check one item, on a typical core */
+    size_t held_bytes;    /* for as long as the layer lives */
+    size_t scratch_bytes; /* in each thread, beside a few rows of each share */
+} dk_layer_cost;
+
+/* What a session has measured, for a scheme's part of the report. */
+typedef struct dk_run_figures {
+    size_t domains;
+    double leakage_per_element, leakage_per_input; /* nats */
+    double tolerance, gradient_tolerance;          /* the loosest of any check in floats */
+    double running_cpu, stocking_cpu, stocking_cpu_while_running;
+} dk_run_figures;
+
+typedef struct dk_scheme {
+    const char *name;
+    unsigned id; /* in the rank protocol; never changes */
+    /* A client that asks for a scheme accepts any of at least its strength. */
+    int strength;
+
+    /* ---- Privacy ---- */
+
+    dk_masking masking;
+    /* The shares of a virtual batch carry the same noise, so they must go to different domains. */
+    bool mixes;
+    bool can_hide_weights;
+    /* The shares that `inputs` inputs become. */
+    size_t (*shares)(const dk_policy *policy, size_t inputs);
+    /* Whether up to M domains learn nothing of the data, given one share each if the scheme mixes.
+     * A scheme that leaves this out is never private. */
+    bool (*is_private)(const dk_policy *policy);
+    /* Appends what workers learn, on the same condition. */
+    void (*describe)(const dk_policy *policy, char *text, size_t capacity);
+    /* Optional. Appends settings that make the scheme private, each followed by ", ". Returns false
+     * if there are none. */
+    bool (*suggest)(const dk_policy *policy, char *text, size_t capacity);
+    /* Optional. Refuses settings that the scheme cannot run, with DK_ERR_USAGE. */
+    dk_status (*validate)(const dk_policy *policy);
+
+    /* ---- Training ---- */
+
+    dk_gradient_code gradients;
+    /* The scheme of input gradients, if it is another one. */
+    const struct dk_scheme *backward;
+
+    /* ---- Blinding. A scheme without `blind` offloads nothing. ---- */
+
+    dk_numbers numbers;
+    /* Optional. By default a share is one item of the layer itself. */
+    dk_share_layout (*layout)(const dk_policy *policy, const dk_conv *conv, size_t inputs);
+    dk_layer_cost (*cost)(const dk_policy *policy, const dk_conv *conv);
+
+    /* Optional. State that all layers of a session share. `scratch` is a folder, or NULL. */
+    dk_status (*open)(const dk_policy *policy, const char *scratch, void **shared);
+    void (*close)(void *shared);
+
+    /* Draws a layer's checks and other secrets, for the weights as workers get them. */
+    dk_status (*prepare)(dk_blind_layer *layer, const void *weights, dk_noise *noise);
+    /* Optional. Frees the layer's `state`. */
+    void (*release)(dk_blind_layer *layer);
+
+    /* As dk_blind and dk_unblind. */
+    dk_status (*blind)(dk_blinder *blinder, dk_round *round);
+    dk_status (*unblind)(dk_blinder *blinder, dk_round *round, dk_result_fn *take, void *user,
+                         bool *passed);
+    /* Optional. Runs before a round's secrets are wiped. */
+    void (*end_round)(dk_round *round);
+
+    /* Optional. Does the work of `items` items ahead of need, and tells the CPU time that it took.
+     * Such a layer holds its weights, so sending it in tiles would save no memory. */
+    dk_status (*stock)(const dk_blind_layer *layer, size_t items);
+    double (*stocking_seconds)(const dk_blind_layer *layer);
+
+    /* Optional. The scheme's own object in a report, or NULL when memory runs out. */
+    json_t *(*report)(const dk_policy *policy, const dk_run_figures *figures);
+} dk_scheme;
+
+/* Every scheme, and then NULL. */
+extern const dk_scheme *const dk_schemes[];
+
+/* Fails with DK_ERR_USAGE, and lists the names. */
+DK_MUST_USE dk_status dk_scheme_find(const char *name, const dk_scheme **scheme);
+
+/* For options that name none. */
+const dk_scheme *dk_scheme_default(void);
+
+static inline bool dk_scheme_offloads(const dk_scheme *scheme) {
+    return scheme->blind != NULL;
+}
+
+#endif

@@ -1,0 +1,1 @@
+dk_layer(train dk_linear dk_seal)

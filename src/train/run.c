@@ -1,0 +1,179 @@
+/* The loop of training. */
+#include <math.h>
+
+#include "base/clock.h"
+#include "base/memory.h"
+#include "base/phase.h"
+#include "train/checkpoint.h"
+#include "train/random.h"
+
+/* A loss this many times the first step's, or than 1 if that is more, will not come back. */
+#define DIVERGED 1e4
+#define SAVE_SECONDS 60
+#define WORK_PER_SAVE 20 /* keeps slow checkpoints to a twentieth of the time */
+
+static void order_epoch(dk_trainer *trainer, uint64_t epoch) {
+    if (trainer->order_epoch == epoch)
+        return;
+    trainer->order_epoch = epoch;
+    const uint64_t seed = dk_random_for((uint64_t)trainer->recipe.seed, DK_FOR_SHUFFLING, epoch);
+    size_t *order = trainer->order;
+    for (size_t i = 0; i < trainer->data.count; i++) {
+        const size_t other = trainer->recipe.no_shuffle ? i : dk_random(seed, i) % (i + 1);
+        order[i] = other == i ? i : order[other];
+        order[other] = i;
+    }
+}
+
+static dk_batch share_batch(const dk_trainer *trainer, const dk_samples *data,
+                            const size_t *indices, size_t total) {
+    const dk_ranks *ranks = &trainer->network.ranks;
+    const size_t first = dk_ranks_start(ranks, ranks->rank, total);
+    return (dk_batch){.data = data,
+                      .indices = indices + first,
+                      .first = first,
+                      .count = dk_ranks_start(ranks, ranks->rank + 1, total) - first,
+                      .total = total,
+                      .learning = data == &trainer->data,
+                      .seed = (uint64_t)trainer->recipe.seed,
+                      .step = data == &trainer->data ? trainer->step : 0};
+}
+
+static dk_status diverged(dk_trainer *trainer, const char *symptom) {
+    trainer->spoilt = true;
+    return dk_fail(DK_ERR_INPUT,
+                   "training diverged at step %zu: %s; lower --lr, and check the data's scale",
+                   trainer->step + 1, symptom);
+}
+
+static dk_status check_loss(dk_trainer *trainer, double loss) {
+    const double first = trainer->step ? trainer->history[0].loss : loss;
+    if (isfinite(loss) && loss <= DIVERGED * DK_MAX(first, 1))
+        return DK_OK;
+    if (trainer->recipe.seal)
+        return diverged(trainer, "the loss is too large");
+    char symptom[64] = "the loss is not a number";
+    if (!isnan(loss))
+        (void)snprintf(symptom, sizeof symptom, "the loss is %.3g", loss);
+    return diverged(trainer, symptom);
+}
+
+static dk_status save(dk_trainer *trainer) {
+    if (!*trainer->recipe.checkpoint || trainer->step == trainer->saved_step ||
+        trainer->network.ranks.rank != 0)
+        return DK_OK;
+    const dk_times began = dk_times_now();
+    DK_TRY(dk_checkpoint_save(trainer));
+    dk_times_add(&trainer->saving, began);
+    const double now = dk_wall_seconds();
+    trainer->next_save = now + DK_MAX(SAVE_SECONDS, WORK_PER_SAVE * (now - began.wall));
+    return DK_OK;
+}
+
+static bool save_is_due(const dk_trainer *trainer) {
+    const size_t every = (size_t)trainer->recipe.checkpoint_steps;
+    return every ? trainer->step % every == 0 : dk_wall_seconds() >= trainer->next_save;
+}
+
+static dk_status learn(dk_trainer *trainer, const dk_batch *batch, double rate) {
+    dk_network *network = &trainer->network;
+    DK_TRY(dk_network_backward(network, batch));
+    DK_TRY(dk_optimizer_gather(&trainer->optimizer, network));
+    const dk_recipe *recipe = &trainer->recipe;
+    const dk_update_rule rule = {(dk_optimizer)recipe->optimizer, rate, recipe->momentum,
+                                 recipe->weight_decay, trainer->step + 1};
+    bool finite = false;
+    trainer->spoilt = true;
+    DK_TRY(dk_optimizer_apply(&trainer->optimizer, network, &rule, &finite));
+    if (!finite || !dk_network_track_statistics(network, batch))
+        return diverged(trainer, "a weight is no longer finite");
+    dk_network_reweigh(network);
+    trainer->spoilt = false;
+    return DK_OK;
+}
+
+static dk_status take_step(dk_trainer *trainer) {
+    if (!dk_reserve(&trainer->history, &trainer->history_capacity, trainer->step + 1,
+                    sizeof *trainer->history))
+        return dk_fail_memory();
+    dk_times began = dk_times_now();
+    const uint64_t epoch = trainer->step / trainer->steps_per_epoch + 1;
+    const size_t start = trainer->step % trainer->steps_per_epoch * trainer->batch;
+    order_epoch(trainer, epoch);
+    const dk_batch batch = share_batch(trainer, &trainer->data, trainer->order + start,
+                                       DK_MIN(trainer->batch, trainer->data.count - start));
+    dk_batch_sums tally;
+    DK_TRY(dk_network_forward(&trainer->network, &batch, &tally));
+    const dk_step_record record = {.step = trainer->step + 1,
+                                   .epoch = epoch,
+                                   .learning_rate =
+                                       dk_recipe_rate(&trainer->recipe, trainer->step,
+                                                      trainer->steps, trainer->steps_per_epoch),
+                                   .loss = tally.loss / (double)batch.total,
+                                   .accuracy = tally.correct / (double)batch.total,
+                                   .test_loss = NAN,
+                                   .test_accuracy = NAN};
+    DK_TRY(check_loss(trainer, record.loss));
+    dk_times_add(&trainer->learning, began);
+    /* Here, because the loss has just shown that the weights are good. */
+    if (save_is_due(trainer))
+        DK_TRY(save(trainer));
+    began = dk_times_now();
+    atomic_fetch_add(&dk_backward_passes, 1);
+    const dk_status learnt = learn(trainer, &batch, record.learning_rate);
+    atomic_fetch_sub(&dk_backward_passes, 1);
+    DK_TRY(learnt);
+    dk_times_add(&trainer->learning, began);
+    if (trainer->step == trainer->first_step)
+        trainer->first_learning = trainer->learning;
+    trainer->samples += batch.total;
+    trainer->history[trainer->step++] = record;
+    return DK_OK;
+}
+
+static dk_status test(dk_trainer *trainer, dk_step_record *record) {
+    const dk_times began = dk_times_now();
+    const size_t count = trainer->test.count;
+    size_t *indices = trainer->order + trainer->data.count;
+    dk_batch_sums sum = {0};
+    for (size_t start = 0; start < count; start += trainer->batch) {
+        const size_t total = DK_MIN(trainer->batch, count - start);
+        for (size_t i = 0; i < total; i++)
+            indices[i] = start + i;
+        const dk_batch batch = share_batch(trainer, &trainer->test, indices, total);
+        dk_batch_sums tally;
+        DK_TRY(dk_network_forward(&trainer->network, &batch, &tally));
+        sum.loss += tally.loss;
+        sum.correct += tally.correct;
+    }
+    record->test_loss = sum.loss / (double)count;
+    record->test_accuracy = sum.correct / (double)count;
+    dk_times_add(&trainer->testing, began);
+    return DK_OK;
+}
+
+static dk_status test_if_due(dk_trainer *trainer) {
+    if (!trainer->test.count || !trainer->step)
+        return DK_OK;
+    dk_step_record *last = &trainer->history[trainer->step - 1];
+    const bool is_end =
+        trainer->step % trainer->steps_per_epoch == 0 || trainer->step == trainer->steps;
+    return is_end && isnan(last->test_accuracy) ? test(trainer, last) : DK_OK;
+}
+
+dk_status dk_trainer_run(dk_trainer *trainer, dk_progress_fn *progress, void *user) {
+    if (!trainer)
+        return dk_fail(DK_ERR_USAGE, "dk_trainer_run needs a trainer");
+    if (trainer->spoilt)
+        return dk_fail_spoilt();
+    trainer->next_save = dk_wall_seconds() + SAVE_SECONDS;
+    DK_TRY(test_if_due(trainer));
+    while (trainer->step < trainer->steps) {
+        DK_TRY(take_step(trainer));
+        DK_TRY(test_if_due(trainer));
+        dk_set_error("the progress callback ended the run");
+        if (progress)
+            DK_TRY(progress(user, &trainer->history[trainer->step - 1], trainer->steps));
+    }
+    return trainer->recipe.passing_checkpoint ? DK_OK : save(trainer);
+}

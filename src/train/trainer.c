@@ -1,0 +1,261 @@
+/* Opening a trainer, and what can be asked of one between runs. */
+#include "train/trainer.h"
+
+#include <math.h>
+#include <string.h>
+
+#include "base/clock.h"
+#include "base/memory.h"
+#include "train/checkpoint.h"
+#include "train/tuning.h"
+
+#define MOST_SAMPLES ((size_t)1 << 32)
+#define MODEL_MODE 0666
+#define LABELS_KEY "darknight.labels"
+
+static dk_status check_samples(const dk_samples *samples, const char *which) {
+    if (!samples->read || samples->count == 0 || samples->count > MOST_SAMPLES ||
+        !dk_shape_is_valid(&samples->shape))
+        return dk_fail(DK_ERR_USAGE, "the %s needs a reader, a shape and 1 to 2^32 samples", which);
+    return DK_OK;
+}
+
+static dk_status take_data(dk_trainer *trainer, const dk_samples *data, const dk_samples *test) {
+    DK_TRY(check_samples(data, "training data"));
+    trainer->data = *data;
+    if (test) {
+        DK_TRY(check_samples(test, "test data"));
+        if (!dk_shape_equal(&data->shape, &test->shape))
+            return dk_fail(DK_ERR_INPUT, "test samples have the shape %s, but training samples %s",
+                           dk_shape_format(&test->shape).text, dk_shape_format(&data->shape).text);
+        trainer->test = *test;
+    }
+    const dk_recipe *recipe = &trainer->recipe;
+    trainer->batch = DK_MIN((size_t)recipe->batch, data->count);
+    trainer->steps_per_epoch = dk_divide_up(data->count, trainer->batch);
+    trainer->steps =
+        recipe->epochs ? (uint64_t)recipe->epochs * trainer->steps_per_epoch : UINT64_MAX;
+    if (recipe->steps)
+        trainer->steps = DK_MIN(trainer->steps, (uint64_t)recipe->steps);
+    if (trainer->steps > DK_MAX_STEPS)
+        return dk_fail(DK_ERR_USAGE, "the run is past the limit of %d steps; lower --epochs",
+                       DK_MAX_STEPS);
+    trainer->order = dk_alloc(data->count + trainer->batch, sizeof *trainer->order);
+    return trainer->order ? DK_OK : dk_fail_memory();
+}
+
+static void relay(void *options, const char *line) {
+    dk_notify(options, "%s", line);
+}
+
+static dk_status check_output(const dk_trainer *trainer) {
+    const dk_graph *graph = trainer->model->graph;
+    const dk_shape *shape = &graph->output_sample;
+    const size_t classes = dk_shape_elements(shape);
+    bool is_vector = false;
+    for (int axis = 0; axis < shape->rank; axis++)
+        is_vector |= (size_t)shape->dims[axis] == classes;
+    if (classes < 2 || !is_vector)
+        return dk_fail(DK_ERR_INPUT,
+                       "the model's output has the shape %s, but training needs one score for "
+                       "each of two or more classes",
+                       dk_shape_format(shape).text);
+    const dk_node *last = &graph->nodes[graph->node_count - 1];
+    if (last->op == DK_OP_SOFTMAX && !last->softmax.logarithm)
+        dk_notify(trainer->options, "the model ends in a Softmax and the loss takes another, so it "
+                                    "will learn slowly; export it without");
+    return DK_OK;
+}
+
+static dk_status take_model(dk_trainer *trainer, const dk_model *model) {
+    const dk_recipe *recipe = &trainer->recipe;
+    const dk_trainable_request request = {.model = model,
+                                          .sample = &trainer->data.shape,
+                                          .classes = (size_t)recipe->classes,
+                                          .dropout = recipe->dropout,
+                                          .notice = relay,
+                                          .user = trainer->options};
+    DK_TRY(dk_trainable_build(&request, &trainer->model));
+    DK_TRY(check_output(trainer));
+    if (recipe->classes)
+        DK_TRY(dk_trainable_annotate(trainer->model, LABELS_KEY, NULL));
+    dk_tuning_initialize(recipe, trainer->model);
+    trainer->trained = calloc(trainer->model->parameter_count + 1, sizeof *trainer->trained);
+    if (!trainer->trained)
+        return dk_fail_memory();
+    return dk_tuning_choose(recipe, trainer->model, trainer->trained);
+}
+
+/* Gives the pages what --trusted-memory leaves after all else. */
+static dk_status limit_pages(dk_trainer *trainer) {
+    dk_network *network = &trainer->network;
+    const size_t limit = trainer->options->trusted_memory;
+    const size_t pinned = dk_network_least_bytes(network);
+    trainer->fixed_bytes =
+        trainer->model->bytes + network->bytes + dk_engine_bytes(network->engine) +
+        trainer->data.count * sizeof *trainer->order + trainer->steps * sizeof *trainer->history;
+    const size_t least = trainer->fixed_bytes + DK_MAX(pinned, trainer->optimizer.least_bytes);
+    if (limit && limit < least)
+        return dk_fail(DK_ERR_USAGE,
+                       "--trusted-memory is too small: the weights and one layer's pages need %zuK",
+                       dk_divide_up(least, 1024));
+    network->pager.limit = limit ? limit - trainer->fixed_bytes : SIZE_MAX;
+    network->pager.folder = trainer->options->scratch;
+    return DK_OK;
+}
+
+static dk_status take_workers(dk_trainer *trainer, const dk_trainer_extras *extras) {
+    dk_network *network = &trainer->network;
+    const size_t capacity = dk_divide_up(trainer->batch, DK_MAX(extras->ranks.count, 1));
+    network->ranks = extras->ranks;
+    DK_TRY(dk_program_build(trainer->model, trainer->trained, capacity, extras->page_bytes,
+                            &network->program));
+    if (!network->program.slots[network->program.output].has_gradient)
+        return dk_fail(DK_ERR_INPUT, "the model's output depends on nothing that is trained");
+    DK_TRY(dk_network_allocate(network, capacity, trainer->options->threads));
+    const dk_update_rule rule = {(dk_optimizer)trainer->recipe.optimizer,
+                                 .momentum = trainer->recipe.momentum};
+    DK_TRY(dk_optimizer_init(network, dk_update_moments(&rule), &trainer->optimizer));
+    const dk_engine_config config = {.options = trainer->options,
+                                     .cancel = &trainer->cancel,
+                                     .tap = extras->tap,
+                                     .gradient_tap = extras->gradient_tap,
+                                     .tap_user = extras->tap_user};
+    DK_TRY(dk_network_connect(network, config, capacity));
+    return limit_pages(trainer);
+}
+
+static dk_status set_up(dk_trainer *trainer, const dk_model *model, const dk_samples *data,
+                        const dk_samples *test, const dk_trainer_extras *extras) {
+    DK_TRY(dk_engine_admit(trainer->options));
+    DK_TRY(take_data(trainer, data, test));
+    DK_TRY(take_model(trainer, model));
+    DK_TRY(take_workers(trainer, extras));
+    DK_TRY(dk_checkpoint_begin(trainer));
+    if (trainer->step)
+        dk_network_reweigh(&trainer->network);
+    trainer->first_step = trainer->step;
+    return DK_OK;
+}
+
+dk_status dk_trainer_open_with(const dk_model *model, const dk_options *options,
+                               const dk_recipe *recipe, const dk_samples *data,
+                               const dk_samples *test, const dk_trainer_extras *extras,
+                               dk_trainer **trainer) {
+    if (!model || !data || !trainer)
+        return dk_fail(DK_ERR_USAGE,
+                       "dk_trainer_open needs a model, data and a place for the trainer");
+    const dk_times began = dk_times_now();
+    dk_trainer *made = *trainer = calloc(1, sizeof *made);
+    if (!made)
+        return dk_fail_memory();
+    dk_status status = dk_recipe_settle(recipe, &made->recipe);
+    if (status == DK_OK)
+        status = dk_options_copy(options, &made->options);
+    if (status == DK_OK)
+        status = set_up(made, model, data, test, extras);
+    dk_times_add(&made->setup, began);
+    if (status != DK_OK) {
+        dk_trainer_close(made);
+        *trainer = NULL;
+    }
+    return status;
+}
+
+dk_status dk_trainer_open(const dk_model *model, const dk_options *options, const dk_recipe *recipe,
+                          const dk_samples *data, const dk_samples *test, dk_trainer **trainer) {
+    return dk_trainer_open_with(model, options, recipe, data, test, &(dk_trainer_extras){0},
+                                trainer);
+}
+
+void dk_trainer_close(dk_trainer *trainer) {
+    if (!trainer)
+        return;
+    dk_network_close(&trainer->network);
+    free(trainer->optimizer.shards);
+    dk_trainable_free(trainer->model);
+    dk_options_free(trainer->options);
+    free(trainer->trained);
+    free(trainer->order);
+    free(trainer->history);
+    free(trainer);
+}
+
+dk_status dk_trainer_admit(const dk_options *options) {
+    return dk_engine_admit(options);
+}
+
+dk_trainer_facts dk_trainer_describe(const dk_trainer *trainer) {
+    return (dk_trainer_facts){dk_shape_elements(&trainer->model->graph->output_sample),
+                              trainer->batch,
+                              trainer->steps_per_epoch,
+                              trainer->steps,
+                              trainer->first_step,
+                              trainer->saved_step};
+}
+
+void dk_trainer_cancel(dk_trainer *trainer) {
+    if (trainer)
+        atomic_store(&trainer->cancel, true);
+}
+
+const dk_step_record *dk_trainer_history(const dk_trainer *trainer, size_t *count) {
+    *count = trainer->step;
+    return trainer->history;
+}
+
+dk_status dk_trainer_annotate(dk_trainer *trainer, const char *key, const char *value) {
+    if (!trainer || !key)
+        return dk_fail(DK_ERR_USAGE, "dk_trainer_annotate needs a trainer and a key");
+    return dk_trainable_annotate(trainer->model, key, value);
+}
+
+dk_status dk_trainer_write(dk_trainer *trainer, dk_output *output) {
+    if (trainer->spoilt)
+        return dk_fail_spoilt();
+    return dk_trainable_write(trainer->model, output);
+}
+
+dk_status dk_trainer_save(dk_trainer *trainer, const char *path) {
+    if (!trainer || !path)
+        return dk_fail(DK_ERR_USAGE, "dk_trainer_save needs a trainer and a path");
+    dk_output *output = NULL;
+    DK_TRY(dk_output_open(path, MODEL_MODE, &output));
+    dk_status status = dk_trainer_write(trainer, output);
+    if (status == DK_OK)
+        status = dk_output_commit(output);
+    dk_output_close(output);
+    return status;
+}
+
+static json_t *real_or_null(double value) {
+    return isfinite(value) ? json_real(value) : json_null();
+}
+
+static json_t *describe_training(const dk_trainer *trainer) {
+    const dk_step_record none = {.loss = NAN, .test_loss = NAN, .test_accuracy = NAN};
+    const dk_step_record *last = trainer->step ? &trainer->history[trainer->step - 1] : &none;
+    const dk_pager *pager = &trainer->network.pager;
+    return json_pack(
+        "{sI sf sf sf sf sf sf sf sf sI sI sI so so so sI sI}", "samples",
+        (json_int_t)trainer->samples, "wall_seconds", trainer->learning.wall, "trusted_cpu_seconds",
+        trainer->learning.cpu, "first_step_wall_seconds", trainer->first_learning.wall,
+        "first_step_cpu_seconds", trainer->first_learning.cpu, "setup_wall_seconds",
+        trainer->setup.wall, "setup_cpu_seconds", trainer->setup.cpu, "test_cpu_seconds",
+        trainer->testing.cpu, "checkpoint_cpu_seconds", trainer->saving.cpu, "steps",
+        (json_int_t)trainer->step, "resumed_after_step", (json_int_t)trainer->first_step, "batch",
+        (json_int_t)trainer->batch, "loss", real_or_null(last->loss), "test_loss",
+        real_or_null(last->test_loss), "test_accuracy", real_or_null(last->test_accuracy),
+        "trusted_memory_bytes", (json_int_t)trainer->fixed_bytes + (json_int_t)pager->peak,
+        "sealed_bytes", (json_int_t)pager->sealed);
+}
+
+dk_status dk_trainer_report(const dk_trainer *trainer, char **json) {
+    if (!trainer || !json)
+        return dk_fail(DK_ERR_USAGE, "a report needs a trainer and a place for its text");
+    json_t *report = dk_engine_report(trainer->network.engine);
+    const bool complete = json_object_update_new(report, describe_training(trainer)) == 0;
+    *json = complete ? json_dumps(report, JSON_INDENT(2) | JSON_REAL_PRECISION(9)) : NULL;
+    json_decref(report);
+    return *json ? DK_OK : dk_fail_memory();
+}

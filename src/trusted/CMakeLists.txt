@@ -1,9 +1,0 @@
-dk_layer(trusted dk_model dk_blind dk_seal PkgConfig::JANSSON)
-
-# The public functions are all in these three layers; the rest is linked as they need it.
-add_library(darknight_library SHARED ${PROJECT_SOURCE_DIR}/include/darknight/darknight.h)
-set_target_properties(darknight_library PROPERTIES OUTPUT_NAME darknight LINKER_LANGUAGE C
-                      VERSION ${PROJECT_VERSION} SOVERSION 0)
-target_link_libraries(darknight_library PRIVATE
-  -Wl,--whole-archive $<TARGET_FILE:dk_trusted> $<TARGET_FILE:dk_model> $<TARGET_FILE:dk_base>
-  -Wl,--no-whole-archive dk_trusted)
