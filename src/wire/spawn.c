@@ -14,6 +14,7 @@
 #include <string.h>
 #include <sys/prctl.h>
 #include <sys/resource.h>
+#include <sys/stat.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
 #include <unistd.h>
@@ -30,6 +31,7 @@ static const char *const passed_variables[] = {
     "OCL_ICD_",         "ROCR_VISIBLE_DEVICES=", "RUSTICL_ENABLE=",       "POCL_DEVICES=",
 };
 static const char *const cache_variables[] = {"HOME", "TMPDIR", "XDG_CACHE_HOME"};
+static const char exec_step[] = "start";
 
 /* All that the child needs, made beforehand: it shares our memory and must not allocate. */
 typedef struct child_plan {
@@ -113,7 +115,7 @@ static const char *become_worker(child_plan *plan) {
         return "confine";
     (void)syscall(SYS_execveat, plan->fd_count - 1, "", plan->arguments, plan->variables,
                   AT_EMPTY_PATH);
-    return "start";
+    return exec_step;
 }
 
 static __attribute__((noinline, noreturn)) void run_child(child_plan *plan) {
@@ -128,6 +130,36 @@ static __attribute__((noinline)) pid_t start_child(child_plan *plan) {
     if (pid == 0)
         run_child(plan); /* NOLINT(clang-analyzer-unix.Vfork) */
     return pid;
+}
+
+static bool is_script(const char *program) {
+    char start[2] = "";
+    const int fd = open(program, O_RDONLY | O_NONBLOCK | O_CLOEXEC);
+    if (fd < 0)
+        return false;
+    const bool found = read(fd, start, 2) == 2 && start[0] == '#' && start[1] == '!';
+    close(fd);
+    return found;
+}
+
+/* The program exists, so exec's errno is often about some other file. */
+static dk_status explain_exec(const char *program, int cause) {
+    struct stat info;
+    const char *reason = strerror(cause);
+    if (stat(program, &info) == 0 && !S_ISREG(info.st_mode))
+        reason = "it is not a file; give --worker-program the program itself";
+    else if (is_script(program))
+        reason = "it is a script, and a local worker is confined so that it can run no "
+                 "interpreter. Give --worker-program a compiled program, or have the script start "
+                 "'darknight-worker --listen' and name that with --worker";
+    else if (access(program, X_OK) != 0)
+        reason = "it is not executable; use chmod +x, on a file system without noexec";
+    else if (cause == ENOEXEC)
+        reason = "it is not a program for this machine; give --worker-program one that is";
+    else if (cause == ENOENT || cause == EACCES)
+        reason = "its dynamic loader is missing or outside /lib and /usr/lib, or only root's "
+                 "privileges can run it; build it on this system, and let its user run it";
+    return dk_fail(DK_ERR_SYSTEM, "cannot start %s: %s", program, reason);
 }
 
 static dk_status carry_out(child_plan *plan, const char *program, pid_t *pid) {
@@ -145,6 +177,8 @@ static dk_status carry_out(child_plan *plan, const char *program, pid_t *pid) {
     }
     while (child > 0 && waitpid(child, NULL, 0) < 0 && errno == EINTR)
         continue;
+    if (child > 0 && plan->failed_step == exec_step)
+        return explain_exec(program, plan->failed_errno);
     errno = child < 0 ? cause : plan->failed_errno;
     return dk_fail_errno(DK_ERR_SYSTEM, "cannot %s %s", child < 0 ? "start" : plan->failed_step,
                          program);

@@ -114,3 +114,22 @@ def maps_of(pid):
         return Path(f"/proc/{pid}/maps").read_text()
     except PermissionError:
         return ""
+
+
+@pytest.mark.parametrize(
+    ("content", "mode", "cause"),
+    [
+        ('#!/bin/sh\nexec darknight-worker "$@"\n', 0o755, "it is a script"),
+        ("#!/usr/bin/env python3\n", 0o644, "it is a script"),
+        ("exec darknight-worker\n", 0o755, "not a program for this machine"),
+        ("\x7fELF", 0o644, "not executable"),
+        (None, 0o755, "not a file"),
+    ],
+)
+def test_a_worker_program_that_cannot_start_is_explained(
+    run_job, small_job, tmp_path, content, mode, cause
+):
+    program = tmp_path / "program"
+    program.write_text(content) if content else program.mkdir()
+    program.chmod(mode)
+    assert cause in run_job(small_job, "", "--worker-program", program, expect=1).stderr
