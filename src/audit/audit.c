@@ -25,8 +25,8 @@ static dk_status observe(observer *o, const dk_offloaded *layer, const dk_round 
     dk_audit_count_held(audit, &observation);
     const size_t index = layer->offer.handle;
     if (index == 0) {
-        const size_t first = o->first_sample * audit->exposure.secrets_per_sample +
-                             (size_t)(round->clear - o->session->contexts[0].items);
+        const size_t first =
+            o->first_sample * audit->exposure.secrets_per_sample + round->clear->index;
         DK_TRY(dk_audit_expose(audit, &observation, first));
     }
     /* Without mixing the promise holds against all workers together. */

@@ -61,7 +61,7 @@ static dk_status observe_round(observer *o, const dk_offloaded *offloaded, const
     const bool forward = offloaded->offer.handle % 2 == 0;
     const dk_product_kind product = forward ? DK_PRODUCT_FORWARD : DK_PRODUCT_INPUT_GRADIENT;
     track *t = &o->tracks[layer * DK_PRODUCT_COUNT + product];
-    const size_t offset = (size_t)(round->clear - o->engine.items);
+    const size_t offset = round->clear->index;
     const size_t first = advance(o, t, offset == 0, offset, round->inputs);
     t->bare = round->layer->policy.scheme->masking == DK_MASKING_NONE;
 

@@ -4,7 +4,7 @@
 
 #include "base/memory.h"
 #include "base/phase.h"
-#include "infer/finish.h"
+
 #include "linear/cost.h"
 #include "ops/node.h"
 
@@ -16,7 +16,7 @@ dk_status dk_context_init(dk_context *context, const dk_schedule *schedule,
     for (int i = 0; i < schedule->graph->node_count; i++) {
         const dk_node *node = &schedule->graph->nodes[i];
         most_inputs = DK_MAX(most_inputs, (size_t)node->input_count);
-        if (node->op != DK_OP_LINEAR)
+        if (node->op != DK_OP_LINEAR || schedule->steps[i].place != DK_PLACE_TRUSTED)
             continue;
         const dk_conv *conv = &node->linear.conv;
         const size_t row = (size_t)conv->window.out_w * (size_t)conv->out_c;
@@ -24,21 +24,17 @@ dk_status dk_context_init(dk_context *context, const dk_schedule *schedule,
         context->row_floats = DK_MAX(context->row_floats, row);
         context->product_floats =
             DK_MAX(context->product_floats, dk_step_product_floats(step, schedule->batch));
-        if (step->place == DK_PLACE_TRUSTED)
-            context->scratch_bytes = DK_MAX(context->scratch_bytes, dk_direct_scratch_bytes(conv));
+        context->scratch_bytes = DK_MAX(context->scratch_bytes, dk_direct_scratch_bytes(conv));
     }
     context->arena = dk_alloc(dk_arena_floats(schedule), sizeof(float));
     context->product = dk_alloc(context->product_floats, sizeof(float));
     context->row = dk_alloc(context->row_floats, sizeof(float));
     context->scratch = dk_alloc(context->scratch_bytes, 1);
     context->extents = dk_alloc(schedule->batch * schedule->extents, sizeof(dk_extent));
-    context->items = dk_alloc(schedule->batch * schedule->most_items, sizeof(dk_clear));
-    context->unscales = dk_alloc(schedule->batch * schedule->most_items, sizeof(float));
     context->nats = dk_alloc(schedule->batch, sizeof(double));
     context->inputs = dk_alloc(most_inputs, sizeof(float *));
     if (!context->arena || !context->product || !context->row || !context->scratch ||
-        !context->extents || !context->items || !context->unscales || !context->nats ||
-        !context->inputs)
+        !context->extents || !context->nats || !context->inputs)
         return dk_fail_memory();
     return dk_workspace_new(1, &context->workspace);
 }
@@ -52,8 +48,7 @@ void dk_context_release(dk_context *context) {
     dk_free_secret(context->row, context->row_floats * sizeof(float));
     dk_free_secret(context->scratch, context->scratch_bytes);
     dk_free_secret(context->extents, schedule->batch * schedule->extents * sizeof(dk_extent));
-    dk_free_secret(context->items, schedule->batch * schedule->most_items * sizeof(dk_clear));
-    dk_free_secret(context->unscales, schedule->batch * schedule->most_items * sizeof(float));
+    dk_linear_scratch_release(&context->linear);
     free(context->nats);
     free(context->inputs);
     dk_workspace_free(context->workspace);
@@ -98,88 +93,52 @@ static dk_extent *extents_of(const dk_context *context, int value) {
                : NULL;
 }
 
-static dk_finisher finisher_for(const dk_context *context, const dk_step *step,
-                                const dk_layer *layer) {
+static dk_finishing finishing_of(const dk_context *context, const dk_step *step) {
     const dk_node *node = step->node;
-    dk_finisher finisher =
-        dk_finisher_for(step, layer->scale ? layer->scale : node->linear.scale,
-                        layer->tiles && layer->tiles->blind.numbers != DK_NUMBERS_FLOAT);
-    finisher.output = dk_context_value(context, dk_step_output(step));
-    finisher.extents = extents_of(context, dk_step_output(step));
-    finisher.row = context->row;
     const size_t floats =
         context->schedule->batch * node->linear.items * dk_conv_outputs(&node->linear.conv);
-    finisher.recipe.streamed = step->place == DK_PLACE_WORKERS && !step->pool &&
-                               dk_finisher_only_clips(&finisher) && floats >= DK_STREAMED_FLOATS;
+    dk_finishing finishing = {.scale = node->linear.scale,
+                              .bias = node->linear.bias,
+                              .activation = node->activation,
+                              .pool = step->pool ? &step->pool->pool.window : NULL,
+                              .output = dk_context_value(context, dk_step_output(step)),
+                              .streamed =
+                                  step->place == DK_PLACE_WORKERS && floats >= DK_STREAMED_FLOATS,
+                              .extents = extents_of(context, dk_step_output(step))};
     if (node->input_count > 1) {
-        finisher.residual = input_of(context, node->inputs[1], 0);
-        finisher.residual_items =
-            constant_of(context, node->inputs[1]) ? node->linear.items : SIZE_MAX;
+        finishing.residual = input_of(context, node->inputs[1], 0);
+        finishing.residual_items = constant_of(context, node->inputs[1]) ? node->linear.items : 0;
     }
-    return finisher;
+    return finishing;
 }
 
-typedef struct delivery {
-    const dk_finisher *finisher;
-    const dk_context *context;
-    const dk_offloaded *tile;
-} delivery;
-
-static void deliver(void *user, const dk_result_row *row) {
-    const delivery *to = user;
-    const size_t item = (size_t)(row->of - to->context->items);
-    dk_finish_row(to->finisher, item, row->y, row->values, row->unscale);
-}
-
-/* A tiled layer has one pixel an item, which is finished once all its channels are there. */
-static void gather(void *user, const dk_result_row *row) {
-    const delivery *to = user;
-    const size_t item = (size_t)(row->of - to->context->items);
-    memcpy(to->context->product + item * to->finisher->recipe.channels + to->tile->first_row,
-           row->values, (size_t)to->tile->blind.conv.out_c * sizeof(float));
-    to->context->unscales[item] = row->unscale;
-}
-
-static dk_status run_offloaded(dk_context *context, const dk_finisher *finisher,
-                               const dk_layer *layer, size_t count) {
-    const dk_node *node = finisher->step->node;
-    const size_t channels = (size_t)node->linear.conv.in_c;
+static dk_status run_offloaded(dk_context *context, const dk_step *step, const dk_linear *linear,
+                               size_t count) {
+    const dk_node *node = step->node;
     const dk_home *home = home_of(context, node->inputs[0]);
-    const bool measured =
-        home->measured_items == node->linear.items && home->measured_channels == channels;
-    for (size_t i = 0; i < count; i++) {
-        dk_clear *item = &context->items[i];
-        *item = (dk_clear){.values = item_of(context, node, i)};
-        if (measured)
-            item->extent = extents_of(context, node->inputs[0])[i];
-        else
-            finisher->blind_kernels->measure(item->values,
-                                             dk_conv_inputs(&node->linear.conv) / channels,
-                                             channels, &item->extent);
-    }
-    const bool tiled = dk_step_is_tiled(finisher->step);
-    delivery to = {finisher, context, layer->tiles};
-    const dk_offload_job job = {
-        context->items,     count, tiled ? gather : deliver, &to, context->nats,
-        node->linear.items, NULL};
-    for (; to.tile < layer->tiles + layer->tile_count; to.tile++)
-        DK_TRY(dk_offload(&context->offloader, to.tile, &job));
-    for (size_t i = 0; tiled && i < count; i++)
-        dk_finish_row(finisher, i, 0, context->product + i * finisher->recipe.channels,
-                      context->unscales[i]);
-    return DK_OK;
+    const bool measured = home->measured_items == node->linear.items &&
+                          home->measured_channels == (size_t)node->linear.conv.in_c;
+    const dk_linear_call call = {.input = input_of(context, node->inputs[0], 0),
+                                 .items = count,
+                                 .input_items =
+                                     constant_of(context, node->inputs[0]) ? node->linear.items : 0,
+                                 .extents = measured ? extents_of(context, node->inputs[0]) : NULL,
+                                 .finishing = finishing_of(context, step),
+                                 .items_per_sample = node->linear.items,
+                                 .nats = context->nats};
+    return dk_linear_run(linear, &call, &context->offloader, &context->linear);
 }
 
 /* Items that follow one another in memory, like their residuals. */
-static void run_direct_items(dk_context *context, const dk_finisher *finisher,
+static void run_direct_items(dk_context *context, const dk_node *node, const dk_finisher *finisher,
                              const dk_layer *layer, size_t first, size_t count) {
     DK_IN_PHASE(DK_PHASE_PRODUCTS);
-    const dk_node *node = finisher->step->node;
+
     const dk_conv *conv = &node->linear.conv;
     const dk_row_recipe *recipe = &finisher->recipe;
     const size_t height = (size_t)conv->window.out_h, length = recipe->pixels * recipe->channels;
     const size_t step = dk_direct_band(conv);
-    const bool in_one_go = !finisher->step->pool && dk_finisher_only_clips(finisher);
+    const bool in_one_go = !finisher->wanted.pool && dk_finisher_only_clips(finisher);
     dk_epilogue epilogue = {recipe->scale, recipe->bias, NULL, recipe->least, recipe->most};
     dk_band band = {.items = item_of(context, node, first),
                     .output = context->product,
@@ -189,7 +148,7 @@ static void run_direct_items(dk_context *context, const dk_finisher *finisher,
         band.rows = DK_MIN(step, count * height - band.first_row);
         const size_t top = first * height + band.first_row;
         if (in_one_go) {
-            band.output = finisher->output + top * length;
+            band.output = finisher->wanted.output + top * length;
             epilogue.residual = dk_finisher_residual(finisher, top / height, (int)(top % height));
         }
         dk_direct_run(layer->direct, &band);
@@ -204,19 +163,18 @@ static void run_direct_items(dk_context *context, const dk_finisher *finisher,
     }
 }
 
-static void run_direct(dk_context *context, const dk_finisher *finisher, const dk_layer *layer,
-                       size_t count) {
-    const dk_node *node = finisher->step->node;
-    const bool repeats = constant_of(context, node->inputs[0]) ||
-                         (finisher->residual && constant_of(context, node->inputs[1]));
+static void run_direct(dk_context *context, const dk_node *node, const dk_finisher *finisher,
+                       const dk_layer *layer, size_t count) {
+
+    const bool repeats = constant_of(context, node->inputs[0]) || finisher->wanted.residual_items;
     const size_t group = repeats ? node->linear.items : count;
     for (size_t done = 0; done < count; done += group)
-        run_direct_items(context, finisher, layer, done, group);
+        run_direct_items(context, node, finisher, layer, done, group);
 }
 
-static dk_status run_product(dk_context *context, const dk_finisher *finisher,
+static dk_status run_product(dk_context *context, const dk_node *node, const dk_finisher *finisher,
                              const dk_layer *layer, size_t count) {
-    const dk_node *node = finisher->step->node;
+
     const dk_conv *conv = &node->linear.conv;
     const size_t group =
         constant_of(context, node->inputs[0]) ? 1 : dk_items_at_a_time(conv, count);
@@ -224,12 +182,7 @@ static dk_status run_product(dk_context *context, const dk_finisher *finisher,
         const size_t items = DK_MIN(group, count - first);
         DK_TRY(dk_product_run(layer->product, context->workspace, item_of(context, node, first),
                               items, context->product));
-        const float *row = context->product;
-        for (size_t i = first; i < first + items; i++)
-            for (int y = 0; y < conv->window.out_h; y++) {
-                dk_finish_row(finisher, i, y, row, 1);
-                row += (size_t)conv->window.out_w * (size_t)conv->out_c;
-            }
+        dk_finish_items(finisher, first, items, context->product);
     }
     return DK_OK;
 }
@@ -239,13 +192,15 @@ static dk_status run_step(dk_context *context, const dk_step *step, const dk_lay
                           size_t samples) {
     const dk_node *node = step->node;
     if (node->op == DK_OP_LINEAR) {
-        const dk_finisher finisher = finisher_for(context, step, layer);
         const size_t count = samples * node->linear.items;
         if (step->place == DK_PLACE_WORKERS)
-            return run_offloaded(context, &finisher, layer, count);
+            return run_offloaded(context, step, &layer->offloaded, count);
+        const dk_finishing finishing = finishing_of(context, step);
+        const dk_finisher finisher =
+            dk_finisher_make(&node->linear.conv, &finishing, false, context->row);
         if (layer->product)
-            return run_product(context, &finisher, layer, count);
-        run_direct(context, &finisher, layer, count);
+            return run_product(context, node, &finisher, layer, count);
+        run_direct(context, node, &finisher, layer, count);
         return DK_OK;
     }
     if (step->place != DK_PLACE_TRUSTED)

@@ -16,8 +16,7 @@ typedef struct dk_context {
     void *scratch; /* of kept layers */
     size_t product_floats, row_floats, scratch_bytes;
     dk_extent *extents;
-    dk_clear *items;
-    float *unscales; /* of each item of a tiled layer */
+    dk_linear_scratch linear;
     double *nats;
     const float **inputs;
     dk_workspace *workspace;

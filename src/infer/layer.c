@@ -12,45 +12,17 @@ static dk_status init_kept(dk_layer *layer, const dk_step *step) {
                            : dk_direct_new(conv, weights, &layer->direct);
 }
 
-dk_status dk_layer_init(dk_layer *layer, const dk_step *step, dk_layer_tools *tools) {
+dk_status dk_layer_init(dk_layer *layer, const dk_step *step, dk_linear_setup *setup) {
     const dk_node *node = step->node;
     if (step->place == DK_PLACE_TRUSTED)
         return init_kept(layer, step);
-    const size_t rows = (size_t)node->linear.conv.out_c;
-    layer->scale = dk_alloc(rows, sizeof(float));
-    layer->tiles = calloc(dk_divide_up(rows, step->tile_rows), sizeof *layer->tiles);
-    if (!layer->scale || !layer->tiles)
-        return dk_fail_memory();
-    for (size_t first = 0; first < rows; first += step->tile_rows) {
-        dk_conv conv = node->linear.conv;
-        conv.out_c = (int)DK_MIN(step->tile_rows, rows - first);
-        dk_offloaded *tile = &layer->tiles[layer->tile_count++];
-        *tile = (dk_offloaded){
-            .name = node->name, .node = node, .first_row = first, .version = tools->version};
-        while (tools->taken_handles[tools->next_handle])
-            tools->next_handle++;
-        DK_TRY(dk_offloaded_init(tile, tools->offloader, tools->policy, tools->next_handle++, &conv,
-                                 tools->shared));
-    }
-    dk_layer_attach(layer, node);
-    return DK_OK;
-}
-
-void dk_layer_attach(dk_layer *layer, const dk_node *node) {
-    for (size_t i = 0; i < layer->tile_count; i++) {
-        dk_offloaded *tile = &layer->tiles[i];
-        tile->name = node->name;
-        tile->node = node;
-        for (size_t o = 0, row = tile->first_row; o < (size_t)tile->blind.conv.out_c; o++, row++)
-            layer->scale[row] = node->linear.scale[row] * tile->blind.unscale[o];
-    }
+    layer->offloaded = (dk_linear){
+        .name = node->name, .conv = node->linear.conv, .node = node, .tile_rows = step->tile_rows};
+    return dk_linear_prepare(&layer->offloaded, setup);
 }
 
 void dk_layer_release(dk_layer *layer) {
-    for (size_t i = 0; i < layer->tile_count; i++)
-        dk_offloaded_release(&layer->tiles[i]);
-    free(layer->tiles);
-    free(layer->scale);
+    dk_linear_release(&layer->offloaded);
     dk_direct_free(layer->direct);
     dk_product_free(layer->product);
 }

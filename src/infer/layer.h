@@ -3,7 +3,7 @@
 #define DK_INFER_LAYER_H
 
 #include "infer/plan.h"
-#include "offload/offload.h"
+#include "linear/linear.h"
 #include "ops/direct.h"
 #include "ops/product.h"
 
@@ -11,33 +11,21 @@
 typedef struct dk_layer {
     dk_direct *direct;
     dk_product *product;
-    dk_offloaded *tiles; /* each has the step's `tile_rows` output channels, or the rest */
-    size_t tile_count;
-    float *scale; /* with tiles: the node's, times the weights' unscale */
+    dk_linear offloaded;
 } dk_layer;
 
-typedef struct dk_layer_tools {
-    const dk_policy *policy;
-    dk_offloader *offloader;
-    void *shared;
-    const bool *taken_handles; /* [DK_MAX_LAYERS], by layers of an earlier graph */
-    uint32_t next_handle;
-    uint64_t version; /* higher than that of any layer which had one of the free handles */
-} dk_layer_tools;
-
 /* Release the layer whatever the result. */
-DK_MUST_USE dk_status dk_layer_init(dk_layer *layer, const dk_step *step, dk_layer_tools *tools);
+DK_MUST_USE dk_status dk_layer_init(dk_layer *layer, const dk_step *step, dk_linear_setup *setup);
 void dk_layer_release(dk_layer *layer);
-/* Hands a prepared layer to a node with the same product. */
-void dk_layer_attach(dk_layer *layer, const dk_node *node);
 
 static inline bool dk_layer_is_empty(const dk_layer *layer) {
-    return !layer->direct && !layer->product && !layer->tiles;
+    return !layer->direct && !layer->product && !layer->offloaded.tiles;
 }
 
 /* NULL unless the layer is offloaded under a scheme that keeps a stock, and so has one tile. */
 static inline const dk_blind_layer *dk_layer_stocked(const dk_layer *layer) {
-    return layer->tiles && layer->tiles->blind.policy.scheme->stock ? &layer->tiles->blind : NULL;
+    const dk_offloaded *tile = layer->offloaded.tiles;
+    return tile && tile->blind.policy.scheme->stock ? &tile->blind : NULL;
 }
 
 #endif

@@ -22,8 +22,7 @@ size_t dk_step_product_floats(const dk_step *step, size_t batch) {
     const dk_conv *conv = &step->node->linear.conv;
     const size_t items = batch * step->node->linear.items;
     const size_t row = (size_t)conv->window.out_w * (size_t)conv->out_c;
-    if (step->place == DK_PLACE_WORKERS)
-        return dk_step_is_tiled(step) ? items * row : 0;
+
     return step->by_onednn ? dk_items_at_a_time(conv, items) * dk_conv_outputs(conv)
                            : DK_MIN(dk_direct_band(conv), items * conv->window.out_h) * row;
 }
@@ -121,7 +120,6 @@ static void count_work(dk_schedule *schedule, int *writer) {
             continue;
         schedule->offloaded_layers += dk_divide_up((size_t)linear->conv.out_c, step->tile_rows);
         schedule->offloaded_multiplies += multiplies;
-        schedule->most_items = DK_MAX(schedule->most_items, linear->items);
 
         const int input = schedule->homes[step->node->inputs[0]].root;
         dk_home *home = &schedule->homes[input];

@@ -38,7 +38,7 @@ typedef struct dk_schedule {
     const dk_graph *graph;
     dk_step *steps;
     dk_home *homes;
-    size_t arena_floats, extents, most_items; /* for one sample */
+    size_t arena_floats, extents; /* for one sample */
     size_t passing_floats;
     size_t offloaded_layers;                   /* each tile counts */
     double multiplies, offloaded_multiplies;   /* of one sample */
@@ -71,7 +71,7 @@ static inline bool dk_step_is_tiled(const dk_step *step) {
            step->tile_rows < (size_t)step->node->linear.conv.out_c;
 }
 
-/* Of scratch memory for the products of a linear step. */
+/* Of scratch memory for the products of a kept linear step. */
 size_t dk_step_product_floats(const dk_step *step, size_t batch);
 
 #endif

@@ -76,16 +76,16 @@ static dk_status prepare_layers(dk_session *session) {
         return dk_fail_memory();
     memset(taken, 0, DK_MAX_LAYERS);
     for (int i = 0; i < session->graph->node_count; i++)
-        for (size_t j = 0; j < session->layers[i].tile_count; j++)
-            taken[session->layers[i].tiles[j].offer.handle] = true;
-    dk_layer_tools tools = {.policy = &session->worker_list.policy,
-                            .offloader = &session->contexts[0].offloader,
-                            .shared = session->shared,
-                            .taken_handles = taken,
-                            .version = session->graphs_prepared++};
+        for (size_t j = 0; j < session->layers[i].offloaded.tile_count; j++)
+            taken[session->layers[i].offloaded.tiles[j].offer.handle] = true;
+    dk_linear_setup setup = {.policy = &session->worker_list.policy,
+                             .offloader = &session->contexts[0].offloader,
+                             .shared = session->shared,
+                             .taken_handles = taken,
+                             .version = session->graphs_prepared++};
     for (int i = 0; i < session->graph->node_count; i++)
         if (session->graph->nodes[i].op == DK_OP_LINEAR && dk_layer_is_empty(&session->layers[i]))
-            DK_TRY(dk_layer_init(&session->layers[i], &session->schedule.steps[i], &tools));
+            DK_TRY(dk_layer_init(&session->layers[i], &session->schedule.steps[i], &setup));
     return DK_OK;
 }
 
@@ -138,7 +138,7 @@ static void inherit_layers(dk_session *session, prepared_graph *old) {
                 continue;
             session->layers[i] = *layer;
             *layer = (dk_layer){0};
-            dk_layer_attach(&session->layers[i], step->node);
+            dk_linear_attach(&session->layers[i].offloaded, step->node);
             break;
         }
     }

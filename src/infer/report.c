@@ -109,9 +109,8 @@ static json_t *describe_scheme(const dk_session *session) {
         figures.leakage_per_input =
             DK_MAX(figures.leakage_per_input, session->contexts[i].most_nats);
     for (int i = 0; i < session->graph->node_count; i++)
-        for (size_t j = 0; j < session->layers[i].tile_count; j++)
-            figures.tolerance = DK_MAX(
-                figures.tolerance, dk_blind_layer_tolerance(&session->layers[i].tiles[j].blind));
+        figures.tolerance =
+            DK_MAX(figures.tolerance, dk_linear_tolerance(&session->layers[i].offloaded));
     return dk_describe_scheme(&session->worker_list.policy, &figures);
 }
 

@@ -35,6 +35,7 @@ double dk_blind_layer_tolerance(const dk_blind_layer *layer);
 typedef struct dk_clear {
     const float *values;
     dk_extent extent;
+    size_t index; /* among the items of its call */
 } dk_clear;
 
 /* The items of one worker's request that a round fills, and their reply. */

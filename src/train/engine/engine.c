@@ -46,11 +46,11 @@ static void make_room(dk_engine *engine, size_t items, size_t in_floats, size_t 
 }
 
 static void plan_stage(dk_engine *engine, const dk_trained_layer *layer, dk_engine_product *stage) {
-    const dk_conv *conv = &stage->conv;
+    const dk_conv *conv = &stage->linear.conv;
     const size_t in = dk_conv_inputs(conv);
     const size_t out = dk_conv_outputs(conv);
     stage->stale = true;
-    stage->offloaded.name = layer->given.name;
+    stage->linear.name = layer->given.name;
     const size_t k = engine->worker_list.policy.k;
     const size_t for_each_thread =
         dk_round_up(dk_divide_up(layer->given.items, engine->config.options->threads), k);
@@ -66,8 +66,7 @@ static void plan_stage(dk_engine *engine, const dk_trained_layer *layer, dk_engi
         make_room(engine, items, in, out, 0);
     const bool scattered = stage == &layer->backward && !dk_transpose_is_direct(&layer->transpose);
     if (scattered)
-        engine->scratch_floats =
-            DK_MAX(engine->scratch_floats, layer->offloaded ? out : items * out);
+        engine->scratch_floats = DK_MAX(engine->scratch_floats, items * out);
     if (!layer->offloaded && !layer->dense)
         engine->bytes += dk_conv_weights(conv) * sizeof(float);
 }
@@ -105,25 +104,26 @@ static dk_status plan_layer(dk_engine *engine, size_t index) {
                   (conv->window.stride_h > 1 || conv->window.stride_w > 1);
     plan_sums(engine, layer);
 
-    layer->forward =
-        (dk_engine_product){.conv = *conv, .policy = policy, .handle = (uint32_t)(2 * index)};
+    layer->forward = (dk_engine_product){.linear = {.conv = *conv, .weights = given->weights},
+                                         .policy = policy,
+                                         .handle = (uint32_t)(2 * index)};
     plan_stage(engine, layer, &layer->forward);
-    layer->forward.offloaded.weights = given->weights;
+
     if (given->input_gradient && layer->thin) {
         layer->transposed = dk_alloc(dk_conv_weights(conv), sizeof(float));
         if (!layer->transposed)
             return dk_fail_memory();
     } else if (given->input_gradient && !layer->dense) {
         DK_TRY(dk_transpose_init(&layer->transpose, conv));
-        layer->backward = (dk_engine_product){.conv = layer->transpose.conv,
+        layer->backward = (dk_engine_product){.linear.conv = layer->transpose.conv,
                                               .policy = &engine->backward,
                                               .handle = layer->forward.handle + 1};
         plan_stage(engine, layer, &layer->backward);
-        layer->transposed = calloc(dk_conv_weights(&layer->backward.conv), sizeof(float));
+        layer->transposed = calloc(dk_conv_weights(&layer->backward.linear.conv), sizeof(float));
         if (!layer->transposed)
             return dk_fail_memory();
-        layer->backward.offloaded.weights = layer->transposed;
-        engine->bytes += dk_conv_weights(&layer->backward.conv) * sizeof(float);
+        layer->backward.linear.weights = layer->transposed;
+        engine->bytes += dk_conv_weights(&layer->backward.linear.conv) * sizeof(float);
     }
 
     const double each = dk_conv_multiplies(conv) * (double)given->items;
@@ -186,8 +186,8 @@ static dk_status make_constants(dk_engine *engine) {
     size_t passing = 0;
     for (size_t i = 0; i < engine->config.layer_count; i++) {
         const dk_trained_layer *layer = &engine->layers[i];
-        channels =
-            DK_MAX(channels, (size_t)DK_MAX(layer->forward.conv.out_c, layer->backward.conv.out_c));
+        channels = DK_MAX(channels, (size_t)DK_MAX(layer->forward.linear.conv.out_c,
+                                                   layer->backward.linear.conv.out_c));
         if (layer->offloaded)
             passing = DK_MAX(passing, dk_conv_weights(&layer->given.conv));
     }
@@ -245,8 +245,8 @@ dk_status dk_engine_open(const dk_engine_config *config, dk_engine **engine) {
 }
 
 static void release_layer(dk_trained_layer *layer) {
-    dk_offloaded_release(&layer->forward.offloaded);
-    dk_offloaded_release(&layer->backward.offloaded);
+    dk_linear_release(&layer->forward.linear);
+    dk_linear_release(&layer->backward.linear);
     dk_product_free(layer->forward.product);
     dk_product_free(layer->backward.product);
     free(layer->transposed);
@@ -262,6 +262,7 @@ void dk_engine_close(dk_engine *engine) {
     for (size_t i = 0; engine->contexts && i < engine->context_count; i++) {
         dk_engine_context *context = &engine->contexts[i];
         dk_offloader_release(&context->offloader);
+        dk_linear_scratch_release(&context->linear);
         dk_gradient_free(context->gradient);
         dk_workspace_free(context->workspace);
         dk_free_secret(context->scratch, engine->scratch_floats * sizeof(float));
@@ -290,8 +291,7 @@ bool dk_engine_offloads(const dk_engine *engine, size_t layer) {
 }
 
 dk_engine_view dk_engine_inspect(const dk_engine *engine) {
-    return (dk_engine_view){&engine->worker_list, engine->contexts[0].items,
-                            &engine->contexts[0].offloader.traffic};
+    return (dk_engine_view){&engine->worker_list, &engine->contexts[0].offloader.traffic};
 }
 
 json_t *dk_engine_report(dk_engine *engine) {

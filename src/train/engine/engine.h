@@ -49,7 +49,7 @@ bool dk_engine_offloads(const dk_engine *engine, size_t layer);
  * gradient. */
 typedef struct dk_engine_view {
     const dk_worker_list *worker_list;
-    const dk_clear *items; /* of the task in flight */
+
     const dk_traffic *traffic;
 } dk_engine_view;
 

@@ -4,7 +4,7 @@
 #include "base/memory.h"
 #include "base/phase.h"
 #include "base/quad.h"
-#include "linear/finish_kernels.h"
+
 #include "ops/learn.h"
 #include "ops/matrix.h"
 #include "ops/product/depthwise.h"
@@ -24,12 +24,14 @@ dk_status dk_stage_refresh(dk_engine *engine, dk_trained_layer *layer, dk_engine
         dk_transpose_weights(&layer->transpose, layer->given.weights, layer->transposed);
     dk_product_free(stage->product);
     stage->product = NULL;
-    DK_TRY(layer->offloaded ? dk_offloaded_init(&stage->offloaded, &engine->contexts[0].offloader,
-                                                stage->policy, stage->handle, &stage->conv, NULL)
-                            : dk_product_new(&stage->conv, DK_NUMBERS_FLOAT,
-                                             stage->offloaded.weights, &stage->product));
-    engine->tolerance =
-        DK_MAX(engine->tolerance, dk_blind_layer_tolerance(&stage->offloaded.blind));
+    dk_linear *linear = &stage->linear;
+    dk_linear_setup setup = {.policy = stage->policy,
+                             .offloader = &engine->contexts[0].offloader,
+                             .next_handle = stage->handle};
+    DK_TRY(layer->offloaded
+               ? dk_linear_prepare(linear, &setup)
+               : dk_product_new(&linear->conv, DK_NUMBERS_FLOAT, linear->weights, &stage->product));
+    engine->tolerance = DK_MAX(engine->tolerance, dk_linear_tolerance(linear));
     stage->stale = false;
     return DK_OK;
 }
@@ -38,17 +40,6 @@ dk_status dk_engine_run(dk_engine *engine, const dk_trained_layer *layer, size_t
                         dk_task_fn *task, void *user) {
     return (layer->offloaded ? dk_thread_pool_run_waiting : dk_thread_pool_run)(engine->thread_pool,
                                                                                 tasks, task, user);
-}
-
-void dk_context_measure(dk_engine_context *context, const dk_conv *conv, const float *values,
-                        size_t count) {
-    const size_t elements = dk_conv_inputs(conv);
-    const size_t channels = (size_t)conv->in_c;
-    for (size_t i = 0; i < count; i++) {
-        context->items[i] = (dk_clear){.values = values + i * elements};
-        dk_blind_kernels_pick()->measure(context->items[i].values, elements / channels, channels,
-                                         &context->items[i].extent);
-    }
 }
 
 dk_kept *dk_kept_at(dk_engine *engine, dk_trained_layer *layer, size_t first_item) {
@@ -72,103 +63,70 @@ typedef struct work {
     dk_engine_product *stage;
     const dk_forward *call;
     const dk_transpose *scatter; /* NULL when rows go straight to the output */
-    const dk_finish_kernels *kernels;
-    dk_row_recipe recipe;
 } work;
 
-typedef struct task {
-    const work *work;
-    dk_engine_context *context;
-    size_t first;
-} task;
-
-static size_t row_floats(const work *w) {
-    return w->recipe.pixels * w->recipe.channels;
+/* For the items from `first` on, whose results go to `output`. */
+static dk_finishing finishing_of(const work *w, size_t first, float *output) {
+    const dk_forward *call = w->call;
+    const size_t outputs = dk_conv_outputs(&w->stage->linear.conv);
+    return (dk_finishing){.scale = w->engine->ones,
+                          .bias = call->bias ? call->bias : w->engine->zeros,
+                          .residual = call->addend ? call->addend + first * outputs : NULL,
+                          .activation = {DK_ACT_CLIP, call->least, call->most},
+                          .output = output,
+                          .streamed = w->layer->offloaded && !w->scatter &&
+                                      w->layer->given.items * outputs >= DK_STREAMED_FLOATS};
 }
 
-static float *item_gradient(const work *w, size_t item) {
-    return w->call->output + item * dk_conv_inputs(&w->scatter->forward);
+static void finish_in_place(const work *w, size_t first, size_t count, float *values) {
+    const dk_forward *call = w->call;
+    if (!call->bias && !call->addend && !isfinite(call->least) && !isfinite(call->most))
+        return;
+    const dk_finishing finishing = finishing_of(w, first, values);
+    const dk_finisher finisher = dk_finisher_make(&w->stage->linear.conv, &finishing, false, NULL);
+    dk_finish_items(&finisher, 0, count, values);
 }
 
-static const float *addend_for(const work *w, const float *out) {
-    return w->call->addend ? w->call->addend + (out - w->call->output) : NULL;
-}
-
-static void take_row(void *user, const dk_result_row *row) {
-    const task *t = user;
-    const work *w = t->work;
-    const size_t item = t->first + (size_t)(row->of - t->context->items);
-    float *out = w->scatter ? t->context->scratch
-                            : w->call->output + item * dk_conv_outputs(&w->stage->conv) +
-                                  (size_t)row->y * row_floats(w);
-    w->kernels->affine(&w->recipe, row->values, row->unscale, addend_for(w, out), out, NULL);
-    if (w->scatter)
-        dk_transpose_scatter(w->scatter, row->y, out, item_gradient(w, item));
-}
-
-static void finish_in_place(const work *w, float *values, size_t count) {
-    dk_row_recipe recipe = w->recipe;
-    recipe.pixels = count / recipe.channels;
-    if (w->call->bias || w->call->addend || isfinite(recipe.least) || isfinite(recipe.most))
-        w->kernels->affine(&recipe, values, 1, addend_for(w, values), values, NULL);
-}
-
-static dk_status compute_here(const task *t, const float *input, size_t count) {
-    const work *w = t->work;
-    const dk_conv *conv = &w->stage->conv;
-    float *out =
-        w->scatter ? t->context->scratch : w->call->output + t->first * dk_conv_outputs(conv);
-    DK_TRY(dk_product_run(w->stage->product, t->context->workspace, input, count, out));
-    finish_in_place(w, out, count * dk_conv_outputs(conv));
-    for (size_t i = 0; w->scatter && i < count; i++)
-        for (int y = 0; y < conv->window.out_h; y++, out += row_floats(w))
-            dk_transpose_scatter(w->scatter, y, out, item_gradient(w, t->first + i));
-    return DK_OK;
-}
-
-static dk_status run_task(void *user, size_t context, size_t index) {
+static dk_status run_task(void *user, size_t context_index, size_t index) {
     const work *w = user;
-    const dk_engine_product *stage = w->stage;
-    task t = {w, &w->engine->contexts[context], index * stage->task_items};
-    const size_t count = DK_MIN(stage->task_items, w->call->items - t.first);
-    const float *input = w->call->input + t.first * dk_conv_inputs(&stage->conv);
-    if (!w->layer->offloaded)
-        return compute_here(&t, input, count);
-    dk_context_measure(t.context, &stage->conv, input, count);
-    dk_offload_job job = {.items = t.context->items, .count = count, .take = take_row, .user = &t};
-    if (w->call->will_learn)
-        job.kept = dk_kept_at(w->engine, w->layer, w->call->first_item + t.first);
-    DK_TRY(dk_offload(&t.context->offloader, &stage->offloaded, &job));
-    dk_end_streaming();
+    const dk_linear *linear = &w->stage->linear;
+    const dk_conv *conv = &linear->conv;
+    dk_engine_context *context = &w->engine->contexts[context_index];
+    const size_t first = index * w->stage->task_items;
+    const size_t count = DK_MIN(w->stage->task_items, w->call->items - first);
+    const float *input = w->call->input + first * dk_conv_inputs(conv);
+    float *out = w->scatter ? context->scratch : w->call->output + first * dk_conv_outputs(conv);
+    if (w->layer->offloaded) {
+        dk_linear_call call = {.input = input,
+                               .items = count,
+                               .finishing = finishing_of(w, first, out),
+                               .items_per_sample = 1};
+        if (w->call->will_learn)
+            call.kept = dk_kept_at(w->engine, w->layer, w->call->first_item + first);
+        DK_TRY(dk_linear_run(linear, &call, &context->offloader, &context->linear));
+    } else {
+        DK_TRY(dk_product_run(w->stage->product, context->workspace, input, count, out));
+        finish_in_place(w, first, count, out);
+    }
+    for (size_t item = first; w->scatter && item < first + count; item++)
+        for (int y = 0; y < conv->window.out_h; y++) {
+            dk_transpose_scatter(w->scatter, y, out,
+                                 w->call->output + item * dk_conv_inputs(&w->scatter->forward));
+            out += (size_t)conv->window.out_w * (size_t)conv->out_c;
+        }
     return DK_OK;
 }
 
 static dk_status run_stage(dk_engine *engine, dk_trained_layer *layer, dk_engine_product *stage,
                            const dk_forward *call) {
     DK_TRY(dk_stage_refresh(engine, layer, stage));
-    const dk_blind_layer *blind = &stage->offloaded.blind;
     const bool scatters = stage == &layer->backward && !dk_transpose_is_direct(&layer->transpose);
-    work w = {
-        engine,
-        layer,
-        stage,
-        call,
-        scatters ? &layer->transpose : NULL,
-        DK_SIMD_PICK(dk_finish_kernels),
-        {.pixels = (size_t)stage->conv.window.out_w,
-         .channels = (size_t)stage->conv.out_c,
-         .integers = layer->offloaded && blind->numbers != DK_NUMBERS_FLOAT,
-         .scale = layer->offloaded ? blind->unscale : engine->ones,
-         .bias = call->bias ? call->bias : engine->zeros,
-         .least = call->least,
-         .most = call->most,
-         .streamed = layer->offloaded && !scatters &&
-                     layer->given.items * dk_conv_outputs(&stage->conv) >= DK_STREAMED_FLOATS}};
+    work w = {engine, layer, stage, call, scatters ? &layer->transpose : NULL};
     if (!layer->dense)
         return dk_engine_run(engine, layer, dk_divide_up(call->items, stage->task_items), run_task,
                              &w);
-    const size_t inputs = (size_t)stage->conv.in_c;
-    const size_t outputs = (size_t)stage->conv.out_c;
+    const size_t inputs = (size_t)stage->linear.conv.in_c;
+    const size_t outputs = (size_t)stage->linear.conv.out_c;
     DK_TRY(
         dk_engine_multiply(engine, &(dk_matrix_product){.rows = call->items,
                                                         .columns = outputs,
@@ -177,7 +135,7 @@ static dk_status run_stage(dk_engine *engine, dk_trained_layer *layer, dk_engine
                                                         .right = {layer->given.weights, 1, inputs},
                                                         .out = call->output,
                                                         .out_stride = outputs}));
-    finish_in_place(&w, call->output, call->items * outputs);
+    finish_in_place(&w, 0, call->items, call->output);
     return DK_OK;
 }
 

@@ -2,6 +2,7 @@
 #ifndef DK_TRAIN_ENGINE_STATE_H
 #define DK_TRAIN_ENGINE_STATE_H
 
+#include "linear/linear.h"
 #include "ops/matrix.h"
 #include "ops/product.h"
 #include "scheme/exact/gradient.h"
@@ -10,12 +11,11 @@
 
 /* A product with weights: a layer's forward pass, or its input gradient. */
 typedef struct dk_engine_product {
-    dk_conv conv;
     const dk_policy *policy;
     uint32_t handle;
-    bool stale;        /* the weights have changed since they were packed or sent */
-    size_t task_items; /* the most that a context takes at a time */
-    dk_offloaded offloaded;
+    bool stale;          /* the weights have changed since they were packed or sent */
+    size_t task_items;   /* the most that a context takes at a time */
+    dk_linear linear;    /* prepared only if the layer is offloaded */
     dk_product *product; /* of a kept layer */
 } dk_engine_product;
 
@@ -42,7 +42,7 @@ typedef struct dk_engine_context {
     dk_offloader offloader;
     dk_gradient *gradient;
     dk_workspace *workspace;
-    dk_clear items[DK_MAX_ROUNDS];
+    dk_linear_scratch linear;
     float *scratch;
     double looseness; /* the most of any weight gradient in floats */
 } dk_engine_context;
@@ -77,10 +77,6 @@ DK_MUST_USE dk_status dk_engine_multiply(dk_engine *engine, dk_matrix_product *p
 /* Shares out a layer's tasks. */
 DK_MUST_USE dk_status dk_engine_run(dk_engine *engine, const dk_trained_layer *layer, size_t tasks,
                                     dk_task_fn *task, void *user);
-
-/* Points the context's items at `count` items of `conv`, and measures them. */
-void dk_context_measure(dk_engine_context *context, const dk_conv *conv, const float *values,
-                        size_t count);
 
 /* The record of the inputs kept from `first_item` on; NULL if there is none and none can be made.
  */

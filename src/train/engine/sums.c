@@ -40,8 +40,11 @@ static dk_status compute(const work *w, dk_engine_context *context, size_t first
                                    o->output_gradients, o->items, context->scratch);
     job->exact = context->gradient;
     if (!job->exact) {
-        dk_context_measure(context, o->conv, o->inputs, o->items);
-        job->inputs = context->items;
+        job->inputs = dk_linear_measure(&w->layer->forward.linear,
+                                        &(dk_linear_call){.input = o->inputs, .items = o->items},
+                                        &context->linear);
+        if (!job->inputs)
+            return dk_fail_memory();
         job->kept = dk_kept_at(w->engine, w->layer, w->call->first_item + first);
     }
     return dk_offload_gradient(&context->offloader, job);
@@ -71,7 +74,7 @@ static dk_status run_task(void *user, size_t context_index, size_t index) {
     const uint64_t place =
         (uint64_t)(w->layer - w->engine->layers) << 32 | (call->first_item + first);
     dk_gradient_job job = {
-        .layer = &w->layer->forward.offloaded,
+        .layer = w->layer->forward.linear.tiles,
         .operands = {conv, call->input + first * dk_conv_inputs(conv),
                      call->output_gradient + first * dk_conv_outputs(conv),
                      DK_MIN(w->layer->sum_items, call->items - first),
