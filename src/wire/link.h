@@ -52,11 +52,6 @@ DK_MUST_USE dk_status dk_link_offer(dk_link *link, const dk_layer_offer *offer, 
 DK_MUST_USE dk_status dk_link_begin_upload(dk_link *link, const void *weights, dk_timeout timeout);
 DK_MUST_USE dk_status dk_link_end_upload(dk_link *link, dk_timeout timeout);
 
-static inline dk_status dk_link_upload(dk_link *link, const void *weights, dk_timeout timeout) {
-    DK_TRY(dk_link_begin_upload(link, weights, timeout));
-    return dk_link_end_upload(link, timeout);
-}
-
 /* A layer that no handle names any more leaves a local worker at once: training replaces its
  * weights at every step. */
 bool dk_link_has_layer(const dk_link *link, uint32_t handle);

@@ -5,6 +5,7 @@
 #include <unistd.h>
 
 #include "base/text.h"
+#include "support/upload.h"
 #include "wire/link_setup.h"
 
 #define MAX_INPUT 32768
@@ -29,7 +30,7 @@ static dk_status converse(dk_link *link) {
     bool cached = false;
     DK_TRY(dk_link_offer(link, &offer, timeout, &cached));
     if (!cached)
-        DK_TRY(dk_link_upload(link, (const float[4]){0}, timeout));
+        DK_TRY(upload_and_wait(link, (const float[4]){0}, timeout));
     for (dk_call_kind kind = DK_CALL_FORWARD; kind <= DK_CALL_GRADIENT; kind++) {
         dk_call call = {.link = link, .kind = kind, .conv = offer.conv, .items = 2};
         dk_link_exchange(&call, 1, timeout);

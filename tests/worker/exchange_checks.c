@@ -1,4 +1,5 @@
 #include "exchange_checks.h"
+#include "support/upload.h"
 
 #include <math.h>
 
@@ -24,7 +25,7 @@ static bool give_weights(dk_link *link, const dk_layer_offer *offer, const void 
     assert_ok(dk_link_offer(link, offer, PATIENT, &cached));
     require(dk_link_has_layer(link, offer->handle) == cached);
     if (!cached)
-        assert_ok(dk_link_upload(link, weights, PATIENT));
+        assert_ok(upload_and_wait(link, weights, PATIENT));
     require(dk_link_has_layer(link, offer->handle));
     return cached;
 }

@@ -6,6 +6,7 @@
 
 #include "base/memory.h"
 #include "exchange_checks.h"
+#include "support/upload.h"
 #include "wire/identity.h"
 #include "worker/listener.h"
 
@@ -158,7 +159,7 @@ static void weights_must_match_their_digest(void **state) {
     bool cached = false;
     assert_ok(dk_link_offer(forger, &layer.offer, PATIENT, &cached));
     layer.weights[5] ^= 1;
-    assert_fails(dk_link_upload(forger, layer.weights, PATIENT), DK_ERR_WORKER, "digest");
+    assert_fails(upload_and_wait(forger, layer.weights, PATIENT), DK_ERR_WORKER, "digest");
     layer.weights[5] ^= 1;
     require(!give_layer(honest, &layer));
     dk_link_close(forger);
