@@ -170,6 +170,10 @@ DK_API DK_MUST_USE dk_status dk_session_open_tensors(const dk_model *model,
 DK_API DK_MUST_USE dk_status dk_session_run_tensors(dk_session *session,
                                                     const dk_named_tensor *inputs, size_t count,
                                                     dk_named_tensor **outputs);
+/* Fails with DK_ERR_INPUT if rounding to float32 would lose the differences between the tensor's
+ * values, or change an integer. dk_session_run_tensors makes this check and gives a notice, as it
+ * does for an output with NaN or infinity. Call it before you convert data to floats yourself. */
+DK_API DK_MUST_USE dk_status dk_tensor_check_float32(const dk_named_tensor *tensor);
 /* Frees such an array with its names and data. It may outlive the session and the model. */
 DK_API void dk_tensors_free(dk_named_tensor *outputs);
 

@@ -6,7 +6,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import numpy.typing as npt
 
-from ._library import NamedTensor, Shape, encode
+from ._handles import logger
+from ._library import NamedTensor, Shape, encode, function
 from .errors import InputError
 
 Array: TypeAlias = npt.NDArray[Any]
@@ -27,6 +28,7 @@ DTYPES = {
     13: "uint64",
 }
 _NUMBERS = {name: number for number, name in DTYPES.items()}
+CHECKED_ELEMENTS = 2**24
 
 
 def as_array(value: Any, what: str) -> Array:
@@ -52,6 +54,17 @@ def to_tensor(name: str, array: Array) -> NamedTensor:
     """The tensor points into `array`, which must be from row_major."""
     kind = _NUMBERS[array.dtype.name]
     return NamedTensor(encode(name), kind, Shape.of(array.shape), array.ctypes.data)
+
+
+def warn_of_float32_loss(array: Array, what: str) -> None:
+    """Reads at most CHECKED_ELEMENTS, in whole rows, so that a mapped array is never loaded."""
+    if array.dtype.itemsize < 4 or array.dtype == np.float32:
+        return
+    rows = row_major(array[:: -(-array.size // CHECKED_ELEMENTS)])
+    try:
+        function("tensor_check_float32")(to_tensor(what, rows.reshape(len(rows), -1)))
+    except InputError as loss:
+        logger.warning("%s: %s", what, loss)
 
 
 def from_tensor(tensor: NamedTensor) -> Array:

@@ -106,6 +106,7 @@ _PROTOTYPES: dict[str, tuple[Any, ...]] = {
     "session_run_tensors": (_check, _handle, _tensors, c_size_t, POINTER(_tensors)),
     "session_cancel": (None, _handle),
     "session_report": (_check, _handle, _made),
+    "tensor_check_float32": (_check, _tensors),
     "tensors_free": (None, _tensors),
     "recipe_new": (_check, _made),
     "recipe_free": (None, _handle),

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from ._arrays import Array, as_array
+from ._arrays import Array, as_array, warn_of_float32_loss
 from ._handles import Model, Option, Path, open_model, open_recipe
 from ._library import (
     CANCELLED,
@@ -106,6 +106,7 @@ def _samples(x: npt.ArrayLike, y: npt.ArrayLike, which: str, callbacks: _Callbac
     if inputs.ndim == 0 or inputs.size == 0:
         raise InputError(f"the {which} x has the shape {inputs.shape}, so it holds no samples")
     labels = _labels(y, len(inputs), which)
+    warn_of_float32_loss(inputs, f"the {which} x")
 
     # One sample at a time, so a memory-mapped array is never loaded whole.
     def read(index: int, _variation: int, destination: int, label: Any) -> None:

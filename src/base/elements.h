@@ -27,6 +27,24 @@ void dk_element_set_real(dk_type type, void *data, size_t index, float value);
 /* The type must not be real. False if it does not hold the value. */
 bool dk_element_set_integer(dk_type type, void *data, size_t index, int64_t value);
 
-float dk_half_to_float(uint16_t half);
+/* The integer of that type which the low bytes of `bits` hold. */
+int64_t dk_integer_from_bits(int64_t type, uint64_t bits);
+
+#define DK_NOT_FINITE_ADVICE "check that the input is finite and scaled as the model expects"
+
+/* The place of the first NaN or infinity, or `count`. */
+size_t dk_first_not_finite(dk_type type, const void *data, size_t count);
+
+/* How a file stores numbers. */
+typedef struct dk_encoding {
+    dk_type type; /* 0 for the two that are not dk_types: bfloat16 in 2 bytes, else long double */
+    size_t bytes;
+    bool swapped; /* not in this machine's byte order */
+} dk_encoding;
+
+dk_encoding dk_encoding_of(dk_type type);
+double dk_encoded_at(dk_encoding encoding, const void *data, size_t index);
+/* Rounds to nearest; what is beyond float's range becomes infinite. */
+void dk_encoded_to_floats(dk_encoding encoding, const void *data, size_t count, float *to);
 
 #endif

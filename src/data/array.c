@@ -29,8 +29,8 @@ void dk_array_close(dk_array *array) {
 /* Converts `count` elements from `first` in file order. Pages that were read count as resident
  * memory until they are given back. */
 static void convert_run(dk_array *array, size_t first, size_t count, float *to) {
-    const uint8_t *from = array->npy.data + first * array->npy.type.bytes;
-    dk_npy_convert(&array->npy.type, from, count, to);
+    const uint8_t *from = array->npy.data + first * array->npy.encoding.bytes;
+    dk_encoded_to_floats(array->npy.encoding, from, count, to);
     if (!array->file.size)
         return;
     const size_t behind = (size_t)(from - array->file.data) / RELEASE_BYTES * RELEASE_BYTES;

@@ -124,13 +124,13 @@ dk_status dk_npy_parse(const uint8_t *bytes, size_t size, dk_npy *npy) {
         .has_row_axis = found.rank > 0,
         .rows = found.rank ? (size_t)found.dims[0] : 1,
     };
-    DK_TRY(dk_npy_type_parse(found.descr, &npy->type));
+    DK_TRY(dk_npy_type_parse(found.descr, &npy->encoding));
     for (int axis = 1; axis < found.rank; axis++)
         npy->sample.dims[npy->sample.rank++] = found.dims[axis];
     if (!dk_shape_is_valid(&npy->sample) || dk_shape_elements(&npy->sample) == 0)
         return dk_fail(DK_ERR_INPUT, "a sample of shape %s is empty or has over %zu elements",
                        dk_shape_format(&npy->sample).text, DK_MAX_ELEMENTS);
-    const size_t rows_present = file.left / (dk_shape_elements(&npy->sample) * npy->type.bytes);
+    const size_t rows_present = file.left / (dk_shape_elements(&npy->sample) * npy->encoding.bytes);
     if (rows_present < npy->rows)
         return dk_fail(DK_ERR_INPUT, "the file is truncated: it has the bytes of %zu of %zu rows",
                        rows_present, npy->rows);

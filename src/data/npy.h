@@ -8,7 +8,7 @@
 
 typedef struct dk_npy {
     const uint8_t *data; /* all of it is within the bytes that were parsed */
-    dk_npy_type type;
+    dk_encoding encoding;
     bool fortran_order;
     bool has_row_axis; /* otherwise the whole array is one row */
     size_t rows;

@@ -1,22 +1,15 @@
-/* NumPy's number types, and their conversion to float. */
+/* NumPy's names for number types, such as "<f4". */
 #ifndef DK_DATA_NPY_TYPE_H
 #define DK_DATA_NPY_TYPE_H
 
-#include <stdbool.h>
+#include "base/elements.h"
 
-#include "base/status.h"
+typedef struct dk_npy_code {
+    char text[24];
+} dk_npy_code;
 
-typedef struct dk_npy_type {
-    size_t bytes;
-    bool swapped; /* not in this machine's byte order */
-    void (*convert_native)(const uint8_t *from, size_t count, float *to);
-    dk_type element; /* 0 for a long double */
-} dk_npy_type;
-
-/* `descr` is as in a header, such as "<f4". */
-DK_MUST_USE dk_status dk_npy_type_parse(const char *descr, dk_npy_type *type);
-
-/* Rounds to nearest; what is beyond float's range becomes infinite. `from` may be unaligned. */
-void dk_npy_convert(const dk_npy_type *type, const uint8_t *from, size_t count, float *to);
+/* Little-endian. */
+dk_npy_code dk_npy_code_of(dk_encoding encoding);
+DK_MUST_USE dk_status dk_npy_type_parse(const char *descr, dk_encoding *encoding);
 
 #endif

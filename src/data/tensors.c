@@ -29,22 +29,22 @@ static dk_status take_array(const dk_npy *npy, dk_named_tensor *tensor) {
     dk_shape shape = {npy->sample.rank + npy->has_row_axis, {(int64_t)npy->rows}};
     for (int axis = 1; axis < DK_MIN(shape.rank, DK_MAX_RANK); axis++)
         shape.dims[axis] = npy->sample.dims[axis - 1];
-    if (!dk_shape_is_valid(&shape) || !npy->type.element)
+    if (!dk_shape_is_valid(&shape) || !npy->encoding.type)
         return dk_fail(DK_ERR_INPUT, "the array has over %d axes or 2^31 elements, or long doubles",
                        DK_MAX_RANK);
-    const size_t count = dk_shape_elements(&shape), width = npy->type.bytes;
+    const size_t count = dk_shape_elements(&shape), width = npy->encoding.bytes;
     uint8_t *data = dk_alloc(count + 1, width);
     if (!data)
         return dk_fail_memory();
-    *tensor = (dk_named_tensor){tensor->name, npy->type.element, shape, data};
-    if (!npy->fortran_order && !npy->type.swapped) {
+    *tensor = (dk_named_tensor){tensor->name, npy->encoding.type, shape, data};
+    if (!npy->fortran_order && !npy->encoding.swapped) {
         memcpy(data, npy->data, count * width);
         return DK_OK;
     }
     for (size_t i = 0; i < count; i++) {
         const size_t place = npy->fortran_order ? place_in_fortran_order(&shape, i) : i;
         for (size_t byte = 0; byte < width; byte++)
-            *data++ = npy->data[place * width + (npy->type.swapped ? width - 1 - byte : byte)];
+            *data++ = npy->data[place * width + (npy->encoding.swapped ? width - 1 - byte : byte)];
     }
     return DK_OK;
 }
@@ -114,10 +114,7 @@ void dk_tensor_set_free(dk_tensor_set *set) {
 }
 
 static void make_header(const dk_named_tensor *tensor, char header[DK_NPY_HEADER_BYTES]) {
-    const dk_type_facts facts = dk_type_describe(tensor->type);
-    char dtype[8] = "";
-    dk_text_append(dtype, sizeof dtype, "<%c%zu", facts.name[0], facts.bytes);
-    dk_npy_header_of(dtype, &tensor->shape, header);
+    dk_npy_header_of(dk_npy_code_of(dk_encoding_of(tensor->type)).text, &tensor->shape, header);
 }
 
 dk_status dk_tensor_write_npy(const dk_named_tensor *tensor, dk_output *output) {

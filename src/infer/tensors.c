@@ -194,8 +194,8 @@ void dk_tensors_free(dk_named_tensor *outputs) {
 typedef struct run {
     const dk_graph *graph;
     const dk_named_tensor *inputs, *outputs;
-    size_t read, written; /* samples */
-    const char *misfit;   /* an output whose type does not hold one of its values */
+    size_t read, written;     /* samples */
+    const char *out_of_range; /* an output whose type does not hold one of its values */
 } run;
 
 static void put(run *r, const dk_named_tensor *output, size_t first, dk_type type, const void *from,
@@ -212,7 +212,7 @@ static void put(run *r, const dk_named_tensor *output, size_t first, dk_type typ
             dk_element_set_real(output->type, to, i, (float)dk_element_at(type, from, i));
         else if (!dk_element_as_integer(type, from, i, &integer) ||
                  !dk_element_set_integer(output->type, to, i, integer))
-            r->misfit = output->name;
+            r->out_of_range = output->name;
     }
 }
 
@@ -225,12 +225,11 @@ static dk_status fill(void *user, const dk_context *context, size_t capacity, si
             continue;
         float *to = dk_context_value(context, r->graph->inputs[i].value);
         const size_t each = dk_shape_elements(&input->shape) / r->graph->samples;
-        if (input->type == DK_TYPE_FLOAT32)
-            memcpy(to, (const char *)input->data + r->read * each * sizeof *to,
-                   *count * each * sizeof *to);
-        else
-            for (size_t at = 0; at < *count * each; at++)
-                to[at] = (float)dk_element_at(input->type, input->data, r->read * each + at);
+        const dk_encoding encoding = dk_encoding_of(input->type);
+        if (each)
+            dk_encoded_to_floats(encoding,
+                                 (const char *)input->data + r->read * each * encoding.bytes,
+                                 *count * each, to);
     }
     r->read += *count;
     return DK_OK;
@@ -252,6 +251,22 @@ static dk_status drain(void *user, const dk_context *context, size_t count) {
     return DK_OK;
 }
 
+static void notify_of_doubtful_values(const dk_session *session, const dk_named_tensor *inputs,
+                                      const dk_named_tensor *outputs) {
+    for (size_t i = 0; i < session->graph->input_count; i++)
+        if (dk_type_describe(inputs[i].type).real && dk_tensor_check_float32(&inputs[i]) != DK_OK)
+            dk_notify(session->options, "the input '%.100s': %s", inputs[i].name, dk_last_error());
+    for (size_t i = 0; i < session->graph->output_count; i++) {
+        const size_t count = dk_shape_elements(&outputs[i].shape);
+        const size_t first = dk_first_not_finite(outputs[i].type, outputs[i].data, count);
+        if (first < count)
+            dk_notify(session->options,
+                      "the output '%.100s' holds NaN or infinity, first at element "
+                      "%zu; " DK_NOT_FINITE_ADVICE,
+                      outputs[i].name, first);
+    }
+}
+
 static dk_status run_entered(dk_session *session, const dk_named_tensor *given, size_t count,
                              dk_named_tensor **outputs) {
     DK_AUTO_FREE dk_named_tensor *inputs = NULL;
@@ -264,9 +279,10 @@ static dk_status run_entered(dk_session *session, const dk_named_tensor *given, 
     /* Only now, so that workers cannot tell a run with a bad value from any other. */
     for (size_t i = 0; i < session->schedule.contexts; i++)
         DK_TRY(dk_context_complain(&session->contexts[i]));
-    if (r.misfit)
+    if (r.out_of_range)
         return dk_fail(DK_ERR_INPUT, "the output '%.100s' has a value that its type does not hold",
-                       r.misfit);
+                       r.out_of_range);
+    notify_of_doubtful_values(session, inputs, *outputs);
     return DK_OK;
 }
 

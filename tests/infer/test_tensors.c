@@ -1,11 +1,20 @@
 /* Named tensors whose shapes change from run to run, with real workers. */
 #include <jansson.h>
 #include <math.h>
+#include <string.h>
 
 #include "../model/builder.h"
+#include "base/text.h"
 
 #define WIDTH 4
 #define MOST_ROWS 40
+
+static char notices[DK_ERROR_BYTES];
+
+static void keep_notice(void *user, const char *line) {
+    (void)user;
+    dk_text_append(notices, sizeof notices, "%s\n", line);
+}
 
 static dk_session *open_session(const char *scheme) {
     const dk_model *model = NULL;
@@ -17,6 +26,7 @@ static dk_session *open_session(const char *scheme) {
     assert_ok(dk_options_set(options, "scheme", scheme));
     assert_ok(dk_options_set(options, "offload", "all"));
     assert_ok(dk_options_set(options, "k", "1"));
+    dk_options_on_notice(options, keep_notice, NULL);
     assert_ok(dk_session_open_tensors(model, options, NULL, 0, &session));
     dk_options_free(options);
     return session;
@@ -111,11 +121,36 @@ static void workers_cannot_tell_a_run_with_a_bad_index(void **state) {
     dk_session_close(session);
 }
 
+static const char *notices_of_run(dk_session *session, double offset, double scale) {
+    double x[MOST_ROWS];
+    uint64_t seed = 1;
+    for (size_t i = 0; i < MOST_ROWS; i++)
+        x[i] = offset + scale * seeded_float(&seed) / 3;
+    notices[0] = '\0';
+    dk_named_tensor *y = NULL;
+    assert_ok(dk_session_run_tensors(
+        session, &(dk_named_tensor){"x", DK_TYPE_FLOAT64, SHAPE(MOST_ROWS, 1), x}, 1, &y));
+    dk_tensors_free(y);
+    return notices;
+}
+
+static void doubtful_inputs_and_outputs_get_a_notice(void **state) {
+    (void)state;
+    begin_model(13, SHAPE(-1, 1));
+    add_node("Mul", "x x", "y");
+    dk_session *session = open_session("trusted");
+    assert_string_equal(notices_of_run(session, 0, 1), "");
+    require(strstr(notices_of_run(session, 1.7e9, 100), "the input 'x': float32"));
+    require(strstr(notices_of_run(session, 0, 1e30), "the output 'y' holds NaN or infinity"));
+    dk_session_close(session);
+}
+
 int main(void) {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(weights_are_sent_once_for_all_lengths),
         cmocka_unit_test(weights_that_follow_the_shape_are_replaced),
         cmocka_unit_test(workers_cannot_tell_a_run_with_a_bad_index),
+        cmocka_unit_test(doubtful_inputs_and_outputs_get_a_notice),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

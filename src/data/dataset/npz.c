@@ -39,7 +39,8 @@ static dk_status read_row(const dk_dataset *dataset, const dk_part *part, size_t
     (void)part;
     const dk_npy *npy = &dataset->array;
     const size_t elements = dk_shape_elements(&npy->sample);
-    dk_npy_convert(&npy->type, npy->data + row * elements * npy->type.bytes, elements, sample);
+    dk_encoded_to_floats(npy->encoding, npy->data + row * elements * npy->encoding.bytes, elements,
+                         sample);
     return DK_OK;
 }
 
@@ -61,7 +62,7 @@ static dk_status check_rows(dk_dataset *dataset, size_t archive_size) {
     dataset->array.data = dataset->loaded = floats;
     dataset->array.fortran_order = false;
     floats = NULL;
-    return dk_npy_type_parse("=f4", &dataset->array.type);
+    return dk_npy_type_parse("=f4", &dataset->array.encoding);
 }
 
 static dk_status label_of_row(const float *values, size_t columns, size_t row, uint32_t *label) {

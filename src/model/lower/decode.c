@@ -40,43 +40,6 @@ static cells find_cells(const Onnx__TensorProto *proto) {
     }
 }
 
-static float float_from_bits(uint32_t bits) {
-    float value = 0;
-    memcpy(&value, &bits, sizeof value);
-    return value;
-}
-
-static float real_from_bits(int type, uint64_t bits) {
-    if (type == TYPE(FLOAT16))
-        return dk_half_to_float((uint16_t)bits);
-    if (type == TYPE(BFLOAT16))
-        return float_from_bits((uint32_t)bits << 16);
-    double value = 0;
-    memcpy(&value, &bits, sizeof value);
-    return (float)value;
-}
-
-int64_t dk_narrow_integer(int64_t type, uint64_t bits) {
-    switch (type) {
-    case TYPE(BOOL):
-        return bits != 0;
-    case TYPE(INT8):
-        return (int8_t)bits;
-    case TYPE(INT16):
-        return (int16_t)bits;
-    case TYPE(INT32):
-        return (int32_t)bits;
-    case TYPE(UINT8):
-        return (uint8_t)bits;
-    case TYPE(UINT16):
-        return (uint16_t)bits;
-    case TYPE(UINT32):
-        return (uint32_t)bits;
-    default:
-        return (int64_t)bits;
-    }
-}
-
 dk_status dk_decode(dk_lowering *lowering, const Onnx__TensorProto *proto, dk_tensor *constant) {
     const int type = proto->data_type;
     if (!dk_raw_width(type))
@@ -98,13 +61,15 @@ dk_status dk_decode(dk_lowering *lowering, const Onnx__TensorProto *proto, dk_te
     void *data = NULL;
     DK_TRY(dk_constant_new(lowering, &shape, integer, constant, &data));
     constant->whole_type = integer ? type : 0;
+    const dk_encoding encoding = {type == TYPE(BFLOAT16) ? 0 : (dk_type)type, dk_raw_width(type),
+                                  false};
     dk_reader reader = {stored.data, stored.bytes, false};
     for (size_t i = 0; i < count; i++) {
         const uint64_t bits = dk_read_uint(&reader, stored.width);
         if (integer)
-            ((int64_t *)data)[i] = dk_narrow_integer(type, bits);
+            ((int64_t *)data)[i] = dk_integer_from_bits(type, bits);
         else
-            ((float *)data)[i] = real_from_bits(type, bits);
+            ((float *)data)[i] = (float)dk_encoded_at(encoding, &bits, 0);
     }
     return DK_OK;
 }

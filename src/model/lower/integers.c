@@ -131,7 +131,7 @@ static int64_t cast_to_integer(const dk_tensor *source, size_t index, int64_t ty
     const int64_t whole = source->integer         ? dk_integers(source)[index]
                           : fabs(number) < 0x1p63 ? (int64_t)number
                                                   : INT64_MIN;
-    return dk_narrow_integer(type, (uint64_t)whole);
+    return dk_integer_from_bits(type, (uint64_t)whole);
 }
 
 static dk_status cast_constant(dk_lowering *lowering, const dk_tensor *source, int type,

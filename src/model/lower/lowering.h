@@ -138,8 +138,6 @@ DK_MUST_USE dk_status dk_broadcast_as_of_old(dk_lowering *lowering, const dk_ten
 
 /* The bytes in an element of an ONNX data type, or 0 for one that we do not read. */
 size_t dk_raw_width(int64_t type);
-/* What an integer type keeps of `bits`. */
-int64_t dk_narrow_integer(int64_t type, uint64_t bits);
 DK_MUST_USE dk_status dk_decode(dk_lowering *lowering, const Onnx__TensorProto *proto,
                                 dk_tensor *constant);
 /* A constant over memory that outlives the graph. */
