@@ -5,6 +5,7 @@
 #include <stdatomic.h>
 
 #include "base/memory.h"
+#include "base/process.h"
 
 typedef struct pool_thread {
     dk_thread_pool *pool;
@@ -17,8 +18,9 @@ struct dk_thread_pool {
     size_t cores, contexts;
     pool_thread *threads; /* the first is the caller */
     sem_t permits, done;
+    dk_process owner;
 
-    /* The current loop; no task means that the thread pool is closing. */
+    /* The current loop; no task means that the pool is closing. */
     dk_task_fn *task;
     void *user;
     size_t count;
@@ -36,7 +38,7 @@ static void work(dk_thread_pool *pool, size_t context) {
     dk_semaphore_take(&pool->permits);
     while (!atomic_load(&pool->failed)) {
         const size_t index = atomic_fetch_add(&pool->next, 1);
-        if (index >= pool->count)
+        if (index >= pool->count || dk_is_forked_copy(pool->owner))
             break;
         const dk_status status = pool->task(pool->user, context, index);
         if (status != DK_OK && !atomic_exchange(&pool->failed, true))
@@ -64,6 +66,7 @@ dk_status dk_thread_pool_new(size_t cores, size_t contexts, dk_thread_pool **poo
     }
     *pool = made;
     made->threads = threads;
+    made->owner = dk_this_process();
     sem_init(&made->permits, 0, (unsigned)cores);
     sem_init(&made->done, 0, 0);
     /* A thread that cannot start only costs speed. */
@@ -79,7 +82,7 @@ dk_status dk_thread_pool_new(size_t cores, size_t contexts, dk_thread_pool **poo
 }
 
 void dk_thread_pool_free(dk_thread_pool *pool) {
-    if (!pool)
+    if (!pool || dk_is_forked_copy(pool->owner))
         return;
     pool->task = NULL;
     for (size_t context = 1; context < pool->contexts; context++) {
@@ -96,6 +99,7 @@ sem_t *dk_thread_pool_permits(dk_thread_pool *pool) {
 
 static dk_status run(dk_thread_pool *pool, size_t contexts, size_t count, dk_task_fn *task,
                      void *user) {
+    DK_TRY(dk_refuse_forked_copy(pool->owner));
     pool->task = task;
     pool->user = user;
     pool->count = count;
@@ -105,6 +109,8 @@ static dk_status run(dk_thread_pool *pool, size_t contexts, size_t count, dk_tas
     for (size_t context = 1; context < contexts; context++)
         sem_post(&pool->threads[context].wake);
     work(pool, 0);
+    /* If a task forked, the child has no other threads to wait for. */
+    DK_TRY(dk_refuse_forked_copy(pool->owner));
     for (size_t context = 1; context < contexts; context++)
         dk_semaphore_take(&pool->done);
     return atomic_load(&pool->failed) ? dk_failure_raise(&pool->failure) : DK_OK;
@@ -117,4 +123,17 @@ dk_status dk_thread_pool_run(dk_thread_pool *pool, size_t count, dk_task_fn *tas
 dk_status dk_thread_pool_run_waiting(dk_thread_pool *pool, size_t count, dk_task_fn *task,
                                      void *user) {
     return run(pool, pool->contexts, count, task, user);
+}
+
+dk_status dk_run_in_parallel(size_t threads, size_t count, dk_task_fn *task, void *user) {
+    dk_thread_pool *pool = NULL;
+    threads = DK_MIN(threads, count);
+    if (threads > 1 && dk_thread_pool_new(threads, threads, &pool) == DK_OK) {
+        const dk_status status = dk_thread_pool_run(pool, count, task, user);
+        dk_thread_pool_free(pool);
+        return status;
+    }
+    for (size_t index = 0; index < count; index++)
+        DK_TRY(task(user, 0, index));
+    return DK_OK;
 }

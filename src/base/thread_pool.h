@@ -1,4 +1,4 @@
-/* Sleeping threads that share out a loop. */
+/* Parallel loops: on a pool of sleeping threads, or on threads that last for one loop. */
 #ifndef DK_BASE_THREAD_POOL_H
 #define DK_BASE_THREAD_POOL_H
 
@@ -27,5 +27,9 @@ DK_MUST_USE dk_status dk_thread_pool_run(dk_thread_pool *pool, size_t count, dk_
 /* The same on all contexts, for tasks that give up their permit while they wait for workers. */
 DK_MUST_USE dk_status dk_thread_pool_run_waiting(dk_thread_pool *pool, size_t count,
                                                  dk_task_fn *task, void *user);
+
+/* One loop on up to `threads` threads, the caller's among them. No thread outlives the call. */
+DK_MUST_USE dk_status dk_run_in_parallel(size_t threads, size_t count, dk_task_fn *task,
+                                         void *user);
 
 #endif

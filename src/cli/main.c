@@ -4,6 +4,7 @@
 #include <unistd.h>
 
 #include "base/memory.h"
+#include "base/process.h"
 #include "cli/command.h"
 #include "cli/console.h"
 #include "cli/signals.h"
@@ -93,6 +94,7 @@ static void occupy_standard_streams(void) {
 }
 
 int main(int argc, char **argv) {
+    dk_forbid_core_dumps();
     occupy_standard_streams();
     dk_signals_install();
     dk_status status = run(argc, argv);

@@ -1,6 +1,5 @@
 #include "cli/sealing.h"
 
-#include <sys/prctl.h>
 #include <unistd.h>
 
 #include "cli/console.h"
@@ -35,6 +34,11 @@ static dk_status refuse_leaks(const dk_options *options) {
         return dk_fail(DK_ERR_PRIVACY,
                        "unchecked workers could steer a run on sealed data and learn "
                        "from how it ends; leave out --verify");
+    if (!dk_policy_checks_exactly(&options->policy))
+        return dk_fail(DK_ERR_PRIVACY,
+                       "the check of --scheme %s has a tolerance, within which workers could steer "
+                       "a run on sealed data; leave out --scheme",
+                       options->policy.scheme->name);
     if (options->record)
         return dk_fail(DK_ERR_PRIVACY, "recordings would put sealed data on disk, for anyone who "
                                        "reads them all; leave out --record");
@@ -62,8 +66,6 @@ dk_status dk_sealing_begin(dk_sealing *sealing, const char *const *paths, size_t
     if (!is_sealed)
         return DK_OK;
     DK_TRY(refuse_leaks(options));
-    /* A core file would hold the data. Gramine lacks this call, and writes none. */
-    (void)prctl(PR_SET_DUMPABLE, 0, 0, 0, 0);
     if (sealing->offer_path)
         DK_TRY(offer_if_new(sealing));
     if (sealing->offered)

@@ -1,8 +1,6 @@
 /* Setting a session up and taking it down. */
 #include "infer/session.h"
 
-#include <unistd.h>
-
 #include "base/clock.h"
 #include "base/memory.h"
 #include "model/ports.h"
@@ -43,7 +41,7 @@ static dk_status create(const dk_model *model, const dk_options *options, dk_ses
     *session = calloc(1, sizeof **session);
     if (!*session)
         return dk_fail_memory();
-    (*session)->owner = getpid();
+    (*session)->owner = dk_this_process();
     (*session)->model = model;
     dk_session_release_graph(*session);
     return dk_session_close_on_failure(take_options(*session, options), session);
@@ -57,6 +55,7 @@ dk_status dk_session_draft(const dk_model *model, const dk_options *options, con
 
 dk_status dk_session_draft_tensors(const dk_model *model, const dk_options *options,
                                    dk_session **session) {
+    dk_forbid_core_dumps();
     DK_TRY(create(model, options, session));
     (*session)->takes_tensors = true;
     return dk_session_close_on_failure(dk_model_check_ports(model), session);
@@ -66,6 +65,7 @@ dk_status dk_session_open_tapped(const dk_model *model, const dk_options *option
                                  const dk_shape *sample, dk_tap_fn *tap, void *user,
                                  dk_session **session) {
     const dk_times began = dk_times_now();
+    dk_forbid_core_dumps();
     DK_TRY(dk_session_draft(model, options, sample, tap, session));
     DK_TRY(dk_session_close_on_failure(dk_session_prepare_graph(*session, tap, user), session));
     dk_times_add(&(*session)->setup, began);
@@ -79,7 +79,7 @@ dk_status dk_session_open(const dk_model *model, const dk_options *options, cons
 
 void dk_session_close(dk_session *session) {
     /* A forked copy must not stop its parent's workers. */
-    if (!session || session->owner != getpid())
+    if (!session || dk_is_forked_copy(session->owner))
         return;
     for (size_t i = 0; i < session->context_count; i++)
         dk_offloader_release(&session->contexts[i].offloader);
@@ -108,13 +108,13 @@ void dk_session_cancel(dk_session *session) {
 dk_status dk_session_enter(dk_session *session) {
     if (!session)
         return dk_fail(DK_ERR_USAGE, "there is no session; open one first");
-    if (session->owner != getpid())
-        return dk_fail(DK_ERR_PRIVACY, "a forked process would repeat its parent's noise; open a "
-                                       "new session after fork");
+    DK_TRY(dk_refuse_forked_copy(session->owner));
     if (atomic_load(&session->cancelled))
         return dk_fail(DK_ERR_CANCELLED, "cancelled");
     if (atomic_exchange(&session->busy, true))
         return dk_fail(DK_ERR_USAGE, "this session is already running; wait, or open another");
+    /* Again for each run, since a change of user makes a process dumpable. */
+    dk_forbid_core_dumps();
     return DK_OK;
 }
 

@@ -2,9 +2,8 @@
 #ifndef DK_INFER_SESSION_H
 #define DK_INFER_SESSION_H
 
-#include <sys/types.h>
-
 #include "base/clock.h"
+#include "base/process.h"
 #include "infer/context.h"
 
 struct dk_session {
@@ -23,7 +22,7 @@ struct dk_session {
     uint64_t graphs_prepared;            /* the graphs that it has been equipped for */
     double last_offloaded_share;         /* of the last of them that offloaded anything */
     sem_t cores;
-    pid_t owner;
+    dk_process owner;
     atomic_bool cancelled, busy;
 
     size_t samples;

@@ -24,12 +24,6 @@ typedef struct stream {
     dk_failure failure;
 } stream;
 
-typedef struct runner {
-    stream *stream;
-    dk_context *context;
-    pthread_t thread;
-} runner;
-
 /* A callback's own reason, if it set one through this library, replaces this one. */
 static void expect_failure_of(const char *callback) {
     dk_set_error("the stream's %s callback failed", callback);
@@ -43,6 +37,7 @@ static dk_status read_batch(stream *s, dk_context *context, size_t *samples, siz
     if (!s->ended && !atomic_load(&s->failed)) {
         expect_failure_of("read");
         status = s->fill(s->user, context, capacity, samples);
+        DK_TRY(dk_refuse_forked_copy(s->session->owner));
         if (status == DK_OK && *samples > capacity)
             status = dk_fail(DK_ERR_USAGE, "the read callback gave more samples than would fit");
     }
@@ -60,6 +55,7 @@ static dk_status write_batch(stream *s, const dk_context *context, size_t sample
     if (!atomic_load(&s->failed)) {
         expect_failure_of("write");
         status = s->drain(s->user, context, samples);
+        DK_TRY(dk_refuse_forked_copy(s->session->owner));
         s->session->samples += status == DK_OK ? samples : 0;
         s->batches_written += status == DK_OK;
         pthread_cond_broadcast(&s->written);
@@ -84,8 +80,7 @@ static dk_status run_batches(stream *s, dk_context *context) {
     }
 }
 
-/* A core's second context would halve the pace of its first, and so delay a session's first answer.
- */
+/* A second context on a core would halve the speed of the first, and delay the first answer. */
 static void await_first_answer(stream *s) {
     pthread_mutex_lock(&s->writing);
     while (s->session->samples == 0 && !s->a_context_ended)
@@ -93,19 +88,21 @@ static void await_first_answer(stream *s) {
     pthread_mutex_unlock(&s->writing);
 }
 
-static void *run_context(void *argument) {
-    const runner *self = argument;
-    stream *s = self->stream;
-    if ((size_t)(self->context - s->session->contexts) >= s->session->options->threads)
+static dk_status run_context(void *user, size_t thread, size_t index) {
+    (void)thread;
+    stream *s = user;
+    if (index >= s->session->options->threads)
         await_first_answer(s);
-    const dk_status status = run_batches(s, self->context);
+    const dk_status status = run_batches(s, &s->session->contexts[index]);
+    /* If a callback forked, the child's lock may be held by a thread that it does not have. */
+    DK_TRY(dk_refuse_forked_copy(s->session->owner));
     pthread_mutex_lock(&s->writing);
     s->a_context_ended = true;
     if (status != DK_OK && !atomic_exchange(&s->failed, true))
         dk_failure_keep(&s->failure, status);
     pthread_cond_broadcast(&s->written);
     pthread_mutex_unlock(&s->writing);
-    return NULL;
+    return DK_OK;
 }
 
 static dk_status run_contexts(stream *s) {
@@ -114,20 +111,7 @@ static dk_status run_contexts(stream *s) {
     const size_t contexts = samples
                                 ? DK_MIN(schedule->contexts, dk_divide_up(samples, schedule->batch))
                                 : schedule->contexts;
-    DK_AUTO_FREE runner *runners = dk_alloc(contexts, sizeof *runners);
-    if (!runners)
-        return dk_fail_memory();
-    /* The caller's thread is the first context, so a thread that cannot start only costs speed. */
-    runners[0] = (runner){.stream = s, .context = s->session->contexts};
-    size_t started = 1;
-    for (; started < contexts; started++) {
-        runners[started] = (runner){.stream = s, .context = &s->session->contexts[started]};
-        if (pthread_create(&runners[started].thread, NULL, run_context, &runners[started]) != 0)
-            break;
-    }
-    run_context(&runners[0]);
-    while (--started > 0)
-        pthread_join(runners[started].thread, NULL);
+    DK_TRY(dk_run_in_parallel(contexts, contexts, run_context, s));
     return atomic_load(&s->failed) ? dk_failure_raise(&s->failure) : DK_OK;
 }
 
@@ -144,6 +128,7 @@ dk_status dk_session_flow(dk_session *session, dk_fill_fn *fill, dk_drain_fn *dr
                 .writing = PTHREAD_MUTEX_INITIALIZER,
                 .written = PTHREAD_COND_INITIALIZER};
     const dk_status status = run_contexts(&s);
+    DK_TRY(dk_refuse_forked_copy(session->owner));
     dk_times_add(&session->running, began);
     session->pad_seconds_while_running += dk_session_pad_seconds(session) - pad_seconds;
     return status;

@@ -238,10 +238,22 @@ void dk_options_on_notice(dk_options *options, dk_notice_fn *notice, void *user)
     options->notice_user = user;
 }
 
+static pthread_mutex_t one_at_a_time = PTHREAD_MUTEX_INITIALIZER;
+
+/* The thread that held it may not exist in a forked child. */
+static void reset_notice_lock(void) {
+    pthread_mutex_init(&one_at_a_time, NULL);
+}
+
+static void watch_for_forks(void) {
+    (void)pthread_atfork(NULL, NULL, reset_notice_lock);
+}
+
 void dk_notify(const dk_options *options, const char *format, ...) {
-    static pthread_mutex_t one_at_a_time = PTHREAD_MUTEX_INITIALIZER;
+    static pthread_once_t once = PTHREAD_ONCE_INIT;
     if (!options->notice)
         return;
+    pthread_once(&once, watch_for_forks);
     char line[DK_ERROR_BYTES];
     va_list arguments;
     va_start(arguments, format);

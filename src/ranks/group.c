@@ -11,6 +11,7 @@
 
 #include "base/clock.h"
 #include "base/memory.h"
+#include "base/process.h"
 
 #define MAX_ROUNDS 16
 #define SLAB_BYTES ((size_t)2 << 20)
@@ -37,6 +38,7 @@ typedef struct sum_round {
 
 struct dk_group {
     dk_group_config config;
+    dk_process owner; /* a forked copy would repeat its nonces */
     size_t rank, count;
     sum_round rounds[MAX_ROUNDS];
     size_t round_count;
@@ -159,6 +161,7 @@ dk_status dk_group_join(const dk_group_config *config, dk_group **group) {
     if (!made)
         return dk_fail_memory();
     made->config = *config;
+    made->owner = dk_this_process();
     made->rank = config->carrier->rank;
     made->count = config->carrier->count;
     const dk_status status = set_up(made);
@@ -242,6 +245,7 @@ static dk_status sum_slabs(dk_group *group, slab all) {
 }
 
 dk_status dk_group_sum(dk_group *group, void *values, size_t count, size_t width) {
+    DK_TRY(dk_refuse_forked_copy(group->owner));
     if (group->failure.status != DK_OK)
         return dk_failure_raise(&group->failure);
     if (width != sizeof(float) && width != sizeof(double))

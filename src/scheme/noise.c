@@ -6,6 +6,7 @@
 #include <unistd.h>
 
 #include "base/memory.h"
+#include "base/process.h"
 #include "scheme/gaussian/float_kernels.h"
 #include "scheme/kernels.h"
 
@@ -17,6 +18,7 @@ struct dk_noise {
     size_t next, end;
     gcry_cipher_hd_t cipher; /* over twice as fast as OpenSSL 3.0's on a CPU with VAES */
     const dk_blind_kernels *kernels;
+    dk_process owner;
 };
 
 static dk_status cipher_failed(void) {
@@ -31,6 +33,7 @@ dk_status dk_secret_key_draw(dk_secret_key *key) {
 
 dk_status dk_noise_replay(dk_noise *noise, const dk_secret_key *key) {
     static const uint8_t counter[16] = {0};
+    DK_TRY(dk_refuse_forked_copy(noise->owner));
     noise->next = noise->end = 0;
     if (gcry_cipher_setkey(noise->cipher, key->bytes, sizeof key->bytes) != 0 ||
         gcry_cipher_setctr(noise->cipher, counter, sizeof counter) != 0)
@@ -59,6 +62,7 @@ dk_status dk_noise_new(dk_noise **noise) {
         return dk_fail_memory();
     made->kernels = dk_blind_kernels_pick();
     made->cipher = NULL;
+    made->owner = dk_this_process();
     const bool ready =
         gcry_cipher_open(&made->cipher, GCRY_CIPHER_AES256, GCRY_CIPHER_MODE_CTR, 0) == 0;
     const dk_status status = ready ? dk_noise_rekey(made) : cipher_failed();
@@ -77,6 +81,7 @@ void dk_noise_free(dk_noise *noise) {
 
 dk_status dk_noise_bytes(dk_noise *noise, void *bytes, size_t count) {
     static const _Alignas(DK_ALIGNMENT) uint8_t zeros[BLOCK_WORDS * sizeof(uint32_t)] = {0};
+    DK_TRY(dk_refuse_forked_copy(noise->owner));
     for (size_t done = 0; done < count; done += sizeof zeros) {
         const size_t wanted = DK_MIN(count - done, sizeof zeros);
         if (gcry_cipher_encrypt(noise->cipher, (uint8_t *)bytes + done, wanted, zeros, wanted) != 0)
@@ -86,6 +91,7 @@ dk_status dk_noise_bytes(dk_noise *noise, void *bytes, size_t count) {
 }
 
 dk_status dk_noise_residues(dk_noise *noise, uint32_t *residues, size_t count) {
+    DK_TRY(dk_refuse_forked_copy(noise->owner));
     while (count > 0) {
         size_t taken = DK_MIN(count, noise->end - noise->next);
         if (taken > 0) {

@@ -4,7 +4,7 @@
 
 #include "base/status.h"
 
-/* One stream, for one thread at a time. */
+/* One stream, for one thread at a time. In a forked process every use of it fails. */
 typedef struct dk_noise dk_noise;
 
 typedef struct dk_secret_key {
@@ -16,7 +16,7 @@ DK_MUST_USE dk_status dk_secret_key_draw(dk_secret_key *key);
 DK_MUST_USE dk_status dk_noise_new(dk_noise **noise);
 void dk_noise_free(dk_noise *noise);
 
-/* Takes a new key, so that a forked process does not repeat its parent's stream. */
+/* Starts a new stream under a fresh key. */
 DK_MUST_USE dk_status dk_noise_rekey(dk_noise *noise);
 /* Starts the stream of a drawn key again: a one-time pad is stored as its key. */
 DK_MUST_USE dk_status dk_noise_replay(dk_noise *noise, const dk_secret_key *key);

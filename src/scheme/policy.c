@@ -64,13 +64,20 @@ bool dk_policy_leaks(const dk_policy *policy, size_t domains) {
     return !is_private_when_spread(policy) || has_too_few(policy, domains);
 }
 
+bool dk_policy_checks_exactly(const dk_policy *policy) {
+    return !dk_scheme_offloads(policy->scheme) ||
+           (policy->verify == DK_VERIFY_FREIVALDS && policy->scheme->numbers != DK_NUMBERS_FLOAT &&
+            dk_policy_backward(policy).scheme->numbers != DK_NUMBERS_FLOAT);
+}
+
 void dk_policy_describe(const dk_policy *policy, size_t domains, char *text, size_t capacity) {
     text[0] = '\0';
     if (has_too_few(policy, domains))
         dk_text_append(text, capacity,
                        "the %zu shares of a virtual batch carry the same noise and go to only %zu "
-                       "domain%s, so workers can cancel the noise and recover the inputs%s",
+                       "domain%s%s, so workers can cancel the noise and recover the inputs%s",
                        dk_policy_domains(policy, policy->k), domains, domains == 1 ? "" : "s",
+                       policy->shared_gpu ? " (workers that share a GPU are one domain)" : "",
                        policy->training ? " and labels" : "");
     else
         policy->scheme->describe(policy, text, capacity);
@@ -79,7 +86,7 @@ void dk_policy_describe(const dk_policy *policy, size_t domains, char *text, siz
 static dk_status refuse(const dk_policy *policy, size_t domains) {
     const dk_scheme *scheme = policy->scheme;
     char leak[256];
-    char cure[256] = "";
+    char cure[384] = "";
     char own_cure[64] = "";
     dk_policy_describe(policy, domains, leak, sizeof leak);
     const size_t needed = dk_policy_domains(policy, policy->k);
@@ -91,7 +98,11 @@ static dk_status refuse(const dk_policy *policy, size_t domains) {
                        "%sor --scheme trusted. To run anyway, add --accept-leak",
                        scheme->name, leak,
                        policy->training ? "" : "--scheme slalom (one worker is enough) ");
-    if (domains < needed)
+    if (domains < needed && policy->shared_gpu)
+        dk_text_append(cure, sizeof cure,
+                       "workers in %zu domains, on separate GPUs (--worker HOST:PORT for each), ",
+                       needed);
+    else if (domains < needed)
         dk_text_append(cure, sizeof cure, "workers in %zu domains (--workers %zu), ", needed,
                        needed);
     if (domains < needed && largest > 0)

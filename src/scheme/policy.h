@@ -26,6 +26,7 @@ struct dk_policy {
     bool accept_leak;
     bool hidden_weights;
     bool training;
+    bool shared_gpu; /* some workers are on one GPU, where more workers would add no domain */
 };
 
 /* The policy of a run that offloads no layer. */
@@ -58,6 +59,9 @@ size_t dk_policy_largest_k(const dk_policy *policy, size_t domains);
 
 /* Whether up to `collusion` domains could recover inputs. */
 bool dk_policy_leaks(const dk_policy *policy, size_t domains);
+
+/* Whether every offloaded product is checked in integers, with no tolerance to hide a change in. */
+bool dk_policy_checks_exactly(const dk_policy *policy);
 
 /* DK_ERR_USAGE for a setting that cannot run, DK_ERR_PRIVACY for a leak that was not accepted. */
 DK_MUST_USE dk_status dk_policy_admit(const dk_policy *policy, size_t domains);

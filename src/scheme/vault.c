@@ -10,6 +10,7 @@
 #include <unistd.h>
 
 #include "base/memory.h"
+#include "base/process.h"
 #include "scheme/noise.h"
 
 #define CHUNK_BYTES ((size_t)1 << 16)
@@ -20,6 +21,7 @@ typedef struct gap {
 
 struct dk_vault {
     dk_secret_key key;
+    dk_process owner; /* a forked copy would repeat its nonces, in the same file */
     int fd;
     char folder[PATH_MAX];
     pthread_mutex_t lock; /* guards what follows */
@@ -48,6 +50,7 @@ dk_status dk_vault_open(const char *folder, dk_vault **vault) {
     *vault = calloc(1, sizeof **vault);
     if (!*vault)
         return dk_fail_memory();
+    (*vault)->owner = dk_this_process();
     pthread_mutex_init(&(*vault)->lock, NULL);
     const dk_status status = open_file(*vault, folder);
     if (status != DK_OK) {
@@ -127,6 +130,7 @@ static dk_status seal(dk_vault *vault, EVP_CIPHER_CTX *cipher, const uint8_t *se
 }
 
 dk_status dk_vault_put(dk_vault *vault, const void *secret, size_t bytes, dk_ticket *ticket) {
+    DK_TRY(dk_refuse_forked_copy(vault->owner));
     *ticket = reserve_page(vault, bytes);
     EVP_CIPHER_CTX *cipher = EVP_CIPHER_CTX_new();
     const dk_status status = seal(vault, cipher, secret, ticket);

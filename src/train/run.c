@@ -164,8 +164,10 @@ static dk_status test_if_due(dk_trainer *trainer) {
 dk_status dk_trainer_run(dk_trainer *trainer, dk_progress_fn *progress, void *user) {
     if (!trainer)
         return dk_fail(DK_ERR_USAGE, "dk_trainer_run needs a trainer");
+    DK_TRY(dk_refuse_forked_copy(trainer->owner));
     if (trainer->spoilt)
         return dk_fail_spoilt();
+    dk_forbid_core_dumps();
     trainer->next_save = dk_wall_seconds() + SAVE_SECONDS;
     DK_TRY(test_if_due(trainer));
     while (trainer->step < trainer->steps) {
@@ -174,6 +176,7 @@ dk_status dk_trainer_run(dk_trainer *trainer, dk_progress_fn *progress, void *us
         dk_set_error("the progress callback ended the run");
         if (progress)
             DK_TRY(progress(user, &trainer->history[trainer->step - 1], trainer->steps));
+        DK_TRY(dk_refuse_forked_copy(trainer->owner)); /* the callback may have forked */
     }
     return trainer->recipe.passing_checkpoint ? DK_OK : save(trainer);
 }

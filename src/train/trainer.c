@@ -149,6 +149,8 @@ dk_status dk_trainer_open_with(const dk_model *model, const dk_options *options,
     dk_trainer *made = *trainer = calloc(1, sizeof *made);
     if (!made)
         return dk_fail_memory();
+    made->owner = dk_this_process();
+    dk_forbid_core_dumps();
     dk_status status = dk_recipe_settle(recipe, &made->recipe);
     if (status == DK_OK)
         status = dk_options_copy(options, &made->options);
@@ -169,7 +171,8 @@ dk_status dk_trainer_open(const dk_model *model, const dk_options *options, cons
 }
 
 void dk_trainer_close(dk_trainer *trainer) {
-    if (!trainer)
+    /* A forked copy has none of its parent's threads, and must not stop its parent's workers. */
+    if (!trainer || dk_is_forked_copy(trainer->owner))
         return;
     dk_network_close(&trainer->network);
     free(trainer->optimizer.shards);
@@ -253,6 +256,7 @@ static json_t *describe_training(const dk_trainer *trainer) {
 dk_status dk_trainer_report(const dk_trainer *trainer, char **json) {
     if (!trainer || !json)
         return dk_fail(DK_ERR_USAGE, "a report needs a trainer and a place for its text");
+    DK_TRY(dk_refuse_forked_copy(trainer->owner));
     json_t *report = dk_engine_report(trainer->network.engine);
     const bool complete = json_object_update_new(report, describe_training(trainer)) == 0;
     *json = complete ? json_dumps(report, JSON_INDENT(2) | JSON_REAL_PRECISION(9)) : NULL;

@@ -3,6 +3,7 @@
 #define DK_TRAIN_TRAINER_H
 
 #include "base/clock.h"
+#include "base/process.h"
 #include "train/facts.h"
 #include "train/identity.h"
 #include "train/optimizer.h"
@@ -25,6 +26,7 @@ struct dk_trainer {
     bool *trained;
     dk_network network;
     dk_optimizer_state optimizer;
+    dk_process owner;
     atomic_bool cancel;
     bool spoilt; /* the parameters are not those of any whole step */
 

@@ -6,6 +6,7 @@
 #include <unistd.h>
 
 #include "base/memory.h"
+#include "base/process.h"
 #include "base/text.h"
 #include "wire/link_setup.h"
 #include "wire/message.h"
@@ -21,6 +22,7 @@ typedef struct bound_layer {
 
 struct dk_link {
     dk_link_parts parts;
+    dk_process owner; /* a forked copy would repeat the nonces of TLS */
     char device[128];
     bound_layer *layers;
     size_t layer_capacity;
@@ -76,6 +78,7 @@ dk_status dk_link_new(const dk_link_parts *parts, dk_link **link) {
     if (!*link)
         return dk_fail_memory();
     (*link)->parts = *parts;
+    (*link)->owner = dk_this_process();
     return DK_OK;
 }
 
@@ -95,11 +98,16 @@ dk_status dk_link_over(const dk_channel *channel, dk_link_capacity capacity, dk_
 }
 
 void dk_link_close(dk_link *link) {
-    if (!link)
+    if (!link || dk_is_forked_copy(link->owner))
         return;
     dk_link_parts_close(&link->parts);
     free(link->layers);
     free(link);
+}
+
+bool dk_link_hung_up(const dk_link *link) {
+    struct pollfd end = {link->parts.channel.fd, POLLRDHUP, 0};
+    return poll(&end, 1, 0) > 0;
 }
 
 const char *dk_link_device(const dk_link *link) {
@@ -131,6 +139,7 @@ static dk_status break_link(dk_link *link, dk_status status) {
 }
 
 static dk_status expect(dk_link *link, unsigned kinds, size_t bytes) {
+    DK_TRY(dk_refuse_forked_copy(link->owner));
     if (link->phase != IDLE)
         return dk_fail(DK_ERR_WORKER, "the link to it failed earlier");
     link->phase = AWAITING;

@@ -26,6 +26,9 @@ typedef struct dk_link_capacity {
 
 void dk_link_close(dk_link *link);
 
+/* Whether the worker has closed its end. Safe while another thread uses the link. */
+bool dk_link_hung_up(const dk_link *link);
+
 /* What the worker says it computes on; printable. */
 const char *dk_link_device(const dk_link *link);
 

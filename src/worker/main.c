@@ -8,6 +8,7 @@
 
 #include "base/file.h"
 #include "base/memory.h"
+#include "base/process.h"
 #include "base/text.h"
 #include "wire/identity.h"
 #include "wire/spawn.h"
@@ -166,6 +167,7 @@ static dk_status run_remote(const settings *given, dk_worker *worker) {
     dk_address address, bound;
     int fd = -1;
     DK_TRY(dk_address_parse(given->listen, &address));
+    dk_forbid_core_dumps();
     DK_TRY(dk_identity_load(given->key, given->trust, given->trust_count, &identity));
     DK_TRY(open_worker(given, worker));
     DK_TRY(dk_listen(&address, &fd, &bound));

@@ -3,6 +3,8 @@
 import contextlib
 import os
 import re
+import subprocess
+import time
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +13,7 @@ from PIL import Image
 
 from bench.recordings import MODULUS, count_same_noise, read_requests
 from bench.small_job import Chain, Job, held_run
+from bench.workers import listening_worker, make_key
 
 pytest_plugins = ["runs"]
 
@@ -133,3 +136,42 @@ def test_a_worker_maps_only_its_own_links_and_no_data(bin_dir, long_job, tmp_pat
             regions.append(set(re.findall(r"(\d+)\s+/memfd:", maps)))
         assert run.finish() == 0
     assert [len(own) for own in regions] == [2, 2, 2] and len(set.union(*regions)) == 6
+
+
+def is_dumpable(pid):
+    """Linux gives the /proc entries of a process that may not dump core to root."""
+    return Path(f"/proc/{pid}/mem").stat().st_gid != 0
+
+
+def as_another_group():
+    """So that even root's entries have an owner to lose."""
+    if os.getegid() == 0:
+        os.setgid(65534)
+
+
+@pytest.mark.parametrize("command", ["keygen", "seal", "unseal", "serve", "infer", "audit", None])
+def test_no_command_can_dump_core(bin_dir, command):
+    """Each is held at its first output, by a full pipe. The last case is a control."""
+    held, full = os.pipe2(os.O_NONBLOCK)
+    with contextlib.suppress(BlockingIOError):
+        while os.write(full, bytes(4096)):
+            pass
+    os.set_blocking(full, True)
+    words = [bin_dir / "darknight", command, "--help"] if command else ["echo"]
+    with subprocess.Popen(words, stdout=full, preexec_fn=as_another_group) as process:
+        try:
+            deadline, stat = time.monotonic() + 60, Path(f"/proc/{process.pid}/stat")
+            while ") S " not in stat.read_text() or is_dumpable(process.pid) != (command is None):
+                assert time.monotonic() < deadline
+                time.sleep(0.01)
+        finally:
+            process.kill()
+            os.close(held)
+            os.close(full)
+
+
+def test_a_listening_worker_cannot_dump_its_key(bin_dir, tmp_path):
+    key = make_key(bin_dir, tmp_path / "key")
+    launcher = ["setpriv", "--regid=65534", "--keep-groups"] if os.getegid() == 0 else []
+    with listening_worker(bin_dir, key, key.public, launcher=launcher) as worker:
+        assert not is_dumpable(worker.process.pid)

@@ -175,6 +175,7 @@ def test_a_sealed_run_resumes_from_its_own_checkpoint_only(darknight, seal, keys
     assert "another owner" in darknight(*flags, "--test", theirs, expect=1).stderr
     diverged = darknight(*flags, "--lr", 1000, "--steps", 9, expect=1).stderr
     assert "diverged" in diverged and not re.search(r"loss is \d", diverged)
+    assert "tolerance" in darknight(*flags, "--scheme", "gaussian", expect=4).stderr
     flags += ["--scheme", "exact", "--weights", "public"]
     assert "--weights" in darknight(*flags, expect=4).stderr
 
@@ -184,6 +185,9 @@ def test_nothing_lets_sealed_inputs_out(darknight, seal, keys, arrays, model, re
     record = ["--record", tmp_path / "seen"]
     for flags in (["--top", 1], ["--accept-leak"], ["--verify", "none"], record):
         assert flags[0] in refusal(*sealed, *flags, expect=4)
+    for scheme in ("gaussian", "open"):
+        assert "tolerance" in refusal(*sealed, "--scheme", scheme, expect=4)
+    assert "--verify" in refusal(*sealed, "--scheme", "exact", "--verify", "redundancy", expect=4)
     assert "do not mix" in refusal(*sealed, arrays.plain)
     assert "another owner's key" in refusal(*sealed, seal(arrays.plain, key=keys.stranger))
     assert "another trusted side's key" in refusal(*sealed, "--seal-key", keys.stranger)

@@ -1,12 +1,13 @@
 /* The public header as a program would use it, with real workers and the demo's model. */
 #include <math.h>
 #include <pthread.h>
+#include <sys/prctl.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
 #include "base/memory.h"
 #include "base/shape.h"
-#include "support/unit.h"
+#include "support/fork.h"
 
 #define SAMPLES 5
 #define SAMPLE_FLOATS (3 * 32 * 32) /* at most */
@@ -257,6 +258,49 @@ static void a_forked_copy_is_refused_and_harms_nothing(void **state) {
     dk_session_close(session);
 }
 
+static dk_status fork_in_a_read(void *user, float *samples, size_t capacity, size_t *count) {
+    (void)capacity;
+    pid_t *child = user;
+    *count = *child < 0;
+    memcpy(samples, inputs, sample_floats * sizeof *samples);
+    if (*count)
+        *child = fork_child();
+    return DK_OK;
+}
+
+static dk_status ignore_outputs(void *user, const float *outputs, size_t count) {
+    (void)user, (void)outputs, (void)count;
+    return DK_OK;
+}
+
+static void a_child_of_a_callback_cannot_go_on(void **state) {
+    (void)state;
+    /* Recording keeps the callbacks on this thread. */
+    dk_session *session = open_with(OPTIONS("record", scratch("forked").text));
+    pid_t child = -1;
+    const dk_status status = dk_session_stream(session, fork_in_a_read, ignore_outputs, &child);
+    if (child == 0)
+        _exit(status);
+    assert_ok(status);
+    require(wait_for_child(child) == DK_ERR_PRIVACY);
+    expect_in_report(session, "\"faults\": []");
+    dk_session_close(session);
+}
+
+static void a_session_without_workers_forbids_core_dumps(void **state) {
+    (void)state;
+    dk_options *options = OPTIONS("scheme", "trusted");
+    for (int tensors = 0; tensors < 2; tensors++) {
+        dk_session *session = NULL;
+        require(prctl(PR_SET_DUMPABLE, 1, 0, 0, 0) == 0);
+        assert_ok(tensors ? dk_session_open_tensors(model, options, NULL, 0, &session)
+                          : dk_session_open(model, options, NULL, &session));
+        require(prctl(PR_GET_DUMPABLE, 0, 0, 0, 0) == 0);
+        dk_session_close(session);
+    }
+    dk_options_free(options);
+}
+
 int main(void) {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(bad_options_are_named),
@@ -266,6 +310,8 @@ int main(void) {
         cmocka_unit_test(cancelling_ends_the_wait_for_a_hung_worker),
         cmocka_unit_test(a_worker_restarted_by_one_run_serves_the_next),
         cmocka_unit_test(a_forked_copy_is_refused_and_harms_nothing),
+        cmocka_unit_test(a_child_of_a_callback_cannot_go_on),
+        cmocka_unit_test(a_session_without_workers_forbids_core_dumps),
     };
     return cmocka_run_group_tests(tests, open_model, close_model);
 }

@@ -5,7 +5,7 @@
 
 #include "base/memory.h"
 #include "ranks/post.h"
-#include "support/unit.h"
+#include "support/fork.h"
 
 #define PAST_A_SLAB (((size_t)1 << 19) + 5)
 
@@ -57,6 +57,22 @@ static dk_status sum_both(void *state, dk_group *group, size_t rank) {
     DK_TRY(dk_group_sum(group, all->doubles[rank], all->count, sizeof(double)));
     all->traffic[rank] = dk_group_measure(group);
     return DK_OK;
+}
+
+static dk_status sum_in_a_child(void *state, dk_group *group, size_t rank) {
+    (void)state;
+    float value = 1;
+    const pid_t child = rank == 0 ? fork_child() : -1;
+    if (child == 0)
+        _exit(dk_group_sum(group, &value, 1, sizeof value));
+    if (child > 0 && wait_for_child(child) != DK_ERR_PRIVACY)
+        return dk_fail(DK_ERR_SYSTEM, "the child was not refused");
+    return dk_group_sum(group, &value, 1, sizeof value);
+}
+
+static void a_forked_rank_is_refused(void **state) {
+    (void)state;
+    assert_all_succeed(&(job){.count = 2, .keyrings = {&user}, .work = sum_in_a_child});
 }
 
 static void count_bytes(void *state, letter *sent) {
@@ -303,6 +319,7 @@ static void ranks_that_race_for_a_first_key_get_the_same(void **state) {
 
 int main(void) {
     const struct CMUnitTest tests[] = {
+        cmocka_unit_test(a_forked_rank_is_refused),
         cmocka_unit_test(all_ranks_get_the_same_sum_for_twice_its_bytes),
         cmocka_unit_test(any_changed_message_stops_the_job),
         cmocka_unit_test(any_replayed_message_stops_the_job),

@@ -1,24 +1,9 @@
 #include "ops/product/workspace.h"
 
-#include <pthread.h>
-#include <stdatomic.h>
-
 #include "base/memory.h"
+#include "base/thread_pool.h"
 
 enum { PASS_ELEMENTS = 1 << 16, SHARED_PASS_ELEMENTS = 1 << 19, MOST_PASS_ELEMENTS = 1 << 22 };
-
-typedef struct task_queue {
-    dk_task *task;
-    const void *context;
-    size_t count;
-    atomic_size_t next;
-} task_queue;
-
-typedef struct runner {
-    pthread_t thread;
-    task_queue *queue;
-    int index;
-} runner;
 
 struct dk_workspace {
     struct {
@@ -26,13 +11,12 @@ struct dk_workspace {
         size_t bytes;
     } scratch[DK_SCRATCH_COUNT];
     int threads;
-    runner runners[];
 };
 
 dk_status dk_workspace_new(int threads, dk_workspace **workspace) {
     if (threads < 1)
         return dk_fail(DK_ERR_USAGE, "the number of threads must be at least 1, not %d", threads);
-    dk_workspace *made = calloc(1, sizeof *made + (size_t)threads * sizeof(runner));
+    dk_workspace *made = calloc(1, sizeof *made);
     if (!made)
         return dk_fail_memory();
     made->threads = threads;
@@ -69,25 +53,18 @@ size_t dk_pass_items(const dk_workspace *workspace, size_t elements, size_t want
     return DK_MAX(items, 1);
 }
 
-static void *drain(void *argument) {
-    const runner *self = argument;
-    task_queue *queue = self->queue;
-    for (size_t task = queue->next++; task < queue->count; task = queue->next++)
-        queue->task(queue->context, task, self->index);
-    return NULL;
+typedef struct loop {
+    dk_task *task;
+    const void *context;
+} loop;
+
+static dk_status run_task(void *user, size_t thread, size_t index) {
+    const loop *l = user;
+    l->task(l->context, index, (int)thread);
+    return DK_OK;
 }
 
-/* If a thread cannot be started, those that could do its tasks. */
 void dk_workspace_run(dk_workspace *workspace, size_t count, dk_task *task, const void *context) {
-    task_queue queue = {.task = task, .context = context, .count = count};
-    int running = 1;
-    for (; running < workspace->threads && (size_t)running < count; running++) {
-        runner *helper = &workspace->runners[running];
-        *helper = (runner){.queue = &queue, .index = running};
-        if (pthread_create(&helper->thread, NULL, drain, helper) != 0)
-            break;
-    }
-    drain(&(runner){.queue = &queue});
-    for (int i = 1; i < running; i++)
-        pthread_join(workspace->runners[i].thread, NULL);
+    /* These tasks cannot fail. */
+    (void)!dk_run_in_parallel((size_t)workspace->threads, count, run_task, &(loop){task, context});
 }

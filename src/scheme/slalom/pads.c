@@ -2,10 +2,10 @@
 
 #include <pthread.h>
 #include <string.h>
-#include <unistd.h>
 
 #include "base/clock.h"
 #include "base/memory.h"
+#include "base/process.h"
 #include "ops/product.h"
 
 /* Pads are made several at a time, up to this many elements, so that the weights are read once. */
@@ -15,7 +15,7 @@ struct dk_pads {
     dk_conv conv;
     dk_product *product;
     dk_vault *vault;
-    pid_t owner;
+    dk_process owner;
     pthread_mutex_t lock; /* guards what follows */
     dk_pad *stock;
     size_t count, capacity;
@@ -27,7 +27,7 @@ dk_status dk_pads_new(const dk_conv *conv, const int16_t *weights, dk_vault *vau
     dk_pads *made = *pads = calloc(1, sizeof *made);
     if (!made)
         return dk_fail_memory();
-    *made = (dk_pads){.conv = *conv, .vault = vault, .owner = getpid()};
+    *made = (dk_pads){.conv = *conv, .vault = vault, .owner = dk_this_process()};
     pthread_mutex_init(&made->lock, NULL);
     const dk_status status = dk_product_new(conv, DK_NUMBERS_MODULAR, weights, &made->product);
     if (status != DK_OK) {
@@ -69,9 +69,6 @@ static dk_status make_group(dk_pads *pads, const bench *tools, size_t count) {
 }
 
 static dk_status top_up(dk_pads *pads, size_t wanted) {
-    if (pads->owner != getpid())
-        return dk_fail(DK_ERR_PRIVACY, "a forked process would use its parent's pads a second "
-                                       "time; open a new session after fork");
     if (pads->count >= wanted)
         return DK_OK;
     const double start = dk_clock_seconds(CLOCK_THREAD_CPUTIME_ID);
@@ -96,6 +93,7 @@ static dk_status top_up(dk_pads *pads, size_t wanted) {
 }
 
 dk_status dk_pads_stock(dk_pads *pads, size_t count) {
+    DK_TRY(dk_refuse_forked_copy(pads->owner));
     pthread_mutex_lock(&pads->lock);
     const dk_status status = top_up(pads, count);
     pthread_mutex_unlock(&pads->lock);
@@ -103,6 +101,7 @@ dk_status dk_pads_stock(dk_pads *pads, size_t count) {
 }
 
 dk_status dk_pads_take(dk_pads *pads, dk_pad *pad) {
+    DK_TRY(dk_refuse_forked_copy(pads->owner));
     pthread_mutex_lock(&pads->lock);
     const dk_status status = top_up(pads, 1);
     if (status == DK_OK) {
