@@ -22,3 +22,28 @@ function(dk_layer name)
     endforeach()
   endif()
 endfunction()
+
+# dk_module(NAME SOURCE...) builds the target dk_NAME as lib/darknight/NAME.so; see base/module.h.
+function(dk_module name)
+  add_library(dk_${name} MODULE ${ARGN})
+  set_target_properties(dk_${name} PROPERTIES PREFIX "" OUTPUT_NAME ${name} INSTALL_RPATH_USE_LINK_PATH ON
+                        LIBRARY_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/lib/darknight)
+  target_include_directories(dk_${name} PRIVATE ${PROJECT_SOURCE_DIR}/include ${PROJECT_SOURCE_DIR}/src)
+  if(NOT (DK_SANITIZE OR DK_FUZZ))
+    target_link_options(dk_${name} PRIVATE LINKER:--no-undefined)
+  endif()
+  install(TARGETS dk_${name} DESTINATION lib/darknight)
+endfunction()
+
+# dk_libraries(LAYER NAME SOURCE LIBRARY) links LIBRARY into the module NAME, and gives the layer only
+# its headers; see base/libraries.h.
+function(dk_libraries layer name source library)
+  dk_module(${name} ${source})
+  target_compile_definitions(dk_${name} PRIVATE DK_IN_MODULE)
+  target_link_libraries(dk_${name} PRIVATE ${library})
+  get_target_property(headers ${library} INTERFACE_INCLUDE_DIRECTORIES)
+  if(headers)
+    target_include_directories(dk_${layer} SYSTEM PUBLIC ${headers})
+  endif()
+  add_dependencies(dk_${layer} dk_${name})
+endfunction()

@@ -23,11 +23,12 @@ size=$(du -sk $root | cut -f1)
 
 mkdir $root/DEBIAN
 touch debian/control # dpkg-shlibdeps wants one
-depends=$(dpkg-shlibdeps -O $root/usr/bin/* "$root/usr/lib/libdarknight.so.$version")
-
-# A module is loaded only on request, so nobody has to install its libraries.
-suggests="bash-completion, python3-numpy"
 modules=$root/usr/lib/darknight
+depends=$(dpkg-shlibdeps -O $root/usr/bin/* "$root/usr/lib/libdarknight.so.$version" \
+    $modules/{images,archives,httpd,curl}.so)
+
+# Nobody has to install the libraries of GPUs or MPI.
+suggests="bash-completion, python3-numpy"
 if [[ -f $modules/opencl.so ]]; then
     suggests+=", libclblast1, ocl-icd-libopencl1 | libopencl1, opencl-icd"
 fi
@@ -44,14 +45,13 @@ echo "activate-noawait ldconfig" >$root/DEBIAN/triggers
 printf '#!/bin/sh\nrm -rf %s/__pycache__\n' $python >$root/DEBIAN/prerm
 chmod 755 $root/DEBIAN/prerm
 echo "libdarknight 0 darknight (>= $version)" >$root/DEBIAN/shlibs
-# libcurl is loaded at run time, so dpkg-shlibdeps cannot see it.
 cat >$root/DEBIAN/control <<END
 Package: darknight
 Version: $version
 Architecture: $architecture
 Maintainer: ${DEBFULLNAME:-The darknight authors} <${DEBEMAIL:-root@localhost}>
 Installed-Size: $size
-Depends: ${depends#shlibs:Depends=}, libcurl4
+Depends: ${depends#shlibs:Depends=}
 Suggests: $suggests
 Section: science
 Priority: optional

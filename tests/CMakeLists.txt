@@ -13,6 +13,9 @@ foreach(layer base model ops scheme wire seal worker offload linear infer train 
     target_compile_definitions(${name} PRIVATE DK_BIN_DIR="${PROJECT_BINARY_DIR}/bin"
                                                DK_SOURCE_DIR="${PROJECT_SOURCE_DIR}")
     target_link_libraries(${name} dk_${layer} PkgConfig::CMOCKA)
+    if(layer STREQUAL "data") # they write the files that they read
+      target_link_libraries(${name} PkgConfig::PHOTO PkgConfig::ARCHIVE)
+    endif()
     add_test(NAME ${name} COMMAND ${name})
   endforeach()
 endforeach()

@@ -6,7 +6,8 @@ ENCLAVE_THREADS := 160
 sgx: all
 	$(if $(COMMAND),,$(error give the enclave's command line as COMMAND; see docs/enclave.md))
 	@command -v gramine-sgx-sign >/dev/null || { echo "make sgx needs Gramine 1.9" >&2; exit 1; }
-	deploy/sgx/stage.sh $(BUILD)/sgx $(BUILD)/bin/darknight '$(MODEL)' '$(WORKER_KEYS)' '$(CONFIG)'
+	deploy/sgx/stage.sh $(BUILD)/sgx $(BUILD)/bin/darknight '$(MODEL)' '$(WORKER_KEYS)' '$(CONFIG)' \
+	    '$(firstword $(COMMAND))'
 	cd $(BUILD)/sgx && gramine-manifest "-Dcommand=$$COMMAND" -Denclave_size=$(ENCLAVE_SIZE) \
 	    -Dmax_threads=$(ENCLAVE_THREADS) '$(CURDIR)/deploy/sgx/darknight.manifest.template' \
 	    darknight.manifest

@@ -1,10 +1,10 @@
 #include "audit/picture.h"
 
 #include <math.h>
-#include <spng.h>
 
 #include "base/memory.h"
 #include "base/shape.h"
+#include "data/image_libraries.h"
 
 #define MOST_SIDE 256
 #define MOST_TILES_ACROSS 4
@@ -35,7 +35,8 @@ static uint8_t level(double value, dk_grey_range range) {
 
 static dk_status encode(dk_picture *picture, const uint8_t *pixels, size_t height, size_t width,
                         size_t colours) {
-    spng_ctx *context = spng_ctx_new(SPNG_CTX_ENCODER);
+    DK_TRY(dk_images_load());
+    spng_ctx *context = dk_images->spng_ctx_new(SPNG_CTX_ENCODER);
     if (!context)
         return dk_fail_memory();
     struct spng_ihdr header = {.width = (uint32_t)width,
@@ -43,18 +44,19 @@ static dk_status encode(dk_picture *picture, const uint8_t *pixels, size_t heigh
                                .bit_depth = 8,
                                .color_type = colours == 3 ? SPNG_COLOR_TYPE_TRUECOLOR
                                                           : SPNG_COLOR_TYPE_GRAYSCALE};
-    int error = spng_set_option(context, SPNG_ENCODE_TO_BUFFER, 1);
+    int error = dk_images->spng_set_option(context, SPNG_ENCODE_TO_BUFFER, 1);
     if (!error)
-        error = spng_set_ihdr(context, &header);
+        error = dk_images->spng_set_ihdr(context, &header);
     if (!error)
-        error = spng_encode_image(context, pixels, height * width * colours, SPNG_FMT_PNG,
-                                  SPNG_ENCODE_FINALIZE);
+        error = dk_images->spng_encode_image(context, pixels, height * width * colours,
+                                             SPNG_FMT_PNG, SPNG_ENCODE_FINALIZE);
     dk_picture_release(picture);
     if (!error)
-        picture->png = spng_get_png_buffer(context, &picture->bytes, &error);
+        picture->png = dk_images->spng_get_png_buffer(context, &picture->bytes, &error);
     picture->coarse = DK_MAX(height, width) < MOST_SIDE / 2;
-    spng_ctx_free(context);
-    return error ? dk_fail(DK_ERR_SYSTEM, "cannot draw a picture: %s", spng_strerror(error))
+    dk_images->spng_ctx_free(context);
+    return error ? dk_fail(DK_ERR_SYSTEM, "cannot draw a picture: %s",
+                           dk_images->spng_strerror(error))
                  : DK_OK;
 }
 

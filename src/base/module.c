@@ -20,7 +20,8 @@ dk_status dk_module_load(const char *name, const char *manual, const char *symbo
     dk_text_append(path, sizeof path, "/" MODULE_FOLDER "/%s.so", name);
     if (access(path, F_OK) != 0)
         return dk_fail(DK_ERR_USAGE,
-                       "this darknight was built without %s (there is no %s); install the packages "
+                       "this darknight was built or installed without %s (there is no %s); install "
+                       "the packages "
                        "that %s lists and build again",
                        name, path, manual);
     /* Never closed: its libraries leave threads and exit handlers behind. */

@@ -2,9 +2,8 @@
 #ifndef DK_DATA_ARCHIVE_H
 #define DK_DATA_ARCHIVE_H
 
-#include <zip.h>
-
 #include "base/file.h"
+#include "data/archive_libraries.h"
 #include "data/npy.h"
 
 DK_MUST_USE dk_status dk_archive_refuse(zip_error_t *error);

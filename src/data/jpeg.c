@@ -7,6 +7,7 @@
 #include <jerror.h>
 
 #include "data/codecs.h"
+#include "data/image_libraries.h"
 
 /* Encoders write about ten. Each costs a pass over the image, however few bytes it has. */
 #define MAX_SCANS 200
@@ -71,18 +72,18 @@ static void inks_to_rgb(dk_image *image) {
 }
 
 static dk_status decompress(j_decompress_ptr jpeg, dk_image *image, int *orientation) {
-    jpeg_save_markers(jpeg, JPEG_APP0 + 1, 0xFFFF);
-    jpeg_read_header(jpeg, TRUE);
+    dk_images->jpeg_save_markers(jpeg, JPEG_APP0 + 1, 0xFFFF);
+    dk_images->jpeg_read_header(jpeg, TRUE);
     DK_TRY(find_orientation(jpeg, orientation));
     const int channels = jpeg->num_components;
     if (channels != 1 && channels != 3 && channels != 4)
         return dk_fail(DK_ERR_INPUT, "the JPEG has %d channels; save it as grey or RGB", channels);
     DK_TRY(dk_image_new(jpeg->image_height, jpeg->image_width, channels, image));
 
-    jpeg_start_decompress(jpeg);
+    dk_images->jpeg_start_decompress(jpeg);
     while (jpeg->output_scanline < jpeg->output_height) {
         JSAMPROW row = dk_image_row(image, (int)jpeg->output_scanline);
-        jpeg_read_scanlines(jpeg, &row, 1);
+        dk_images->jpeg_read_scanlines(jpeg, &row, 1);
     }
     if (channels == 4)
         inks_to_rgb(image);
@@ -94,19 +95,20 @@ static dk_status decode_or_escape(decoder *state, const uint8_t *bytes, size_t s
                                   dk_image *image, int *orientation) {
     if (setjmp(state->escape))
         return state->errors.msg_code == JERR_OUT_OF_MEMORY ? dk_fail_memory() : DK_ERR_INPUT;
-    jpeg_create_decompress(&state->jpeg);
+    dk_images->jpeg_create_decompress(&state->jpeg);
     state->jpeg.progress = &state->progress;
-    jpeg_mem_src(&state->jpeg, bytes, size);
+    dk_images->jpeg_mem_src(&state->jpeg, bytes, size);
     return decompress(&state->jpeg, image, orientation);
 }
 
 dk_status dk_jpeg_decode(const uint8_t *bytes, size_t size, dk_image *image, int *orientation) {
+    DK_TRY(dk_images_load());
     decoder state = {.progress.progress_monitor = on_progress};
-    state.jpeg.err = jpeg_std_error(&state.errors);
+    state.jpeg.err = dk_images->jpeg_std_error(&state.errors);
     state.jpeg.client_data = &state;
     state.errors.error_exit = on_error;
     state.errors.emit_message = on_message;
     const dk_status status = decode_or_escape(&state, bytes, size, image, orientation);
-    jpeg_destroy_decompress(&state.jpeg);
+    dk_images->jpeg_destroy_decompress(&state.jpeg);
     return status;
 }

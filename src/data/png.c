@@ -1,6 +1,5 @@
-#include <spng.h>
-
 #include "data/codecs.h"
+#include "data/image_libraries.h"
 
 /* Of all that is not pixels, once inflated. */
 #define MAX_METADATA_BYTES ((size_t)64 << 20)
@@ -12,31 +11,33 @@ static dk_status check(int error) {
         return dk_fail_memory();
     if (error == SPNG_IO_EOF)
         return dk_fail(DK_ERR_INPUT, "the PNG is truncated");
-    return dk_fail(DK_ERR_INPUT, "the PNG is damaged or unsupported (%s)", spng_strerror(error));
+    return dk_fail(DK_ERR_INPUT, "the PNG is damaged or unsupported (%s)",
+                   dk_images->spng_strerror(error));
 }
 
 static dk_status decode(spng_ctx *png, dk_image *image, int *orientation) {
-    DK_TRY(check(spng_set_chunk_limits(png, MAX_METADATA_BYTES, MAX_METADATA_BYTES)));
+    DK_TRY(check(dk_images->spng_set_chunk_limits(png, MAX_METADATA_BYTES, MAX_METADATA_BYTES)));
     struct spng_ihdr header;
-    DK_TRY(check(spng_get_ihdr(png, &header)));
+    DK_TRY(check(dk_images->spng_get_ihdr(png, &header)));
     DK_TRY(dk_image_new(header.height, header.width, 3, image));
-    DK_TRY(check(
-        spng_decode_image(png, image->pixels, 3 * dk_image_pixel_count(image), SPNG_FMT_RGB8, 0)));
+    DK_TRY(check(dk_images->spng_decode_image(png, image->pixels, 3 * dk_image_pixel_count(image),
+                                              SPNG_FMT_RGB8, 0)));
     /* This checks the last of the pixel data, and finds EXIF data that follows it. */
-    DK_TRY(check(spng_decode_chunks(png)));
+    DK_TRY(check(dk_images->spng_decode_chunks(png)));
     struct spng_exif exif;
-    if (spng_get_exif(png, &exif) != SPNG_OK)
+    if (dk_images->spng_get_exif(png, &exif) != SPNG_OK)
         return DK_OK;
     return dk_exif_orientation((const uint8_t *)exif.data, exif.length, orientation);
 }
 
 dk_status dk_png_decode(const uint8_t *bytes, size_t size, dk_image *image, int *orientation) {
-    spng_ctx *png = spng_ctx_new(0);
+    DK_TRY(dk_images_load());
+    spng_ctx *png = dk_images->spng_ctx_new(0);
     if (!png)
         return dk_fail_memory();
-    dk_status status = check(spng_set_png_buffer(png, bytes, size));
+    dk_status status = check(dk_images->spng_set_png_buffer(png, bytes, size));
     if (status == DK_OK)
         status = decode(png, image, orientation);
-    spng_ctx_free(png);
+    dk_images->spng_ctx_free(png);
     return status;
 }

@@ -60,8 +60,9 @@ static dk_status refuse_missing(zip_t *archive, const char *wanted) {
 static dk_status load_member(zip_t *archive, size_t size, bool alone, dk_named_tensor *tensor) {
     char file[MAX_NAME_BYTES] = "";
     dk_text_append(file, sizeof file, "%s.npy", tensor->name);
-    const zip_int64_t index =
-        alone && zip_get_num_entries(archive, 0) == 1 ? 0 : zip_name_locate(archive, file, 0);
+    const zip_int64_t index = alone && dk_archives->zip_get_num_entries(archive, 0) == 1
+                                  ? 0
+                                  : dk_archives->zip_name_locate(archive, file, 0);
     if (index < 0)
         return refuse_missing(archive, tensor->name);
     DK_AUTO_FREE uint8_t *bytes = NULL;
@@ -88,7 +89,7 @@ static dk_status load_file(const dk_mapped_file *file, dk_tensor_set *set) {
     dk_status status = DK_OK;
     for (size_t i = 0; status == DK_OK && i < set->count; i++)
         status = load_member(archive, file->size, set->count == 1, &set->tensors[i]);
-    zip_discard(archive);
+    dk_archives->zip_discard(archive);
     return status;
 }
 
@@ -131,46 +132,50 @@ static bool add_member(zip_t *archive, const dk_named_tensor *tensor, char *head
     make_header(tensor, header);
     const zip_buffer_fragment_t parts[] = {{(zip_uint8_t *)header, DK_NPY_HEADER_BYTES},
                                            {(zip_uint8_t *)tensor->data, bytes_of(tensor)}};
-    zip_source_t *source = zip_source_buffer_fragment(archive, parts, DK_COUNT(parts), 0);
-    const zip_int64_t index = source ? zip_file_add(archive, file, source, ZIP_FL_OVERWRITE) : -1;
+    zip_source_t *source =
+        dk_archives->zip_source_buffer_fragment(archive, parts, DK_COUNT(parts), 0);
+    const zip_int64_t index =
+        source ? dk_archives->zip_file_add(archive, file, source, ZIP_FL_OVERWRITE) : -1;
     if (index < 0)
-        zip_source_free(source);
-    return index >= 0 &&
-           zip_set_file_compression(archive, (zip_uint64_t)index, ZIP_CM_STORE, 0) == 0;
+        dk_archives->zip_source_free(source);
+    return index >= 0 && dk_archives->zip_set_file_compression(archive, (zip_uint64_t)index,
+                                                               ZIP_CM_STORE, 0) == 0;
 }
 
 static dk_status pack(const dk_named_tensor *tensors, size_t count, zip_source_t *buffer) {
     DK_AUTO_FREE char *headers = dk_alloc(count, DK_NPY_HEADER_BYTES);
-    zip_t *archive = headers ? zip_open_from_source(buffer, ZIP_TRUNCATE, NULL) : NULL;
+    zip_t *archive = headers ? dk_archives->zip_open_from_source(buffer, ZIP_TRUNCATE, NULL) : NULL;
     if (!archive)
         return dk_fail_memory();
-    zip_source_keep(buffer);
+    dk_archives->zip_source_keep(buffer);
     bool added = true;
     for (size_t i = 0; added && i < count; i++)
         added = add_member(archive, &tensors[i], headers + i * DK_NPY_HEADER_BYTES);
-    if (added && zip_close(archive) == 0)
+    if (added && dk_archives->zip_close(archive) == 0)
         return DK_OK;
-    dk_set_error("cannot make the .npz file: %s", zip_strerror(archive));
-    zip_discard(archive);
+    dk_set_error("cannot make the .npz file: %s", dk_archives->zip_strerror(archive));
+    dk_archives->zip_discard(archive);
     return DK_ERR_SYSTEM;
 }
 
 static dk_status copy_out(zip_source_t *buffer, dk_output *output) {
-    if (zip_source_open(buffer) != 0)
+    if (dk_archives->zip_source_open(buffer) != 0)
         return dk_fail_memory();
     char chunk[1 << 16];
     dk_status status = DK_OK;
-    for (zip_int64_t got; status == DK_OK && (got = zip_source_read(buffer, chunk, sizeof chunk));)
+    for (zip_int64_t got;
+         status == DK_OK && (got = dk_archives->zip_source_read(buffer, chunk, sizeof chunk));)
         status = got < 0 ? dk_fail_memory() : dk_output_write(output, chunk, (size_t)got);
-    (void)zip_source_close(buffer);
+    (void)dk_archives->zip_source_close(buffer);
     return status;
 }
 
 dk_status dk_tensors_write_npz(const dk_named_tensor *tensors, size_t count, dk_output *output) {
-    zip_source_t *buffer = zip_source_buffer_create(NULL, 0, 0, NULL);
+    DK_TRY(dk_archives_load());
+    zip_source_t *buffer = dk_archives->zip_source_buffer_create(NULL, 0, 0, NULL);
     dk_status status = buffer ? pack(tensors, count, buffer) : dk_fail_memory();
     if (status == DK_OK)
         status = copy_out(buffer, output);
-    zip_source_free(buffer);
+    dk_archives->zip_source_free(buffer);
     return status;
 }

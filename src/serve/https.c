@@ -1,15 +1,12 @@
 #include "serve/https.h"
 
-#define CURL_DISABLE_TYPECHECK
-#include <curl/curl.h>
-#include <dlfcn.h>
-#include <pthread.h>
 #include <string.h>
 #include <strings.h>
 #include <unistd.h>
 
 #include "base/memory.h"
 #include "base/text.h"
+#include "serve/client_libraries.h"
 
 #define CONNECT_SECONDS 20L
 #define ANSWER_SECONDS 600L
@@ -18,26 +15,6 @@
 #define HTTP_OK 200
 #define HTTP_UNAUTHORIZED 401
 #define HTTP_BUSY 503
-
-/* Linking libcurl would bring some thirty libraries into every trusted process, enclaves too. */
-#define CURL_FUNCTIONS(X)                                                                          \
-    X(easy_init)                                                                                   \
-    X(easy_cleanup) X(easy_setopt) X(easy_perform) X(easy_getinfo) X(easy_strerror) X(easy_header)
-#define DECLARE(name) __typeof__(curl_##name) *name; /* NOLINT(bugprone-macro-parentheses) */
-#define RESOLVE(name) curl.loaded &= (*(void **)&curl.name = dlsym(library, "curl_" #name)) != NULL;
-
-static struct {
-    bool loaded;
-    CURL_FUNCTIONS(DECLARE)
-} curl;
-
-static void load_curl(void) {
-    void *library = dlopen("libcurl.so.4", RTLD_NOW | RTLD_LOCAL);
-    curl.loaded = library;
-    if (library) {
-        CURL_FUNCTIONS(RESOLVE)
-    }
-}
 
 struct dk_https {
     CURL *handle;
@@ -59,7 +36,8 @@ static size_t take_bytes(char *bytes, size_t one, size_t count, void *user) {
     return count;
 }
 
-#define SET(option, value) (curl.easy_setopt(https->handle, CURLOPT_##option, value) == CURLE_OK)
+#define SET(option, value)                                                                         \
+    (dk_curl->curl_easy_setopt(https->handle, CURLOPT_##option, value) == CURLE_OK)
 
 static bool configure(dk_https *https, const dk_https_config *config) {
     const bool good = SET(PROTOCOLS_STR, "https") && SET(PROXY, "") && SET(NOSIGNAL, 1L) &&
@@ -77,21 +55,18 @@ static bool configure(dk_https *https, const dk_https_config *config) {
 }
 
 dk_status dk_https_open(const dk_https_config *config, dk_https **https) {
-    static pthread_once_t once = PTHREAD_ONCE_INIT;
     *https = NULL;
     size_t length = strlen(config->url);
     if (strncasecmp(config->url, "https://", strlen("https://")) != 0 ||
         length >= sizeof(*https)->url || strpbrk(config->url, "@?#"))
         return dk_fail(DK_ERR_USAGE, "--server takes a URL of the form https://HOST:PORT");
-    pthread_once(&once, load_curl);
-    if (!curl.loaded)
-        return dk_fail(DK_ERR_SYSTEM, "a client needs libcurl 7.85 or later; install libcurl4");
+    DK_TRY(dk_curl_load());
     dk_https *made = calloc(1, sizeof *made);
     if (!made)
         return dk_fail_memory();
     length -= config->url[length - 1] == '/';
     dk_text_append(made->url, sizeof made->url, "%.*s", (int)length, config->url);
-    made->handle = curl.easy_init();
+    made->handle = dk_curl->curl_easy_init();
     if (!made->handle || !configure(made, config)) {
         dk_https_close(made);
         return dk_fail(DK_ERR_SYSTEM, "this libcurl cannot pin keys over TLS 1.3; update it");
@@ -102,7 +77,7 @@ dk_status dk_https_open(const dk_https_config *config, dk_https **https) {
 
 void dk_https_close(dk_https *https) {
     if (https && https->handle)
-        curl.easy_cleanup(https->handle);
+        dk_curl->curl_easy_cleanup(https->handle);
     free(https);
 }
 
@@ -123,7 +98,7 @@ static dk_status perform(dk_https *https, const char *path, const dk_body *reque
                               : SET(HTTPGET, 1L));
     https->answer->size = 0;
     https->code = 0;
-    const CURLcode result = set ? curl.easy_perform(https->handle) : CURLE_OUT_OF_MEMORY;
+    const CURLcode result = set ? dk_curl->curl_easy_perform(https->handle) : CURLE_OUT_OF_MEMORY;
     if (result == CURLE_SSL_PINNEDPUBKEYNOTMATCH)
         return dk_fail(DK_ERR_PRIVACY,
                        "%s does not hold the expected key, so nothing was sent to it; a server "
@@ -133,8 +108,8 @@ static dk_status perform(dk_https *https, const char *path, const dk_body *reque
         return dk_fail(DK_ERR_INPUT, "the answer of %s is too long", https->url);
     if (result != CURLE_OK)
         return dk_fail(DK_ERR_SYSTEM, "%s: %s", https->url,
-                       https->error[0] ? https->error : curl.easy_strerror(result));
-    (void)curl.easy_getinfo(https->handle, CURLINFO_RESPONSE_CODE, &https->code);
+                       https->error[0] ? https->error : dk_curl->curl_easy_strerror(result));
+    (void)dk_curl->curl_easy_getinfo(https->handle, CURLINFO_RESPONSE_CODE, &https->code);
     return DK_OK;
 }
 
@@ -162,7 +137,7 @@ dk_status dk_https_ask(dk_https *https, const char *path, const dk_body *request
     if (https->code != HTTP_OK)
         return explain_refusal(https, answer);
     struct curl_header *length = NULL;
-    const bool binary = curl.easy_header(https->handle, DK_JSON_LENGTH_HEADER, 0, CURLH_HEADER, -1,
-                                         &length) == CURLHE_OK;
+    const bool binary = dk_curl->curl_easy_header(https->handle, DK_JSON_LENGTH_HEADER, 0,
+                                                  CURLH_HEADER, -1, &length) == CURLHE_OK;
     return dk_body_split(answer, binary ? length->value : NULL);
 }

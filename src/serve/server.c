@@ -1,10 +1,8 @@
 #include "serve/server.h"
 
 #include <errno.h>
-#include <gnutls/gnutls.h>
 #include <gnutls/x509.h>
 #include <math.h>
-#include <microhttpd.h>
 #include <netdb.h>
 #include <pthread.h>
 #include <string.h>
@@ -13,6 +11,7 @@
 #include "base/clock.h"
 #include "base/memory.h"
 #include "base/text.h"
+#include "serve/server_libraries.h"
 #include "wire/tls.h"
 
 /* So many connections past the limit are told so, and have a short time to hear it. */
@@ -74,8 +73,8 @@ static void on_connection(void *user, struct MHD_Connection *connection, void **
     pthread_mutex_lock(&server->lock);
     if (event == MHD_CONNECTION_NOTIFY_STARTED) {
         *context = take_seat(
-            server,
-            MHD_get_connection_info(connection, MHD_CONNECTION_INFO_CONNECTION_FD)->connect_fd);
+            server, dk_httpd->MHD_get_connection_info(connection, MHD_CONNECTION_INFO_CONNECTION_FD)
+                        ->connect_fd);
     } else if (s) {
         server->seated -= !s->spare;
         server->service->metrics.connections--;
@@ -85,7 +84,8 @@ static void on_connection(void *user, struct MHD_Connection *connection, void **
 }
 
 static seat *seat_of(struct MHD_Connection *connection) {
-    return MHD_get_connection_info(connection, MHD_CONNECTION_INFO_SOCKET_CONTEXT)->socket_context;
+    return dk_httpd->MHD_get_connection_info(connection, MHD_CONNECTION_INFO_SOCKET_CONTEXT)
+        ->socket_context;
 }
 
 /* The library's own time-out starts again at every byte, which a trickling client outlasts. */
@@ -118,16 +118,18 @@ size_t dk_server_patrol(dk_server *server) {
 /* ---- Requests ---- */
 
 static const char *header(struct MHD_Connection *connection, const char *name) {
-    return MHD_lookup_connection_value(connection, MHD_HEADER_KIND, name);
+    return dk_httpd->MHD_lookup_connection_value(connection, MHD_HEADER_KIND, name);
 }
 
 static bool has_good_certificate(struct MHD_Connection *connection) {
     const union MHD_ConnectionInfo *info =
-        MHD_get_connection_info(connection, MHD_CONNECTION_INFO_GNUTLS_SESSION);
+        dk_httpd->MHD_get_connection_info(connection, MHD_CONNECTION_INFO_GNUTLS_SESSION);
     gnutls_typed_vdata_st purpose = {.type = GNUTLS_DT_KEY_PURPOSE_OID,
                                      .data = (unsigned char *)GNUTLS_KP_TLS_WWW_CLIENT};
     unsigned faults = 0;
-    return info && gnutls_certificate_verify_peers(info->tls_session, &purpose, 1, &faults) == 0 &&
+    return info &&
+           dk_httpd->gnutls_certificate_verify_peers(info->tls_session, &purpose, 1, &faults) ==
+               0 &&
            faults == 0;
 }
 
@@ -231,17 +233,18 @@ static enum MHD_Result respond(dk_server *server, struct MHD_Connection *connect
         {"Retry-After", code == MHD_HTTP_SERVICE_UNAVAILABLE ? "1" : NULL},
         {"Connection", closes ? "close" : NULL},
     };
-    struct MHD_Response *response = MHD_create_response_from_buffer(
+    struct MHD_Response *response = dk_httpd->MHD_create_response_from_buffer(
         visit->answer.size, visit->answer.bytes, MHD_RESPMEM_PERSISTENT);
     if (!response)
         return MHD_NO;
     bool good = true;
     for (size_t i = 0; i < DK_COUNT(headers); i++)
-        good &= !headers[i][1] || MHD_add_response_header(response, headers[i][0], headers[i][1]);
+        good &= !headers[i][1] ||
+                dk_httpd->MHD_add_response_header(response, headers[i][0], headers[i][1]);
     allow(server, connection, server->config.client_seconds, true);
     server->service->metrics.answers[code]++;
-    good = good && MHD_queue_response(connection, code, response);
-    MHD_destroy_response(response);
+    good = good && dk_httpd->MHD_queue_response(connection, code, response);
+    dk_httpd->MHD_destroy_response(response);
     return good ? MHD_YES : MHD_NO;
 }
 
@@ -272,7 +275,8 @@ static enum MHD_Result on_request(void *user, struct MHD_Connection *connection,
     }
     if (!visit->code) {
         visit->json_length = header(connection, DK_JSON_LENGTH_HEADER);
-        visit->nonce = MHD_lookup_connection_value(connection, MHD_GET_ARGUMENT_KIND, "nonce");
+        visit->nonce =
+            dk_httpd->MHD_lookup_connection_value(connection, MHD_GET_ARGUMENT_KIND, "nonce");
         allow(server, connection, INFINITY, true);
         visit->endpoint->answer(server->service, visit);
     }
@@ -331,15 +335,17 @@ static struct MHD_Daemon *start_daemon(dk_server *server) {
     const unsigned flags = MHD_USE_TLS | MHD_USE_THREAD_PER_CONNECTION | MHD_USE_ITC |
                            MHD_USE_POLL_INTERNAL_THREAD |
                            (server->config.address.ss_family == AF_INET6 ? MHD_USE_DUAL_STACK : 0);
-    return MHD_start_daemon(flags, 0, NULL, NULL, on_request, server, MHD_OPTION_NOTIFY_CONNECTION,
-                            on_connection, server, MHD_OPTION_NOTIFY_COMPLETED, on_completed,
-                            server, MHD_OPTION_ARRAY, options, MHD_OPTION_END);
+    return dk_httpd->MHD_start_daemon(flags, 0, NULL, NULL, on_request, server,
+                                      MHD_OPTION_NOTIFY_CONNECTION, on_connection, server,
+                                      MHD_OPTION_NOTIFY_COMPLETED, on_completed, server,
+                                      MHD_OPTION_ARRAY, options, MHD_OPTION_END);
 }
 
 dk_status dk_server_start(const dk_server_config *config, dk_service *service, dk_server **server) {
+    *server = NULL;
+    DK_TRY(dk_httpd_load());
     const size_t seats = config->max_connections + SPARE_SEATS;
     dk_server *made = calloc(1, sizeof *made + seats * sizeof(seat));
-    *server = NULL;
     if (!made)
         return dk_fail_memory();
     made->config = *config;
@@ -360,14 +366,14 @@ dk_status dk_server_start(const dk_server_config *config, dk_service *service, d
 }
 
 unsigned dk_server_port(const dk_server *server) {
-    return MHD_get_daemon_info(server->daemon, MHD_DAEMON_INFO_BIND_PORT)->port;
+    return dk_httpd->MHD_get_daemon_info(server->daemon, MHD_DAEMON_INFO_BIND_PORT)->port;
 }
 
 void dk_server_stop(dk_server *server) {
     if (!server)
         return;
     if (server->daemon)
-        MHD_stop_daemon(server->daemon);
+        dk_httpd->MHD_stop_daemon(server->daemon);
     pthread_mutex_destroy(&server->lock);
     free(server);
 }

@@ -45,7 +45,7 @@ def enclave(bin_dir, darknight, tmp_path_factory):
     model = Chain(3, 8, 8).conv(3, 4).then("Relu").dense(256, 3).save(outside / "model.onnx")
     keys = [make_key(bin_dir, outside / f"worker-{index}") for index in range(3)]
     stage = [ROOT / "deploy/sgx/stage.sh", folder, bin_dir / "darknight", model, outside, ""]
-    subprocess.run(stage, check=True)
+    subprocess.run([*stage, "infer"], check=True)
     shutil.copy(KEYS / "trusted.key", folder / "keys/seal.key")
 
     x = np.random.default_rng(0).normal(size=(6, 3, 8, 8)).astype(np.float32)
@@ -57,6 +57,7 @@ def enclave(bin_dir, darknight, tmp_path_factory):
 
     def command_line(command):
         """The manifest's own, with its mounts resolved."""
+        subprocess.run([*stage, command.split()[0]], check=True)
         manifest = render_manifest(command)
         mounts = {m["path"]: m["uri"].removeprefix("file:") for m in manifest["fs"]["mounts"]}
         words = [manifest["libos"]["entrypoint"], *manifest["loader"]["argv"][1:]]
@@ -187,6 +188,15 @@ def test_the_manifest_measures_all_but_the_hosts_folder(enclave):
         assert (enclave.folder / uri.removeprefix("file:")).exists()
     libraries = {path.name for path in (enclave.folder / "libraries").iterdir()}
     assert "libcrypto.so.3" in libraries and "libc.so.6" not in libraries
+
+
+@pytest.mark.parametrize(
+    ("command", "needed", "spared"), [("serve", "gnutls", "jpeg"), ("train", "jpeg", "gnutls")]
+)
+def test_an_enclave_holds_only_the_libraries_of_its_command(enclave, command, needed, spared):
+    enclave.command_line(command)
+    libraries = " ".join(path.name for path in (enclave.folder / "libraries").iterdir())
+    assert needed in libraries and spared not in libraries
 
 
 @pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="systemd is not installed")

@@ -2,6 +2,7 @@
 
 import re
 import shutil
+import subprocess
 
 import numpy as np
 import pytest
@@ -70,6 +71,40 @@ def test_installed_program_finds_its_worker(prefix, samples, tmp_path):
     flags = ("--offload", "all", "-k", 1)
     run(prefix / "bin/darknight", "infer", DEMO, x, "-o", y, *flags, env={"PATH": "/nowhere"})
     assert [str(number) for number in np.load(y).argmax(axis=1)] == samples[1]
+
+
+ALWAYS_LINKED = """linux-vdso ld-linux libc libm libssl libcrypto libgcrypt libgpg-error libjansson
+    libprotobuf-c libseccomp libdnnl libgomp libOpenCL libstdc++ libgcc_s""".split()
+
+
+@pytest.mark.parametrize("part", ["bin/darknight", "lib/libdarknight.so"])
+def test_the_trusted_side_links_only_what_every_run_needs(prefix, part):
+    """The last four are oneDNN's. Any other library belongs in a module."""
+    linked = re.findall(
+        r"^\s+(?:/\S+/)?(ld-linux|\S+?(?=\.so))", run("ldd", prefix / part).stdout, re.M
+    )
+    assert "libssl" in linked and not set(linked) - set(ALWAYS_LINKED)
+
+
+def test_a_module_is_needed_only_by_its_command(prefix, samples, tmp_path):
+    copy = shutil.copytree(prefix, tmp_path / "prefix", symlinks=True)
+    modules, program = copy / "lib/darknight", copy / "bin/darknight"
+    photo = next((ROOT / "demo/photos").iterdir())
+    infer = [program, "infer", DEMO, "--scheme", "trusted"]
+    run(*infer, photo)
+
+    def refusal(*command):
+        result = subprocess.run(command, capture_output=True, text=True, timeout=60)
+        assert result.returncode == 1
+        return result.stderr
+
+    shutil.copy(modules / "archives.so", modules / "images.so")
+    assert "another version" in refusal(*infer, photo)
+    shutil.rmtree(modules)
+    run(*infer, samples[0] / "x.npy")
+    assert "without images" in refusal(*infer, photo)
+    serve = [program, "serve", DEMO, "--scheme", "trusted", "--listen", "127.0.0.1:0"]
+    assert "without httpd" in refusal(*serve)
 
 
 def test_man_pages_render_cleanly_with_every_flag(prefix, helps):

@@ -2,10 +2,10 @@
 #include <string.h>
 #include <sys/stat.h>
 #include <unistd.h>
-#include <zlib.h>
 
 #include "base/memory.h"
 #include "base/text.h"
+#include "data/archive_libraries.h"
 #include "data/dataset/reader.h"
 
 #define TYPE_UNSIGNED_BYTE 0x08
@@ -25,7 +25,7 @@ bool dk_is_idx_images_name(const char *name) {
 
 static dk_status refuse_stream(gzFile file) {
     int code = Z_OK;
-    (void)gzerror(file, &code);
+    (void)dk_archives->gzerror(file, &code);
     if (code == Z_ERRNO)
         return dk_fail_errno(DK_ERR_INPUT, "cannot be read");
     if (code == Z_MEM_ERROR)
@@ -35,15 +35,15 @@ static dk_status refuse_stream(gzFile file) {
 }
 
 static dk_status read_exactly(gzFile file, void *bytes, size_t count) {
-    return gzfread(bytes, 1, count, file) == count ? DK_OK : refuse_stream(file);
+    return dk_archives->gzfread(bytes, 1, count, file) == count ? DK_OK : refuse_stream(file);
 }
 
 /* Reading to the end is also what makes zlib verify the checksum. */
 static dk_status expect_end(gzFile file) {
-    if (gzgetc(file) >= 0)
+    if (dk_archives->gzfread(&(char){0}, 1, 1, file) == 1)
         return dk_fail(DK_ERR_INPUT, "the file holds more than its header says");
     int code = Z_OK;
-    (void)gzerror(file, &code);
+    (void)dk_archives->gzerror(file, &code);
     return code == Z_OK ? DK_OK : refuse_stream(file);
 }
 
@@ -64,7 +64,7 @@ static dk_status read_array(gzFile file, size_t file_size, idx_array *array) {
         if (__builtin_mul_overflow(size, array->dims[axis], &size))
             return dk_fail(DK_ERR_INPUT, "the IDX header is damaged");
     }
-    if (gzdirect(file) && size > file_size)
+    if (dk_archives->gzdirect(file) && size > file_size)
         return dk_fail(DK_ERR_INPUT,
                        "the file is truncated: it has %zu bytes, and its data needs %zu", file_size,
                        size);
@@ -81,11 +81,12 @@ static dk_status load_array(const char *path, idx_array *array) {
         return dk_fail_errno(DK_ERR_INPUT, "cannot open %s", path);
     if (!S_ISREG(info.st_mode))
         return dk_fail(DK_ERR_INPUT, "%s is not a regular file", path);
-    gzFile file = gzopen(path, "rbe");
+    DK_TRY(dk_archives_load());
+    gzFile file = dk_archives->gzopen(path, "rbe");
     if (!file)
         return dk_fail_errno(DK_ERR_INPUT, "cannot open %s", path);
     const dk_status status = read_array(file, (size_t)info.st_size, array);
-    (void)gzclose(file);
+    (void)dk_archives->gzclose(file);
     return status == DK_OK ? DK_OK : dk_fail_in(status, "%s", path);
 }
 

@@ -18,7 +18,7 @@ static bool locate(zip_t *archive, const char *array, const char *suffix, member
     dk_text_append(found->name, sizeof found->name, "%s%s", array, suffix);
     char file[sizeof found->name + 4] = "";
     dk_text_append(file, sizeof file, "%s.npy", found->name);
-    found->index = zip_name_locate(archive, file, ZIP_FL_NOCASE);
+    found->index = dk_archives->zip_name_locate(archive, file, ZIP_FL_NOCASE);
     return found->index >= 0;
 }
 
@@ -138,7 +138,7 @@ dk_status dk_npz_open(dk_dataset *dataset, const dk_dataset_request *request) {
     dk_status status = dk_archive_open(&file, &archive);
     if (status == DK_OK) {
         status = read_archive(dataset, request, archive, file.size);
-        zip_discard(archive);
+        dk_archives->zip_discard(archive);
     }
     dk_file_unmap(&file);
     return status == DK_OK ? DK_OK : dk_fail_in(status, "%s", request->path);

@@ -17,6 +17,6 @@ add_custom_command(
   DEPENDS kernels.cu kernels.h ../gpu/api.h ../gpu/arguments.h ../gpu/kernels.h
   COMMAND_EXPAND_LISTS VERBATIM)
 
-dk_gpu_module(cuda cuda.c ${CMAKE_CURRENT_BINARY_DIR}/kernels.o)
+dk_module(cuda cuda.c ${CMAKE_CURRENT_BINARY_DIR}/kernels.o)
 target_link_libraries(dk_cuda PRIVATE CUDA::cudart CUDA::cublas stdc++)
 set_property(GLOBAL PROPERTY DK_CUDA_INCLUDE_DIRS ${CUDAToolkit_INCLUDE_DIRS})

@@ -16,6 +16,6 @@ endforeach()
 string(REGEX REPLACE "(..)" "0x\\1," text ${text})
 file(CONFIGURE OUTPUT opencl_source.inc CONTENT "${text}\n")
 
-dk_gpu_module(opencl opencl.c)
+dk_module(opencl opencl.c)
 target_include_directories(dk_opencl SYSTEM PRIVATE ${CMAKE_CURRENT_BINARY_DIR})
 target_link_libraries(dk_opencl PRIVATE OpenCL::OpenCL PkgConfig::CLBLAST Threads::Threads)

@@ -1,0 +1,3 @@
+#include "serve/client_libraries.h"
+
+DK_DEFINE_LIBRARIES(curl, DK_CURL_FUNCTIONS);
