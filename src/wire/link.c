@@ -8,7 +8,7 @@
 #include "base/memory.h"
 #include "base/process.h"
 #include "base/text.h"
-#include "wire/link_setup.h"
+#include "wire/link_dir.h"
 #include "wire/message.h"
 
 #define MAX_POLLED 256
@@ -24,6 +24,7 @@ struct dk_link {
     dk_link_parts parts;
     dk_process owner; /* a forked copy would repeat the nonces of TLS */
     char device[128];
+    uint8_t features;
     bound_layer *layers;
     size_t layer_capacity;
     dk_layer_offer offered;
@@ -47,11 +48,12 @@ dk_status dk_region_map(int fd, size_t bytes, bool writable, dk_region *region) 
     if (at == MAP_FAILED)
         return dk_fail_errno(DK_ERR_SYSTEM, "cannot map %zu bytes for a link", bytes);
     (void)madvise(at, bytes, MADV_DONTFORK);
-    *region = (dk_region){at, bytes};
+    *region = (dk_region){.at = at, .bytes = bytes};
     return DK_OK;
 }
 
 void dk_region_unmap(dk_region *region) {
+    dk_guard_free(region->guard);
     if (region->at)
         munmap(region->at, region->bytes);
     *region = (dk_region){0};
@@ -169,6 +171,7 @@ static dk_status accept_answer(dk_link *link) {
         answer.payload_bytes != link->expected_bytes)
         return dk_fail(DK_ERR_WORKER, "it broke the protocol: an answer does not fit its request");
     if (answer.kind == DK_ANSWER_GREETING) {
+        link->features = answer.features;
         (void)snprintf(link->device, sizeof link->device, "%.127s", answer.text);
         dk_text_make_printable(link->device); /* the cut can split a character */
     }
@@ -219,6 +222,52 @@ static dk_status advance(dk_link *link, bool only_send, const dk_deadline *deadl
 dk_status dk_link_greet(dk_link *link, const dk_deadline *deadline) {
     DK_TRY(expect(link, 1U << DK_ANSWER_GREETING, 0));
     return advance(link, false, deadline);
+}
+
+static dk_status ask_to_attach(dk_link *link, const dk_link_files *files, dk_timeout timeout) {
+    DK_TRY(expect(link, 1U << DK_ANSWER_READY | 1U << DK_ANSWER_MISSING, 0));
+    dk_request request = {.kind = DK_REQUEST_ATTACH};
+    memcpy(request.layer.digest, files->name, sizeof files->name);
+    queue_request(link, &request, NULL);
+    const dk_deadline deadline = dk_deadline_after(timeout);
+    DK_TRY(advance(link, false, &deadline));
+    if (link->answered == DK_ANSWER_READY && !dk_link_files_answered(files))
+        return break_link(link, dk_fail(DK_ERR_WORKER,
+                                        "what it writes in %s does not arrive; give --link-dir a "
+                                        "folder in shared memory",
+                                        files->folder));
+    dk_answer answer;
+    DK_TRY(dk_answer_decode(link->answer_header, &answer));
+    dk_set_error("%s", answer.text);
+    return DK_OK;
+}
+
+static void swap_regions(dk_region *one, dk_region *other) {
+    const dk_region held = *one;
+    *one = *other;
+    *other = held;
+}
+
+dk_status dk_link_attach(dk_link *link, const char *folder, dk_timeout timeout, bool *attached) {
+    dk_link_parts *parts = &link->parts;
+    *attached = false;
+    if (!(link->features & DK_FEATURE_LINK_DIR)) {
+        dk_set_error("it was started without --link-dir");
+        return DK_OK;
+    }
+    dk_link_files files;
+    dk_status status = dk_link_files_create(
+        folder, (dk_link_capacity){parts->request.bytes, parts->reply.bytes}, &files);
+    if (status == DK_OK)
+        status = ask_to_attach(link, &files, timeout);
+    if (status == DK_OK && link->answered == DK_ANSWER_READY) {
+        *attached = parts->shared = true;
+        swap_regions(&parts->request, &files.request);
+        swap_regions(&parts->reply, &files.reply);
+    }
+    dk_link_files_remove(&files);
+    dk_link_files_close(&files);
+    return status;
 }
 
 dk_status dk_link_offer(dk_link *link, const dk_layer_offer *offer, dk_timeout timeout,
@@ -283,6 +332,10 @@ static dk_status begin_call(const dk_call *call) {
     dk_link *link = call->link;
     dk_request request;
     dk_product_sizes sizes = {0};
+    if (dk_guard_is_lost(link->parts.request.guard) || dk_guard_is_lost(link->parts.reply.guard))
+        return break_link(
+            link, dk_fail(DK_ERR_WORKER,
+                          "its files in --link-dir were truncated, or that folder is full"));
     if (link->phase == IDLE)
         DK_TRY(describe_call(call, &request, &sizes));
     DK_TRY(expect(link, 1U << DK_ANSWER_RESULT, sizes.reply));
@@ -300,21 +353,22 @@ static void step_call(dk_call *call) {
         dk_failure_keep(&call->outcome, break_link(call->link, status));
 }
 
-/* Goes through the calls, last first, and lists those to sleep on. A local worker needs nothing
- * more of us, so one such call in the list is enough: sleeping on all would cost a wake-up each. */
+/* Goes through the calls, last first, and lists those to sleep on. A worker that shares memory
+ * needs nothing more of us, so one such call in the list is enough: sleeping on all would cost a
+ * wake-up each. */
 static size_t gather(dk_call *calls, size_t count, bool just_sent, struct pollfd *fds,
                      dk_call **polled) {
     size_t listed = 0;
-    bool local_listed = false;
+    bool shared_listed = false;
     for (size_t i = count; i-- > 0 && listed < MAX_POLLED;) {
         dk_call *call = &calls[i];
         const dk_link *link = call->link;
         if (is_pending(call) && link->parts.shared && link->phase == AWAITING) {
-            if (local_listed)
+            if (shared_listed)
                 continue;
             if (!just_sent)
                 step_call(call);
-            local_listed = is_pending(call);
+            shared_listed = is_pending(call);
         }
         if (is_pending(call)) {
             fds[listed] = (struct pollfd){link->parts.channel.fd, link->parts.channel.wants, 0};

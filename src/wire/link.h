@@ -32,6 +32,12 @@ bool dk_link_hung_up(const dk_link *link);
 /* What the worker says it computes on; printable. */
 const char *dk_link_device(const dk_link *link);
 
+/* Moves a remote link's shares and replies to files in `folder`, before its first call. If the
+ * worker does not share that folder, the link stays as it was, `attached` is false, and
+ * dk_last_error() says why. */
+DK_MUST_USE dk_status dk_link_attach(dk_link *link, const char *folder, dk_timeout timeout,
+                                     bool *attached);
+
 #define DK_DIGEST_BYTES 32
 #define DK_MAX_LAYERS 65536
 
@@ -59,10 +65,11 @@ DK_MUST_USE dk_status dk_link_end_upload(dk_link *link, dk_timeout timeout);
  * weights at every step. */
 bool dk_link_has_layer(const dk_link *link, uint32_t handle);
 
-/* Where to write the shares of the next request, item after item; page-aligned. A local worker can
- * read this memory at any time, and cannot change it. */
+/* Where to write the shares of the next request, item after item; page-aligned. A local or attached
+ * worker can read this memory at any time. An attached one can also change it, so nothing that
+ * decides privacy or a result may be read back from it. */
 void *dk_link_request(dk_link *link);
-/* The last reply; page-aligned. A local worker can change it at any time: read each byte once. */
+/* The last reply; page-aligned. Such workers can change it at any time: read each byte once. */
 const void *dk_link_reply(const dk_link *link);
 
 #define DK_MAX_SLOTS 65536

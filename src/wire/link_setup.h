@@ -3,10 +3,12 @@
 #define DK_WIRE_LINK_SETUP_H
 
 #include "wire/channel.h"
+#include "wire/guard.h"
 
 typedef struct dk_region {
     void *at;
     size_t bytes;
+    dk_guard *guard; /* NULL unless another party can truncate the file */
 } dk_region;
 
 /* Maps whole pages: of the file `fd`, shared, or of private memory when it is -1. */

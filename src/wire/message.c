@@ -83,7 +83,7 @@ void dk_request_encode(const dk_request *request, uint8_t bytes[DK_REQUEST_BYTES
 dk_status dk_request_decode(const uint8_t bytes[DK_REQUEST_BYTES], dk_request *request) {
     dk_reader reader = {.at = bytes, .left = DK_REQUEST_BYTES};
     unsigned kind = 0;
-    DK_TRY(read_opening(&reader, DK_REQUEST_GRADIENT, &kind, &request->sequence,
+    DK_TRY(read_opening(&reader, DK_REQUEST_ATTACH, &kind, &request->sequence,
                         &request->payload_bytes));
     request->kind = (dk_request_kind)kind;
     request->layer.handle = (uint32_t)dk_read_uint(&reader, 4);
@@ -103,6 +103,7 @@ void dk_answer_encode(const dk_answer *answer, uint8_t bytes[DK_ANSWER_BYTES]) {
     memset(bytes, 0, DK_ANSWER_BYTES);
     write_opening(&writer, answer->kind, answer->sequence, answer->payload_bytes);
     dk_write_bytes(&writer, answer->text, strnlen(answer->text, DK_ANSWER_TEXT_BYTES - 1));
+    bytes[DK_ANSWER_BYTES - 1] = answer->features;
 }
 
 dk_status dk_answer_decode(const uint8_t bytes[DK_ANSWER_BYTES], dk_answer *answer) {
@@ -112,6 +113,7 @@ dk_status dk_answer_decode(const uint8_t bytes[DK_ANSWER_BYTES], dk_answer *answ
         read_opening(&reader, DK_ANSWER_FAILURE, &kind, &answer->sequence, &answer->payload_bytes));
     answer->kind = (dk_answer_kind)kind;
     memcpy(answer->text, dk_read_bytes(&reader, DK_ANSWER_TEXT_BYTES), DK_ANSWER_TEXT_BYTES);
+    answer->features = bytes[DK_ANSWER_BYTES - 1];
     answer->text[DK_ANSWER_TEXT_BYTES - 1] = '\0';
     dk_text_make_printable(answer->text);
     return DK_OK;

@@ -14,7 +14,9 @@ typedef enum dk_request_kind {
     DK_REQUEST_OFFER = 1,
     DK_REQUEST_UPLOAD = 2, /* the weights of the offer just before */
     DK_REQUEST_FORWARD = 3,
-    DK_REQUEST_GRADIENT = 4
+    DK_REQUEST_GRADIENT = 4,
+    DK_REQUEST_ATTACH =
+        5 /* only after DK_FEATURE_LINK_DIR; the digest starts with the files' name */
 } dk_request_kind;
 
 typedef struct dk_request {
@@ -34,11 +36,15 @@ typedef enum dk_answer_kind {
     DK_ANSWER_FAILURE = 5
 } dk_answer_kind;
 
+/* A bit of a greeting's last byte, which release 0.1 leaves 0 and does not read. */
+#define DK_FEATURE_LINK_DIR 1
+
 typedef struct dk_answer {
     dk_answer_kind kind;
     uint32_t sequence;
     uint64_t payload_bytes;
     char text[DK_ANSWER_TEXT_BYTES]; /* printable once decoded */
+    uint8_t features;
 } dk_answer;
 
 void dk_request_encode(const dk_request *request, uint8_t bytes[DK_REQUEST_BYTES]);

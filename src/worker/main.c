@@ -26,6 +26,7 @@ static const char help[] =
     "  --key FILE          this worker's private key (~/.config/darknight/identity.key)\n"
     "  --trust PATH        a .pub file, or a folder of them, to let in; repeatable\n"
     "                      (~/.config/darknight/trusted)\n"
+    "  --link-dir DIR      take shares through files in DIR, from those who give the same folder\n"
     "  --device D          cpu, opencl[:N] or cuda[:N] (cpu)\n"
     "  --threads N         cores for one product (all)\n"
     "  --memory SIZE       limit on weights, kept inputs and messages (half of the RAM)\n"
@@ -37,7 +38,7 @@ static const char help[] =
     "'darknight keygen' makes keys.";
 
 typedef struct settings {
-    const char *listen, *key, *device, *record, *drill, *cache;
+    const char *listen, *key, *device, *record, *drill, *cache, *link_dir;
     const char **trust;
     size_t trust_count;
     size_t memory;
@@ -47,14 +48,21 @@ typedef struct settings {
     bool probe;
 } settings;
 
-static const struct option options[] = {
-    {"listen", required_argument, NULL, 'l'},  {"key", required_argument, NULL, 'k'},
-    {"trust", required_argument, NULL, 'T'},   {"device", required_argument, NULL, 'd'},
-    {"threads", required_argument, NULL, 't'}, {"memory", required_argument, NULL, 'm'},
-    {"record", required_argument, NULL, 'r'},  {"drill", required_argument, NULL, 'D'},
-    {"links", required_argument, NULL, 'L'},   {"cache", required_argument, NULL, 'c'},
-    {"probe", no_argument, NULL, 'p'},         {"help", no_argument, NULL, 'h'},
-    {"version", no_argument, NULL, 'v'},       {0}};
+static const struct option options[] = {{"listen", required_argument, NULL, 'l'},
+                                        {"key", required_argument, NULL, 'k'},
+                                        {"trust", required_argument, NULL, 'T'},
+                                        {"device", required_argument, NULL, 'd'},
+                                        {"threads", required_argument, NULL, 't'},
+                                        {"memory", required_argument, NULL, 'm'},
+                                        {"record", required_argument, NULL, 'r'},
+                                        {"drill", required_argument, NULL, 'D'},
+                                        {"links", required_argument, NULL, 'L'},
+                                        {"cache", required_argument, NULL, 'c'},
+                                        {"probe", no_argument, NULL, 'p'},
+                                        {"help", no_argument, NULL, 'h'},
+                                        {"version", no_argument, NULL, 'v'},
+                                        {"link-dir", required_argument, NULL, 'F'},
+                                        {0}};
 
 static dk_status set_option(settings *given, int letter, const char *value) {
     switch (letter) {
@@ -76,6 +84,9 @@ static dk_status set_option(settings *given, int letter, const char *value) {
     case 'c':
         given->cache = value;
         return DK_OK;
+    case 'F':
+        given->link_dir = value;
+        return *value ? DK_OK : dk_fail(DK_ERR_USAGE, "the value is empty");
     case 'p':
         given->probe = true;
         return DK_OK;
@@ -169,6 +180,9 @@ static dk_status run_remote(const settings *given, dk_worker *worker) {
     DK_TRY(dk_address_parse(given->listen, &address));
     dk_forbid_core_dumps();
     DK_TRY(dk_identity_load(given->key, given->trust, given->trust_count, &identity));
+    if (given->link_dir && dk_make_folders(given->link_dir) != DK_OK)
+        return dk_fail_in(DK_ERR_INPUT, "--link-dir");
+    worker->link_dir = given->link_dir;
     DK_TRY(open_worker(given, worker));
     DK_TRY(dk_listen(&address, &fd, &bound));
     (void)signal(SIGINT, stop);

@@ -1,11 +1,12 @@
 #include "worker/serve.h"
 
 #include <math.h>
-#include <stdio.h>
 #include <string.h>
 #include <unistd.h>
 
 #include "base/memory.h"
+#include "base/text.h"
+#include "wire/link_dir.h"
 #include "wire/message.h"
 
 #define STALL_SECONDS 120
@@ -23,21 +24,25 @@ typedef struct connection {
     dk_stored_layer **layers; /* by handle */
     slot *slots;
     size_t layer_capacity, slot_capacity;
-    dk_buffer request, reply; /* unused with shared memory */
+    dk_buffer request, reply; /* unused by a local link */
+    dk_link_files files;      /* mapped once a remote link has attached */
     dk_layer_offer missing;
     bool upload_due;
     uint32_t sequence;
 } connection;
+
+static bool is_attached(const connection *peer) {
+    return peer->files.request.at;
+}
 
 /* A local peer that stalls has been stopped, as by Ctrl-Z, and may yet go on. */
 static double stall_seconds(const connection *peer) {
     return peer->link->shared ? INFINITY : STALL_SECONDS;
 }
 
-static dk_status send_text(dk_channel *channel, dk_answer_kind kind, const char *text) {
-    dk_answer answer = {.kind = kind};
+static dk_status send_text(dk_channel *channel, dk_answer answer, const char *text) {
     uint8_t header[DK_ANSWER_BYTES];
-    (void)snprintf(answer.text, sizeof answer.text, "%s", text);
+    dk_text_append(answer.text, sizeof answer.text, "%s", text);
     dk_answer_encode(&answer, header);
     return dk_channel_send(channel, (dk_outgoing){{header}, {sizeof header}}, LINGER_SECONDS);
 }
@@ -45,7 +50,8 @@ static dk_status send_text(dk_channel *channel, dk_answer_kind kind, const char 
 void dk_serve_refusal(dk_channel *channel) {
     dk_failure failure;
     dk_failure_keep(&failure, DK_ERR_WORKER);
-    if (send_text(channel, DK_ANSWER_FAILURE, failure.reason) == DK_OK && channel->tls)
+    if (send_text(channel, (dk_answer){.kind = DK_ANSWER_FAILURE}, failure.reason) == DK_OK &&
+        channel->tls)
         dk_channel_linger(channel, LINGER_SECONDS);
     dk_set_error("%s", failure.reason);
 }
@@ -54,8 +60,8 @@ static dk_status answer(connection *peer, dk_answer_kind kind, const void *paylo
     uint8_t header[DK_ANSWER_BYTES];
     dk_answer_encode(&(dk_answer){.kind = kind, .sequence = peer->sequence, .payload_bytes = bytes},
                      header);
-    const dk_outgoing message = {{header, payload},
-                                 {sizeof header, peer->link->shared ? 0 : bytes}};
+    const dk_outgoing message = {
+        {header, payload}, {sizeof header, peer->link->shared || is_attached(peer) ? 0 : bytes}};
     return dk_channel_send(&peer->link->channel, message, stall_seconds(peer));
 }
 
@@ -109,6 +115,17 @@ static dk_status serve_upload(connection *peer, const dk_request *request) {
     return answer(peer, DK_ANSWER_READY, NULL, 0);
 }
 
+static dk_status serve_attach(connection *peer, const dk_request *request) {
+    DK_TRY(check_payload(request, 0));
+    if (!peer->worker->link_dir || peer->link->shared || is_attached(peer))
+        return dk_fail(DK_ERR_WORKER, "this link cannot attach to a folder");
+    if (dk_link_files_open(peer->worker->link_dir, request->layer.digest, &peer->files) == DK_OK)
+        return answer(peer, DK_ANSWER_READY, NULL, 0);
+    dk_link_files_close(&peer->files);
+    const dk_answer missing = {.kind = DK_ANSWER_MISSING, .sequence = peer->sequence};
+    return send_text(&peer->link->channel, missing, dk_last_error());
+}
+
 /* One product's operands and the room for its result, wherever they lie. */
 typedef struct product {
     dk_product_sizes sizes;
@@ -116,20 +133,33 @@ typedef struct product {
     dk_result result;
 } product;
 
+static dk_status find_in_regions(const dk_region *request, const dk_region *reply, product *work) {
+    if (work->sizes.request > request->bytes || work->sizes.reply > reply->bytes)
+        return dk_fail(DK_ERR_WORKER, "a request does not fit the shared memory");
+    work->shares = request->at;
+    work->result.values = reply->at;
+    return DK_OK;
+}
+
 static dk_status receive_product(connection *peer, const dk_request *request,
                                  const dk_layer_offer *layer, product *work) {
-    const dk_link_parts *link = peer->link;
+    const dk_product_sizes *sizes = &work->sizes;
     DK_TRY(dk_request_sizes(request, &layer->conv, &work->sizes));
-    DK_TRY(check_payload(request, work->sizes.request));
-    if (!link->shared) {
-        DK_TRY(dk_store_grow(peer->worker->store, &peer->reply, work->sizes.reply));
-        DK_TRY(receive_into(peer, &peer->request, work->sizes.request));
-    } else if (work->sizes.request > link->request.bytes || work->sizes.reply > link->reply.bytes) {
-        return dk_fail(DK_ERR_WORKER, "a request does not fit the shared memory");
+    DK_TRY(check_payload(request, sizes->request));
+    work->result =
+        (dk_result){NULL, sizes->reply, layer->numbers, request->kind == DK_REQUEST_GRADIENT};
+    if (peer->link->shared)
+        return find_in_regions(&peer->link->request, &peer->link->reply, work);
+    /* An attached link never touches this buffer, which counts its reply file against --memory. */
+    DK_TRY(dk_store_grow(peer->worker->store, &peer->reply, sizes->reply));
+    if (is_attached(peer)) {
+        DK_TRY(find_in_regions(&peer->files.request, &peer->files.reply, work));
+        return dk_link_files_reserve(&peer->files,
+                                     (dk_link_capacity){sizes->request, sizes->reply});
     }
-    work->shares = link->shared ? link->request.at : peer->request.at;
-    work->result = (dk_result){link->shared ? link->reply.at : peer->reply.at, work->sizes.reply,
-                               layer->numbers, request->kind == DK_REQUEST_GRADIENT};
+    DK_TRY(receive_into(peer, &peer->request, sizes->request));
+    work->shares = peer->request.at;
+    work->result.values = peer->reply.at;
     return DK_OK;
 }
 
@@ -222,6 +252,8 @@ static dk_status serve_request(connection *peer, const dk_request *request) {
     case DK_REQUEST_UPLOAD:
         return upload_due ? serve_upload(peer, request)
                           : dk_fail(DK_ERR_WORKER, "weights came without an offer");
+    case DK_REQUEST_ATTACH:
+        return serve_attach(peer, request);
     case DK_REQUEST_FORWARD:
         return serve_forward(peer, request);
     default:
@@ -233,7 +265,9 @@ static dk_status converse(connection *peer) {
     const dk_worker *worker = peer->worker;
     dk_channel *channel = &peer->link->channel;
     DK_TRY(worker->backend->new_queue(worker->device, &peer->queue));
-    DK_TRY(send_text(channel, DK_ANSWER_GREETING, worker->backend->describe(worker->device)));
+    const dk_answer greeting = {.kind = DK_ANSWER_GREETING,
+                                .features = worker->link_dir ? DK_FEATURE_LINK_DIR : 0};
+    DK_TRY(send_text(channel, greeting, worker->backend->describe(worker->device)));
     for (;;) {
         uint8_t header[DK_REQUEST_BYTES];
         if (dk_channel_receive(channel, (dk_incoming){header, sizeof header}, INFINITY) != DK_OK)
@@ -245,7 +279,7 @@ static dk_status converse(connection *peer) {
 }
 
 dk_status dk_serve(const dk_worker *worker, dk_link_parts *link) {
-    connection peer = {.worker = worker, .link = link};
+    connection peer = {.worker = worker, .link = link, .files = DK_NO_LINK_FILES};
     const dk_status status = converse(&peer);
     for (size_t i = 0; i < peer.layer_capacity; i++)
         dk_store_release(worker->store, peer.layers[i]);
@@ -253,6 +287,7 @@ dk_status dk_serve(const dk_worker *worker, dk_link_parts *link) {
         dk_store_drop(worker->store, &peer.slots[i].inputs);
     dk_store_drop(worker->store, &peer.request);
     dk_store_drop(worker->store, &peer.reply);
+    dk_link_files_close(&peer.files);
     free(peer.layers);
     free(peer.slots);
     if (peer.queue)

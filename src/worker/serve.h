@@ -14,6 +14,7 @@ typedef struct dk_worker {
     dk_store *store;
     dk_recorder *recorder; /* may be NULL, like `drill` */
     dk_drill *drill;
+    const char *link_dir; /* NULL unless remote links may attach to files there */
 } dk_worker;
 
 /* Greets, then answers requests until the peer leaves between two of them (DK_OK) or one fails. */
