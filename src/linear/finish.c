@@ -34,6 +34,7 @@ dk_finisher dk_finisher_make(const dk_conv *conv, const dk_finishing *wanted, bo
                    .bias = wanted->bias,
                    .least = clips ? activation->alpha : -INFINITY,
                    .most = clips ? activation->beta : INFINITY,
+                   .balance = wanted->balance,
                    .streamed = wanted->streamed && !wanted->pool && only_clips(activation)},
         .pools_first = wanted->pool && integers && keeps_order(conv, wanted),
         .row = row,
@@ -43,7 +44,7 @@ dk_finisher dk_finisher_make(const dk_conv *conv, const dk_finishing *wanted, bo
 static void measure(const dk_finisher *finisher, size_t item, const float *row, int pixels) {
     if (finisher->wanted.extents)
         finisher->blind_kernels->measure(row, (size_t)pixels, finisher->recipe.channels,
-                                         &finisher->wanted.extents[item]);
+                                         finisher->recipe.balance, &finisher->wanted.extents[item]);
 }
 
 static void pool_row(const dk_finisher *finisher, size_t item, int y, const void *row,
@@ -111,6 +112,18 @@ void dk_finish_row(const dk_finisher *finisher, size_t item, int y, const void *
         pool_row(finisher, item, y, out, 1);
     else if (activates)
         measure(finisher, item, out, w->out_w);
+}
+
+void dk_finish_pixel(const dk_finisher *finisher, size_t item, int y, int x, float *product) {
+    dk_row_recipe recipe = finisher->recipe;
+    recipe.pixels = 1;
+    recipe.streamed = false;
+    const float *residual = dk_finisher_residual(finisher, item, y);
+    finisher->kernels->affine(&recipe, product, 1,
+                              residual ? residual + (size_t)x * recipe.channels : NULL, product,
+                              NULL);
+    if (!dk_finisher_only_clips(finisher))
+        dk_activate(&finisher->wanted.activation, product, product, recipe.channels);
 }
 
 void dk_finish_items(const dk_finisher *finisher, size_t first, size_t count,

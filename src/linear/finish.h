@@ -14,8 +14,9 @@ typedef struct dk_finishing {
     dk_activation activation;
     const dk_window *pool; /* or NULL */
     float *output;
-    bool streamed;      /* the output is too large to stay in cache */
-    dk_extent *extents; /* of each item's output, or NULL */
+    bool streamed;        /* the output is too large to stay in cache */
+    dk_extent *extents;   /* of each item's output, or NULL */
+    const float *balance; /* of the layer that they are for, or NULL */
 } dk_finishing;
 
 typedef struct dk_finisher {
@@ -42,6 +43,8 @@ void dk_measure_row(const dk_finisher *finisher, size_t item, int y, const float
  */
 void dk_finish_row(const dk_finisher *finisher, size_t item, int y, const void *values,
                    float unscale);
+/* Finishes one pixel of an item's product, in floats and in place, up to the pooling. */
+void dk_finish_pixel(const dk_finisher *finisher, size_t item, int y, int x, float *product);
 /* For the whole products of `count` items from `first` on, in floats. They may be the output. */
 void dk_finish_items(const dk_finisher *finisher, size_t first, size_t count,
                      const float *products);

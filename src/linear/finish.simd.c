@@ -28,7 +28,7 @@ DK_INLINE void affine_pixels(dk_row_recipe recipe, const uint32_t *values, float
                 value = vf32_load(out + pixel + c, lanes);
             }
             if (gauge)
-                dk_gauge_add(gauge, part, value);
+                dk_gauge_add(gauge, part, dk_balanced(value, recipe.balance, c, lanes));
         });
         if (gauge)
             dk_gauge_end_pixel(gauge);

@@ -13,7 +13,8 @@ typedef struct dk_row_recipe {
     bool integers; /* the values are int32 rather than float */
     const float *scale, *bias;
     float least, most;
-    bool streamed; /* written past the cache, where it can be; see dk_end_streaming */
+    const float *balance; /* that the output is measured with, or NULL */
+    bool streamed;        /* written past the cache, where it can be; see dk_end_streaming */
 } dk_row_recipe;
 
 typedef struct dk_finish_kernels {

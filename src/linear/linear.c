@@ -83,7 +83,8 @@ const dk_clear *dk_linear_measure(const dk_linear *linear, const dk_linear_call 
         if (call->extents)
             items[i].extent = call->extents[i];
         else
-            kernels->measure(items[i].values, elements / channels, channels, &items[i].extent);
+            kernels->measure(items[i].values, elements / channels, channels, NULL,
+                             &items[i].extent);
     }
     return items;
 }

@@ -27,8 +27,8 @@ dk_status dk_offloaded_scale(const dk_offloaded *layer, void **scaled) {
     *scaled = dk_alloc(1, dk_conv_weight_bytes(&blind->conv, blind->numbers));
     if (!*scaled)
         return dk_fail_memory();
-    dk_scale_weights(&blind->conv, blind->numbers, weights, *scaled, NULL);
-    return DK_OK;
+    return dk_scale_weights(blind->policy.scheme, &blind->conv, blind->balance, weights,
+                            (dk_scaled_weights){.weights = *scaled});
 }
 
 static dk_status pack(dk_offloader *offloader, const dk_offloaded *layer,
@@ -140,8 +140,8 @@ static dk_status prepare(dk_offloaded *layer, dk_offloader *offloader, const dk_
     const float *weights = NULL;
     DK_AUTO_FREE float *copy = NULL;
     DK_TRY(read_weights(layer, &weights, &copy));
-    DK_TRY(
-        dk_blind_layer_init(&layer->blind, policy, &offer->conv, weights, noise, shared, scaled));
+    DK_TRY(dk_blind_layer_init(&layer->blind, policy, &offer->conv, layer->balance, weights, noise,
+                               shared, scaled));
     /* A hash of hidden weights would let a worker test guesses. */
     return dk_pool_has_remote(offloader->pool) && !policy->hidden_weights
                ? dk_layer_digest(offer, scaled)

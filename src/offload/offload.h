@@ -18,6 +18,7 @@ typedef struct dk_offloaded {
     const float *weights;
     const dk_node *node;
     size_t first_row;
+    const float *balance; /* the caller's, or NULL; see scheme/rounding.h */
     dk_blind_layer blind;
     dk_layer_offer offer;
     uint64_t version; /* counts the times that it was given weights */
@@ -27,7 +28,8 @@ typedef struct dk_traffic {
     size_t bytes_sent, bytes_received; /* of shares and replies, so without the weights */
     size_t weight_bytes_sent;
     size_t retries;
-    double leakage; /* the most of any round */
+    size_t positions, recomputed; /* of offloaded results; those that the trusted side did again */
+    double leakage;               /* the most of any round */
     double waiting_seconds;
 } dk_traffic;
 

@@ -10,7 +10,19 @@
 
 #define MOST_LIST_ITEMS 1024
 
-typedef enum kind { SCHEME, WEIGHTS, VERIFY, OFFLOAD, SWITCH, COUNT, REAL, SIZE, TEXT, LIST } kind;
+typedef enum kind {
+    SCHEME,
+    WEIGHTS,
+    VERIFY,
+    OFFLOAD,
+    IMPRECISE,
+    SWITCH,
+    COUNT,
+    REAL,
+    SIZE,
+    TEXT,
+    LIST
+} kind;
 
 typedef struct option {
     dk_option_info info;
@@ -49,6 +61,9 @@ static const option table[] = {
     {{"verify", "CHECK", "freivalds (default), redundancy or none"}, .kind = VERIFY},
     {{"offload", "WHICH", "auto (default) keeps layers that are cheaper to compute; or all"},
      .kind = OFFLOAD},
+    {{"keep", "NODE", "compute this layer on the trusted side; repeatable"}, LIST, AT(keep)},
+    {{"imprecise", "WHAT", "for results that rounding would spoil: recompute (default) or fail"},
+     .kind = IMPRECISE},
     {{"workers", "N", "start N local workers (default: as many as K needs)"},
      COUNT,
      AT(local_workers),
@@ -143,6 +158,10 @@ static dk_status set(dk_options *options, const option *entry, const char *value
     case OFFLOAD:
         DK_TRY(dk_parse_choice(value, (const char *const[]){"auto", "all", NULL}, &index));
         options->offload_all = index;
+        break;
+    case IMPRECISE:
+        DK_TRY(dk_parse_choice(value, (const char *const[]){"recompute", "fail", NULL}, &index));
+        options->imprecise_fails = index;
         break;
     case SWITCH:
         DK_TRY(dk_parse_choice(value, (const char *const[]){"false", "true", NULL}, &index));

@@ -16,12 +16,13 @@ struct dk_options {
     dk_policy policy; /* k is 0 until it is given */
     bool scheme_given, weights_given;
     bool offload_all;
+    bool imprecise_fails; /* rather than being recomputed */
     size_t local_workers; /* 0 until it is given */
     size_t threads;
     size_t trusted_memory; /* 0 for no limit */
     double timeout;
     char *device, *worker_program, *record, *scratch, *key; /* NULL for the defaults */
-    dk_text_list workers, trust, drills;
+    dk_text_list workers, trust, drills, keep;
     dk_notice_fn *notice;
     void *notice_user;
 };

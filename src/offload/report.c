@@ -19,11 +19,12 @@ json_t *dk_describe_privacy(const dk_worker_list *worker_list, double offloaded_
 }
 
 json_t *dk_describe_workers(dk_pool *pool, const dk_traffic *traffic) {
-    json_t *report =
-        json_pack("{sI sI sI sI s[] s[]}", "bytes_to_workers", (json_int_t)traffic->bytes_sent,
-                  "bytes_from_workers", (json_int_t)traffic->bytes_received,
-                  "weight_bytes_to_workers", (json_int_t)traffic->weight_bytes_sent, "retries",
-                  (json_int_t)traffic->retries, "workers", "faults");
+    json_t *report = json_pack(
+        "{sI sI sI sI sf s[] s[]}", "bytes_to_workers", (json_int_t)traffic->bytes_sent,
+        "bytes_from_workers", (json_int_t)traffic->bytes_received, "weight_bytes_to_workers",
+        (json_int_t)traffic->weight_bytes_sent, "retries", (json_int_t)traffic->retries,
+        "recomputed_share", (double)traffic->recomputed / (double)DK_MAX(traffic->positions, 1),
+        "workers", "faults");
     if (!report || !pool || dk_pool_report(pool, report))
         return report;
     json_decref(report);
@@ -35,6 +36,8 @@ void dk_traffic_add(dk_traffic *total, const dk_traffic *more) {
     total->bytes_received += more->bytes_received;
     total->weight_bytes_sent += more->weight_bytes_sent;
     total->retries += more->retries;
+    total->positions += more->positions;
+    total->recomputed += more->recomputed;
     total->leakage = DK_MAX(total->leakage, more->leakage);
     total->waiting_seconds += more->waiting_seconds;
 }

@@ -9,22 +9,27 @@
 #include "scheme/rounding.h"
 
 dk_status dk_blind_layer_init(dk_blind_layer *layer, const dk_policy *policy, const dk_conv *conv,
-                              const float *weights, dk_noise *noise, void *shared,
-                              void *worker_weights) {
+                              const float *balance, const float *weights, dk_noise *noise,
+                              void *shared, void *worker_weights) {
     *layer = (dk_blind_layer){.policy = *policy,
                               .conv = *conv,
                               .sent = dk_policy_layout(policy, conv, 1).conv,
                               .numbers = policy->scheme->numbers,
                               .shared = shared,
-                              .unscale = dk_alloc((size_t)conv->out_c, sizeof(float))};
-    if (!layer->unscale)
+                              .balance = balance,
+                              .unscale = dk_alloc((size_t)conv->out_c, sizeof(float)),
+                              .weight_sums = dk_alloc((size_t)conv->out_c, sizeof(float))};
+    if (!layer->unscale || !layer->weight_sums)
         return dk_fail_memory();
-    dk_scale_weights(conv, layer->numbers, weights, worker_weights, layer->unscale);
+    DK_TRY(
+        dk_scale_weights(policy->scheme, conv, balance, weights,
+                         (dk_scaled_weights){worker_weights, layer->unscale, layer->weight_sums}));
     return policy->scheme->prepare(layer, worker_weights, noise);
 }
 
 void dk_blind_layer_release(dk_blind_layer *layer) {
     free(layer->unscale);
+    free(layer->weight_sums);
     dk_freivalds_free(layer->freivalds);
     dk_float_check_free(layer->float_check);
     if (layer->state)
@@ -84,7 +89,8 @@ dk_status dk_blind(dk_blinder *blinder, dk_round *round) {
     if (!dk_reserve(&round->scales, &round->scale_capacity, round->inputs, sizeof(float)))
         return dk_fail_memory();
     for (size_t i = 0; i < round->inputs; i++)
-        round->scales[i] = dk_item_scale(&layer->conv, layer->numbers, round->clear[i].extent);
+        round->scales[i] =
+            dk_item_scale(layer->policy.scheme, &layer->conv, round->clear[i].extent);
     round->leakage = 0;
     return layer->policy.scheme->blind(blinder, round);
 }
@@ -100,7 +106,8 @@ void dk_round_deliver(const dk_round *round, size_t index, int y, const void *va
                       dk_result_fn *take, void *user) {
     DK_IN_PHASE(DK_PHASE_NON_LINEAR);
     const float scale = round->scales[index];
-    take(user, &(dk_result_row){&round->clear[index], y, values, scale > 0 ? 1 / scale : NAN});
+    take(user,
+         &(dk_result_row){&round->clear[index], y, values, scale > 0 ? 1 / scale : NAN, scale});
 }
 
 void dk_round_end(dk_round *round) {

@@ -15,6 +15,8 @@ struct dk_blind_layer {
     dk_conv sent; /* the layer as workers see it */
     dk_numbers numbers;
     float *unscale;              /* [out_c]: undoes the scale of the weights */
+    float *weight_sums;          /* [out_c]: of each row of integers */
+    const float *balance;        /* the caller's, or NULL; see rounding.h */
     dk_freivalds *freivalds;     /* mod P, if that check is on */
     dk_float_check *float_check; /* in floats */
     dk_secret_key weight_key;    /* of the noise that hides the weights */
@@ -24,8 +26,9 @@ struct dk_blind_layer {
 /* Also writes `worker_weights`, of dk_conv_weight_bytes. Hidden ones must go through
  * dk_share_weights before a worker gets them. `shared` is from the scheme's `open`. */
 DK_MUST_USE dk_status dk_blind_layer_init(dk_blind_layer *layer, const dk_policy *policy,
-                                          const dk_conv *conv, const float *weights,
-                                          dk_noise *noise, void *shared, void *worker_weights);
+                                          const dk_conv *conv, const float *balance,
+                                          const float *weights, dk_noise *noise, void *shared,
+                                          void *worker_weights);
 void dk_blind_layer_release(dk_blind_layer *layer);
 
 /* The tolerance of its check, as a report gives it; 0 if the check is exact. */
@@ -34,8 +37,8 @@ double dk_blind_layer_tolerance(const dk_blind_layer *layer);
 /* One secret item. */
 typedef struct dk_clear {
     const float *values;
-    dk_extent extent;
-    size_t index; /* among the items of its call */
+    dk_extent extent; /* of the values times the layer's balance */
+    size_t index;     /* among the items of its call */
 } dk_clear;
 
 /* The items of one worker's request that a round fills, and their reply. */
@@ -77,6 +80,7 @@ struct dk_result_row {
     int y;
     const void *values; /* [out_w][out_c]: int32 mod P, else float */
     float unscale;
+    float scale; /* that the input was multiplied by */
 };
 
 /* A blinder is one thread's noise and scratch memory. */

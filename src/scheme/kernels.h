@@ -36,9 +36,12 @@ typedef struct dk_blind_kernels {
                          size_t count);
     void (*lift)(const int16_t *weights, uint32_t *residues, size_t count);
 
-    void (*measure)(const float *values, size_t pixels, size_t channels, dk_extent *extent);
+    /* Of the values times `balance`, which has one for each channel or is NULL. */
+    void (*measure)(const float *values, size_t pixels, size_t channels, const float *balance,
+                    dk_extent *extent);
     double (*sum_squares)(const float *values, size_t count);
-    void (*round_weights)(const float *weights, double scale, int16_t *rounded, size_t count);
+    /* Returns the sum of the integers. */
+    int64_t (*round_weights)(const float *weights, double scale, int16_t *rounded, size_t count);
 } dk_blind_kernels;
 
 DK_SIMD_DECLARE(dk_blind_kernels, dk_blind_kernels);

@@ -106,13 +106,15 @@ static void lift(const int16_t *weights, uint32_t *residues, size_t count) {
 
 #define FAR_AHEAD 1536 /* bytes, for a loop with only one stream */
 
-static void measure(const float *values, size_t pixels, size_t channels, dk_extent *extent) {
+static void measure(const float *values, size_t pixels, size_t channels, const float *balance,
+                    dk_extent *extent) {
     dk_gauge gauge = dk_gauge_resume(extent);
     for (size_t p = 0; p < pixels; p++, values += channels) {
         DK_FOR_GAUGED_VECTORS(c, lanes, part, channels, {
             if (part == 0)
                 dk_fetch(values + c, FAR_AHEAD);
-            dk_gauge_add(&gauge, part, vf32_load(values + c, lanes));
+            dk_gauge_add(&gauge, part,
+                         dk_balanced(vf32_load(values + c, lanes), balance, c, lanes));
         });
         dk_gauge_end_pixel(&gauge);
     }
@@ -133,10 +135,15 @@ static double sum_squares(const float *values, size_t count) {
     return total;
 }
 
-static void round_weights(const float *weights, double scale, int16_t *rounded, size_t count) {
+static int64_t round_weights(const float *weights, double scale, int16_t *rounded, size_t count) {
     const double shift = 0x1.8p52; /* leaves no room for a fraction */
-    for (size_t i = 0; i < count; i++)
-        rounded[i] = (int16_t)(int32_t)(weights[i] * scale + shift - shift);
+    int64_t sum = 0;
+    for (size_t i = 0; i < count; i++) {
+        const int32_t weight = (int32_t)(weights[i] * scale + shift - shift);
+        rounded[i] = (int16_t)weight;
+        sum += weight;
+    }
+    return sum;
 }
 
 const dk_blind_kernels DK_SIMD_NAME(dk_blind_kernels) = {

@@ -46,6 +46,11 @@ DK_INLINE dk_gauge dk_gauge_resume(const dk_extent *extent) {
     return gauge;
 }
 
+/* `balance` may be NULL. */
+DK_INLINE vf32 dk_balanced(vf32 value, const float *balance, size_t channel, size_t count) {
+    return balance ? value * vf32_load(balance + channel, count) : value;
+}
+
 /* Lanes past the pixel's end must be zero. */
 DK_INLINE void dk_gauge_add(dk_gauge *gauge, size_t part, vf32 value) {
     gauge->energy[part] += value * value;

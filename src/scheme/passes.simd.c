@@ -2,6 +2,7 @@
 
 #include "base/memory.h"
 #include "base/phase.h"
+#include "scheme/measure.h"
 #include "scheme/vector_field.h"
 
 #define PARTS (DK_CHECK_BLOCK / DK_LANES)
@@ -39,10 +40,12 @@ static const int32_t *challenges_of(const dk_tally *tally, size_t input) {
 
 /* Masks or unmasks a cache line of each row, and keeps the integers. */
 DK_INLINE void sweep_line(const dk_pass_row *rows, size_t count, const uint32_t *mask, size_t at,
-                          bool masking, block *integers) {
+                          bool masking, const float *balance, block *integers) {
     block masks;
+    vf32 factors[PARTS];
     DK_UNROLL for (size_t part = 0; part < PARTS; part++) {
         const uint32_t *word = mask + at + part * DK_LANES;
+        factors[part] = balance ? vf32_load(balance + part * DK_LANES, DK_LANES) : vf32_splat(1);
         masks.parts[part] =
             masking ? lifted(vu32_load(word, DK_LANES)) : least_reply(load_reduced(word, DK_LANES));
     }
@@ -56,7 +59,8 @@ DK_INLINE void sweep_line(const dk_pass_row *rows, size_t count, const uint32_t 
             dk_fetch_ahead(to);
         DK_UNROLL for (size_t part = 0, i = 0; part < PARTS; part++, i += DK_LANES) {
             const vu32 value = integers[n].parts[part] =
-                masking ? (vu32)vf32_round((vf32)vu32_load(from + i, DK_LANES) * rows[n].scale)
+                masking ? (vu32)vf32_round((vf32)vu32_load(from + i, DK_LANES) * factors[part] *
+                                           rows[n].scale)
                         : unmasked(load_reduced(from + i, DK_LANES), masks.parts[part]);
             vu32_store(to + i, masking ? reduced(value + masks.parts[part]) : value, DK_LANES);
         }
@@ -67,6 +71,7 @@ DK_INLINE void sweep_group(const dk_pass *pass, const dk_pass_row *given, size_t
                            bool masking) {
     const dk_tally tally = pass->tally;
     const uint32_t *mask = pass->mask;
+    const float *balance = masking ? pass->balance : NULL;
     const size_t slot_sums = dk_slot_sums(tally.channels);
     volatile sig_atomic_t *phase = &dk_current_phase;
     const sig_atomic_t outer_phase = *phase;
@@ -79,18 +84,20 @@ DK_INLINE void sweep_group(const dk_pass *pass, const dk_pass_row *given, size_t
     for (size_t p = 0, at = 0; p < tally.pixels; p++) {
         const size_t first = tally.first_entry ? tally.first_entry[p] : 0;
         const size_t entries = tally.first_entry ? tally.first_entry[p + 1] - first : 0;
-        const size_t end = at + tally.channels;
+        const size_t start = at, end = at + tally.channels;
         block integers[DK_PASS_GROUP];
         /* The usual pixel has a loop of its own. */
         for (uint64_t *sums = entries == 1 ? tally.sums + tally.slots[first] * slot_sums : NULL;
              sums && at < end; at += DK_CHECK_BLOCK, sums += dk_slot_sums(1)) {
-            sweep_line(rows, count, mask, at, masking, integers);
+            sweep_line(rows, count, mask, at, masking, balance ? balance + (at - start) : NULL,
+                       integers);
             *phase = DK_PHASE_CHECKING;
             tally_blocks(integers, count, PARTS, challenges, first, sums);
             *phase = outer_phase;
         }
         for (size_t offset = 0; at < end; at += DK_CHECK_BLOCK, offset += dk_slot_sums(1)) {
-            sweep_line(rows, count, mask, at, masking, integers);
+            sweep_line(rows, count, mask, at, masking, balance ? balance + (at - start) : NULL,
+                       integers);
             for (size_t e = first; e < first + entries; e++) {
                 *phase = DK_PHASE_CHECKING;
                 tally_blocks(integers, count, PARTS, challenges, e,
@@ -134,12 +141,16 @@ static void mask(const dk_pass *pass) {
     }
     const size_t length = pass->tally.pixels * pass->tally.channels;
     const uint32_t *masks = pass->mask;
+    const size_t channels = pass->tally.channels, step = DK_LANES % channels;
     int32_t *integers = pass->spare;
     for (size_t n = 0; n < pass->count; n++) {
         const dk_pass_row row = pass->rows[n];
+        size_t channel = 0;
         DK_FOR_VECTORS(at, lanes, length, {
-            const vu32 value =
-                (vu32)vf32_round(vf32_load((const float *)row.from + at, lanes) * row.scale);
+            const vf32 input = dk_balanced(vf32_load((const float *)row.from + at, lanes),
+                                           pass->balance, channel, lanes);
+            const vu32 value = (vu32)vf32_round(input * row.scale);
+            channel += channel + step < channels ? step : step - channels;
             vu32_store(integers + at, value, lanes);
             vu32_store((uint32_t *)row.to + at,
                        reduced(value + lifted(vu32_load(masks + at, lanes))), lanes);

@@ -1,6 +1,9 @@
 #include "scheme/rounding.h"
 
+#include <float.h>
 #include <math.h>
+
+#include "base/memory.h"
 
 /* Both a scale and its inverse must be ordinary floats. */
 #define LARGEST_SCALE 0x1p126
@@ -10,24 +13,45 @@ static double room_after_rounding(double norm, size_t terms) {
     return norm - 0.5 * sqrt((double)terms);
 }
 
-void dk_scale_weights(const dk_conv *conv, dk_numbers numbers, const float *weights, void *scaled,
-                      float *unscale) {
+static void scale_row(const dk_scheme *scheme, const float *row, size_t terms, size_t o,
+                      dk_scaled_weights scaled) {
     const dk_blind_kernels *kernels = dk_blind_kernels_pick();
-    const size_t terms = dk_conv_terms(conv);
-    const double target =
-        numbers == DK_NUMBERS_MODULAR ? room_after_rounding(DK_WEIGHT_NORM, terms) : 1;
+    const bool modular = scheme->numbers == DK_NUMBERS_MODULAR;
+    const double target = modular ? room_after_rounding(scheme->weight_norm, terms) : 1;
+    const double norm = sqrt(kernels->sum_squares(row, terms));
+    const double scale = norm > 0 && target > 0 ? target / norm : 0;
+    int64_t sum = 0;
+    if (modular)
+        sum = kernels->round_weights(row, scale, (int16_t *)scaled.weights + o * terms, terms);
+    for (size_t i = 0; !modular && i < terms; i++)
+        ((float *)scaled.weights)[o * terms + i] = (float)(row[i] * scale);
+    /* A factor of 0 would tell the forecast that the row is exact. */
+    if (scaled.unscale)
+        scaled.unscale[o] = norm > 0 ? fmaxf((float)(norm / fmax(target, 1)), FLT_TRUE_MIN) : 0;
+    if (scaled.sums)
+        scaled.sums[o] = (float)sum;
+}
+
+dk_status dk_scale_weights(const dk_scheme *scheme, const dk_conv *conv, const float *balance,
+                           const float *weights, dk_scaled_weights scaled) {
+    const size_t terms = dk_conv_terms(conv), group_in = (size_t)(conv->in_c / conv->groups);
+    const size_t group_out = (size_t)(conv->out_c / conv->groups);
+    DK_AUTO_FREE float *factors = balance ? dk_alloc(2 * terms, sizeof *factors) : NULL;
+    if (balance && !factors)
+        return dk_fail_memory();
     for (size_t o = 0; o < (size_t)conv->out_c; o++) {
         const float *row = weights + o * terms;
-        const double norm = sqrt(kernels->sum_squares(row, terms));
-        const double scale = norm > 0 ? target / norm : 0;
-        if (numbers == DK_NUMBERS_MODULAR)
-            kernels->round_weights(row, scale, (int16_t *)scaled + o * terms, terms);
-        else
+        for (size_t i = 0; balance && o % group_out == 0 && i < terms; i++)
+            factors[i] = 1 / balance[o / group_out * group_in + i % group_in];
+        if (balance) {
+            float *divided = factors + terms;
             for (size_t i = 0; i < terms; i++)
-                ((float *)scaled)[o * terms + i] = (float)(row[i] * scale);
-        if (unscale)
-            unscale[o] = (float)(norm / target);
+                divided[i] = row[i] * factors[i];
+            row = divided;
+        }
+        scale_row(scheme, row, terms, o, scaled);
     }
+    return DK_OK;
 }
 
 /* An upper bound on the norm of the activations under any one filter. */
@@ -44,16 +68,32 @@ static double patch_norm_bound(const dk_conv *conv, dk_extent extent) {
     return fmin(from_largest, sqrt(taps * extent.pixel_energy / shortfall));
 }
 
-float dk_item_scale(const dk_conv *conv, dk_numbers numbers, dk_extent extent) {
+float dk_item_scale(const dk_scheme *scheme, const dk_conv *conv, dk_extent extent) {
     if (isnan(extent.pixel_energy) || isinf(extent.largest))
         return 0;
     double room = 1;
     double size = extent.largest;
-    if (numbers == DK_NUMBERS_MODULAR) {
-        room = room_after_rounding((double)(unsigned)DK_PATCH_NORM, dk_conv_terms(conv));
+    if (scheme->numbers == DK_NUMBERS_MODULAR) {
+        room = room_after_rounding(dk_patch_norm(scheme), dk_conv_terms(conv));
         size = patch_norm_bound(conv, extent);
     }
     /* The margin covers the float rounding of the scale and of its product with an element. */
     const double scale = size > 0 ? room / size * (1 - 0x1p-20) : LARGEST_SCALE;
     return (float)fmin(scale, LARGEST_SCALE);
+}
+
+dk_rounded_patch dk_any_patch(const dk_scheme *scheme) {
+    if (scheme->numbers != DK_NUMBERS_MODULAR)
+        return (dk_rounded_patch){0};
+    return (dk_rounded_patch){pow(dk_patch_norm(scheme), 2), sqrt(1.0 / 12), 1.0 / 12};
+}
+
+double dk_error_variance(const dk_policy *policy, dk_rounded_patch patch) {
+    const dk_scheme *scheme = policy->scheme;
+    /* A float share keeps 24 bits of its noise. */
+    if (scheme->numbers != DK_NUMBERS_MODULAR)
+        return dk_policy_is_noisy(policy) ? pow(0x1p-24 * hypot(policy->sigma, policy->mu), 2) / 3
+                                          : 0;
+    const double noise = scheme->input_noise * scheme->input_noise;
+    return (noise + patch.variance) * pow(scheme->weight_norm, 2) + patch.energy / 12;
 }

@@ -83,6 +83,10 @@ typedef struct dk_scheme {
     /* ---- Blinding. A scheme without `blind` offloads nothing. ---- */
 
     dk_numbers numbers;
+    /* Mod P: the norm that weight rows are rounded to, and the deviation of any noise that stays in
+     * a rounded input. */
+    unsigned weight_norm;
+    double input_noise;
     /* Optional. By default a share is one item of the layer itself. */
     dk_share_layout (*layout)(const dk_policy *policy, const dk_conv *conv, size_t inputs);
     dk_layer_cost (*cost)(const dk_policy *policy, const dk_conv *conv);

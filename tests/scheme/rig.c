@@ -37,7 +37,7 @@ rig *rig_new(dk_policy policy, dk_conv conv, uint64_t seed) {
 }
 
 void rig_load(rig *r) {
-    assert_ok(dk_blind_layer_init(&r->layer, &r->policy, &r->conv, r->weights,
+    assert_ok(dk_blind_layer_init(&r->layer, &r->policy, &r->conv, r->balance, r->weights,
                                   dk_blinder_noise(r->blinder), r->vault, r->worker_weights));
 }
 
@@ -66,7 +66,7 @@ void rig_blind(rig *r, size_t inputs) {
     dk_round_end(&r->round);
     for (size_t i = 0; i < inputs; i++) {
         r->clear[i] = (dk_clear){.values = r->inputs + i * r->in};
-        dk_blind_kernels_pick()->measure(r->clear[i].values, r->in / channels, channels,
+        dk_blind_kernels_pick()->measure(r->clear[i].values, r->in / channels, channels, r->balance,
                                          &r->clear[i].extent);
     }
     r->round.layer = &r->layer;

@@ -12,9 +12,10 @@
 typedef struct rig {
     dk_policy policy;
     dk_conv conv;
-    size_t in, out; /* elements of one item */
-    float *weights; /* seeded; change them before rig_load */
-    float *inputs;  /* [k][in], seeded; change them before rig_blind */
+    size_t in, out;       /* elements of one item */
+    float *weights;       /* seeded; change them before rig_load */
+    float *inputs;        /* [k][in], seeded; change them before rig_blind */
+    const float *balance; /* NULL; set it before rig_load */
     void *worker_weights;
     uint32_t *requests, *replies; /* [share][in] and [share][out]; floats in a float scheme */
     size_t shares;

@@ -69,7 +69,7 @@ typedef struct float_results {
 static void run_floats(const dk_blind_kernels *kernels, const float *values, size_t count,
                        float_results *results) {
     memset(results, 0, sizeof *results);
-    kernels->measure(values, 3, count, &results->extent);
+    kernels->measure(values, 3, count, NULL, &results->extent);
     results->squares = kernels->sum_squares(values, count);
     kernels->round_weights(values, 32000, results->rounded, count);
 }

@@ -119,9 +119,10 @@ static void rounding_keeps_norms_within_bounds(void **state) {
     for (int terms = 1; terms <= MOST; terms++) {
         const dk_conv conv = dk_conv_dense(terms, 1);
         dk_extent extent = {0};
-        dk_blind_kernels_pick()->measure(ones, 1, (size_t)terms, &extent);
-        dk_scale_weights(&conv, DK_NUMBERS_MODULAR, ones, rounded, NULL);
-        const double input = rintf(ones[0] * dk_item_scale(&conv, DK_NUMBERS_MODULAR, extent));
+        dk_blind_kernels_pick()->measure(ones, 1, (size_t)terms, NULL, &extent);
+        assert_ok(dk_scale_weights(&dk_scheme_exact, &conv, NULL, ones,
+                                   (dk_scaled_weights){.weights = rounded}));
+        const double input = rintf(ones[0] * dk_item_scale(&dk_scheme_exact, &conv, extent));
         require(rounded[0] > 0 && 2 * input * rounded[0] * terms < DK_MODULUS);
     }
 }

@@ -4,6 +4,7 @@
 #include "base/text.h"
 #include "scheme/exact/hidden.h"
 #include "scheme/masks.h"
+#include "scheme/rounding.h"
 #include "scheme/schemes.h"
 
 static size_t shares(const dk_policy *policy, size_t inputs) {
@@ -53,6 +54,7 @@ const dk_scheme dk_scheme_exact = {
     .describe = describe,
     .gradients = DK_GRADIENTS_MODULAR,
     .numbers = DK_NUMBERS_MODULAR,
+    .weight_norm = DK_WEIGHT_NORM,
     .cost = dk_masks_cost,
     .prepare = prepare,
     .blind = blind,

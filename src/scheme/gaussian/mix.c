@@ -37,6 +37,16 @@ dk_status dk_mix_reserve(dk_round *round) {
                : dk_fail_memory();
 }
 
+/* Whole pixels of an input times the layer's balance, in `spare` if it has one. */
+static const float *balanced(const dk_blind_layer *layer, const float *values, size_t count,
+                             float *spare) {
+    const size_t channels = (size_t)layer->conv.in_c;
+    for (size_t at = 0; layer->balance && at < count; at += channels)
+        for (size_t c = 0; c < channels; c++)
+            spare[at + c] = values[at + c] * layer->balance[c];
+    return layer->balance ? spare : values;
+}
+
 static dk_status expect_results(dk_blinder *blinder, dk_round *round) {
     const dk_blind_layer *layer = round->layer;
     const size_t elements = dk_conv_inputs(&layer->conv);
@@ -50,7 +60,7 @@ static dk_status expect_results(dk_blinder *blinder, dk_round *round) {
         return dk_fail_memory();
     for (size_t i = 0; i < round->inputs; i++) {
         const float scale = round->scales[i];
-        const float *values = round->clear[i].values;
+        const float *values = balanced(layer, round->clear[i].values, elements, scaled);
         if (scale == 0)
             memset(scaled, 0, elements * sizeof *scaled);
         for (size_t j = 0; scale != 0 && j < elements; j++)
@@ -68,7 +78,8 @@ dk_status dk_mix_blind(dk_blinder *blinder, dk_round *round) {
     const size_t length = dk_input_row(&layer->conv);
 
     double *noise = dk_scratch_get(&blinder->rows, noises * length * sizeof(double));
-    if (!noise)
+    float *spare = dk_scratch_get(&blinder->masks, round->inputs * length * sizeof *spare);
+    if (!noise || !spare)
         return dk_fail_memory();
     dk_mix mix = {.length = length,
                   .input_count = round->inputs,
@@ -80,7 +91,8 @@ dk_status dk_mix_blind(dk_blinder *blinder, dk_round *round) {
                   .output_count = size};
     for (size_t at = 0; at < dk_conv_inputs(&layer->conv); at += length) {
         for (size_t i = 0; i < round->inputs; i++) {
-            mix.inputs[i] = round->clear[i].values + at;
+            mix.inputs[i] =
+                balanced(layer, round->clear[i].values + at, length, spare + i * length);
             mix.scales[i] = round->scales[i];
         }
         for (size_t j = 0; j < size; j++)

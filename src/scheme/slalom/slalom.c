@@ -2,6 +2,7 @@
  * trusted side computed beforehand. */
 #include "base/text.h"
 #include "scheme/masks.h"
+#include "scheme/rounding.h"
 #include "scheme/schemes.h"
 #include "scheme/slalom/pads.h"
 
@@ -100,6 +101,7 @@ const dk_scheme dk_scheme_slalom = {
     .describe = describe,
     .validate = validate,
     .numbers = DK_NUMBERS_MODULAR,
+    .weight_norm = DK_WEIGHT_NORM,
     .cost = cost,
     .open = open_vault,
     .close = close_vault,
