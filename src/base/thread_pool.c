@@ -1,7 +1,6 @@
 #include "base/thread_pool.h"
 
 #include <errno.h>
-#include <pthread.h>
 #include <stdatomic.h>
 
 #include "base/memory.h"
@@ -32,6 +31,20 @@ struct dk_thread_pool {
 void dk_semaphore_take(sem_t *semaphore) {
     while (sem_wait(semaphore) != 0 && errno == EINTR)
         continue;
+}
+
+void dk_condition_init(pthread_cond_t *condition) {
+    pthread_condattr_t monotonic;
+    pthread_condattr_init(&monotonic);
+    pthread_condattr_setclock(&monotonic, CLOCK_MONOTONIC);
+    pthread_cond_init(condition, &monotonic);
+    pthread_condattr_destroy(&monotonic);
+}
+
+void dk_condition_wait_until(pthread_cond_t *condition, pthread_mutex_t *lock, double time) {
+    const time_t seconds = (time_t)time;
+    const struct timespec until = {seconds, (long)(1e9 * (time - (double)seconds))};
+    pthread_cond_timedwait(condition, lock, &until);
 }
 
 static void work(dk_thread_pool *pool, size_t context) {

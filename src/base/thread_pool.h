@@ -2,6 +2,7 @@
 #ifndef DK_BASE_THREAD_POOL_H
 #define DK_BASE_THREAD_POOL_H
 
+#include <pthread.h>
 #include <semaphore.h>
 
 #include "base/status.h"
@@ -17,6 +18,10 @@ sem_t *dk_thread_pool_permits(dk_thread_pool *pool);
 
 /* sem_wait, through signals. */
 void dk_semaphore_take(sem_t *semaphore);
+
+/* A condition variable whose waits end at a time of dk_wall_seconds. */
+void dk_condition_init(pthread_cond_t *condition);
+void dk_condition_wait_until(pthread_cond_t *condition, pthread_mutex_t *lock, double time);
 
 typedef dk_status dk_task_fn(void *user, size_t context, size_t index);
 

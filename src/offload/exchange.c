@@ -169,6 +169,8 @@ dk_status dk_exchange_persist(dk_offloader *offloader, const char *layer, dk_att
         const dk_status status = attempt(offloader, user, unattributed > 0, &result);
         while (exchange->round_count > 0)
             dk_round_end(&exchange->rounds[--exchange->round_count]);
+        if (status == DK_OK && result == DK_ATTEMPT_PASSED)
+            dk_pool_note_progress(offloader->pool);
         if (status != DK_OK || result == DK_ATTEMPT_PASSED)
             return status;
         unattributed += result == DK_ATTEMPT_UNATTRIBUTED;

@@ -1,31 +1,48 @@
 #include "offload/pool.h"
 
 #include <limits.h>
-#include <pthread.h>
 #include <sched.h>
 #include <string.h>
 
+#include "base/clock.h"
 #include "base/file.h"
 #include "base/memory.h"
 #include "base/text.h"
+#include "base/thread_pool.h"
 #include "wire/local.h"
 
-/* A worker gets this many new lives, and all of them back once it has served for a while. */
+/* A local worker is restarted this many times; the count is reset once it has served a while. */
 #define RESTARTS 2
 #define ROUTES_TO_FORGIVE 1000
+#define SECONDS_TO_FORGIVE 60
 #define MOST_FAULTS_LISTED 1000
 #define MOST_CONNECT_SECONDS 20
+/* The pause before each attempt to reconnect doubles, between these. */
+#define FIRST_PAUSE_SECONDS 0.1
+#define LONGEST_PAUSE_SECONDS 3
+/* How long a run with too few workers waits for a lost one. */
+#define MOST_WAIT_SECONDS 10
+/* A worker that stalled a run stays out this many times as long, unless it is needed. */
+#define REST_PER_STALL 10
+#define CANCEL_POLL_SECONDS 0.1
 
 typedef struct member {
+    dk_pool *pool;
     bool alive, lied;
     unsigned life, restarts;
-    size_t born; /* the pool's count of routes */
+    size_t joined_route; /* the pool's count of routes when this life began */
+    double joined_time;
     dk_local_worker *process;
-    dk_peer peer;
+    dk_whereabouts where;
     dk_recorder *recorder;
     char device[128];
     dk_link **fresh; /* [contexts]: links of this life that their contexts have not yet taken */
     dk_link **taken; /* [contexts] */
+
+    /* Of a remote worker that has been lost. */
+    bool has_reconnector;
+    pthread_t reconnector;
+    double pause, next_attempt, rest_until;
 } member;
 
 struct dk_pool {
@@ -35,11 +52,16 @@ struct dk_pool {
     dk_link_capacity capacity;
     dk_timeout timeout;
     dk_identity *identity;
-    bool crowded;         /* the user accepted several shares of a virtual batch in one domain */
+    bool crowded; /* the user accepted several shares of a virtual batch in one domain */
+    atomic_bool closing;
+    atomic_size_t shortages; /* times that a loss left too few workers, since the last progress */
+
     pthread_mutex_t lock; /* guards what follows, and the worker list's domains */
+    pthread_cond_t changed;
     member *members;
     size_t k, routes, generation;
-    bool gathered;
+    double wait_until; /* for a lost worker, while too few remain */
+    bool started;
     json_t *faults;
     char last_fault[DK_ERROR_BYTES];
 };
@@ -88,67 +110,131 @@ static dk_status spawn(dk_pool *pool, size_t index) {
     return dk_local_start(&config, &worker->process, worker->fresh);
 }
 
-static bool is_loopback(const char *ip) {
-    return strncmp(ip, "127.", 4) == 0 || strcmp(ip, "::1") == 0;
-}
-
-/* Names can hide that two workers are one party; who answered cannot. Once domains have had their
- * shares of the weights they stay as they are, so a latecomer that would join two is refused. */
-static dk_status merge_same_parties(dk_pool *pool, size_t index, const dk_peer *peer) {
+/* Addresses and domain names can hide that two workers are one party. Once domains have had their
+ * shares of the weights they must stay as they are, so a latecomer that would join two is refused.
+ */
+static dk_status merge_same_parties(dk_pool *pool, size_t index, const dk_whereabouts *where) {
     const dk_worker_entry *entries = pool->worker_list->workers;
     for (size_t other = 0; other < pool->worker_list->count; other++) {
-        const dk_peer *known = &pool->members[other].peer;
-        const bool same_key = strcmp(peer->fingerprint, known->fingerprint) == 0;
-        const bool same_host =
-            strcmp(peer->ip, known->ip) == 0 || (is_loopback(peer->ip) && is_loopback(known->ip));
-        const bool vouched_for = entries[index].named_domain && entries[other].named_domain;
-        if (entries[index].domain == entries[other].domain ||
-            !(same_key || (same_host && !vouched_for)))
+        const dk_whereabouts *known = &pool->members[other].where;
+        const char *reason = dk_reason_for_one_domain(
+            where, known, entries[index].named_domain && entries[other].named_domain);
+        if (!reason || entries[index].domain == entries[other].domain)
             continue;
-        const char *sign = same_key ? "key" : "host";
-        if (pool->gathered)
-            return dk_fail(DK_ERR_WORKER, "it now has the same %s as %s", sign,
+        if (pool->started)
+            return dk_fail(DK_ERR_WORKER, "it now has the same %s as %s", reason,
                            entries[other].name);
         dk_worker_list_merge(pool->worker_list, index, other);
+        pool->worker_list->policy.shared_gpu |= dk_may_share_gpu(where, known);
         dk_notify(pool->options, "%s and %s have the same %s, so they count as one domain",
-                  entries[other].name, entries[index].name, sign);
+                  entries[other].name, entries[index].name, reason);
     }
     return DK_OK;
 }
 
-static dk_status reach(dk_pool *pool, size_t index) {
-    member *worker = &pool->members[index];
-    dk_timeout timeout = pool->timeout;
-    timeout.seconds = DK_MIN(timeout.seconds, MOST_CONNECT_SECONDS);
+/* One for each context. */
+typedef struct connections {
+    dk_link **links;
+    dk_whereabouts *where;
+} connections;
+
+/* Needs no lock. Release `made` whatever the result. */
+static dk_status connect_all(const dk_pool *pool, size_t index, const atomic_bool *cancel,
+                             connections *made) {
+    *made = (connections){calloc(pool->contexts, sizeof(dk_link *)),
+                          calloc(pool->contexts, sizeof(dk_whereabouts))};
+    if (!made->links || !made->where)
+        return dk_fail_memory();
+    const dk_timeout timeout = {DK_MIN(pool->timeout.seconds, MOST_CONNECT_SECONDS), cancel};
     for (size_t context = 0; context < pool->contexts; context++) {
         dk_peer peer;
         DK_TRY(dk_remote_connect(pool->identity, &pool->worker_list->workers[index].address,
-                                 pool->capacity, timeout, &worker->fresh[context], &peer));
-        if (worker->peer.fingerprint[0] && strcmp(peer.fingerprint, worker->peer.fingerprint) != 0)
-            return dk_fail(DK_ERR_WORKER, "it answered with another key than before");
-        DK_TRY(merge_same_parties(pool, index, &peer));
-        worker->peer = peer;
+                                 pool->capacity, timeout, &made->links[context], &peer));
+        made->where[context] = dk_whereabouts_of(&peer, dk_link_device(made->links[context]));
     }
     return DK_OK;
 }
 
-/* A local worker must have been spawned. */
-static dk_status welcome(dk_pool *pool, size_t index) {
-    member *worker = &pool->members[index];
-    if (pool->worker_list->workers[index].remote)
-        DK_TRY(reach(pool, index));
-    /* A short --timeout is meant for layers; a device can take longer than that to open. */
-    dk_timeout timeout = pool->timeout;
-    timeout.seconds = DK_MAX(timeout.seconds, MOST_CONNECT_SECONDS);
-    for (size_t context = 0; worker->process && context < pool->contexts; context++)
-        DK_TRY(dk_local_greet(worker->fresh[context], timeout));
+static void release_connections(const dk_pool *pool, connections *made) {
+    close_links(pool, made->links);
+    free(made->links);
+    free(made->where);
+}
+
+static void mark_alive(dk_pool *pool, member *worker) {
     worker->device[0] = '\0';
     dk_text_append(worker->device, sizeof worker->device, "%s", dk_link_device(worker->fresh[0]));
     dk_text_make_printable(worker->device);
     worker->alive = true;
+    worker->joined_route = pool->routes;
+    worker->joined_time = dk_wall_seconds();
     pool->generation++;
-    worker->born = pool->routes;
+    pthread_cond_broadcast(&pool->changed);
+}
+
+/* Takes the links, if whoever answered can have this worker's place. */
+static dk_status admit_remote(dk_pool *pool, size_t index, connections *made) {
+    member *worker = &pool->members[index];
+    for (size_t context = 0; context < pool->contexts; context++) {
+        const dk_whereabouts *where = &made->where[context];
+        const char *key = worker->where.peer.fingerprint;
+        if (*key && strcmp(where->peer.fingerprint, key) != 0)
+            return dk_fail(DK_ERR_WORKER, "it answered with another key than before");
+        DK_TRY(merge_same_parties(pool, index, where));
+        worker->where = *where;
+    }
+    for (size_t context = 0; context < pool->contexts; context++) {
+        worker->fresh[context] = made->links[context];
+        made->links[context] = NULL;
+    }
+    mark_alive(pool, worker);
     return DK_OK;
+}
+
+/* It must have been spawned. */
+static dk_status admit_local(dk_pool *pool, size_t index) {
+    member *worker = &pool->members[index];
+    const dk_whereabouts where = dk_whereabouts_of(NULL, pool->options->device);
+    DK_TRY(merge_same_parties(pool, index, &where));
+    worker->where = where;
+    /* A short --timeout is meant for layers; a device can take longer than that to open. */
+    dk_timeout timeout = pool->timeout;
+    timeout.seconds = DK_MAX(timeout.seconds, MOST_CONNECT_SECONDS);
+    for (size_t context = 0; context < pool->contexts; context++)
+        DK_TRY(dk_local_greet(worker->fresh[context], timeout));
+    mark_alive(pool, worker);
+    return DK_OK;
+}
+
+/* ---- Faults and recovery ---- */
+
+static bool may_return(const dk_pool *pool, const member *worker) {
+    return worker->has_reconnector && !worker->lied && !pool->closing;
+}
+
+/* With `hopeful`, lost workers that may return count too. */
+static size_t count_domains(const dk_pool *pool, bool hopeful) {
+    bool seen[DK_MAX_WORKERS] = {0};
+    size_t domains = 0;
+    for (size_t i = 0; i < pool->worker_list->count; i++) {
+        const member *worker = &pool->members[i];
+        const size_t domain = pool->worker_list->workers[i].domain;
+        if (!seen[domain] && (worker->alive || (hopeful && may_return(pool, worker)))) {
+            seen[domain] = true;
+            domains++;
+        }
+    }
+    return domains;
+}
+
+static size_t domains_needed(const dk_pool *pool) {
+    return pool->crowded ? 1 : dk_policy_domains(&pool->worker_list->policy, 1);
+}
+
+static dk_pool_health health_of(const dk_pool *pool) {
+    if (count_domains(pool, false) >= domains_needed(pool))
+        return DK_POOL_READY;
+    return count_domains(pool, true) >= domains_needed(pool) ? DK_POOL_WAITING : DK_POOL_EXHAUSTED;
 }
 
 static void note_fault(dk_pool *pool, size_t index, dk_fault fault, const char *layer,
@@ -167,41 +253,153 @@ static void note_fault(dk_pool *pool, size_t index, dk_fault fault, const char *
                                         lied ? "wrong" : "lost", "layer", layer, "reason", reason));
 }
 
-static void revive(dk_pool *pool, size_t index) {
+static void back_off(member *worker) {
+    worker->pause = DK_MIN(DK_MAX(2 * worker->pause, FIRST_PAUSE_SECONDS), LONGEST_PAUSE_SECONDS);
+    worker->next_attempt = dk_wall_seconds() + worker->pause;
+}
+
+/* Connecting can take long, so the lock is given up meanwhile. */
+static dk_status reconnect(dk_pool *pool, size_t index) {
+    connections made;
+    pthread_mutex_unlock(&pool->lock);
+    dk_status status = connect_all(pool, index, &pool->closing, &made);
+    pthread_mutex_lock(&pool->lock);
+    if (status == DK_OK)
+        status = pool->members[index].lied ? dk_fail(DK_ERR_WORKER, "it gave a wrong result")
+                                           : admit_remote(pool, index, &made);
+    pool->members[index].life += status == DK_OK;
+    release_connections(pool, &made);
+    return status;
+}
+
+/* A thread for each lost worker, so that a silent host delays neither runs nor other workers. */
+static void *keep_reconnecting(void *argument) {
+    member *worker = argument;
+    dk_pool *pool = worker->pool;
+    const size_t index = (size_t)(worker - pool->members);
+    const char *name = pool->worker_list->workers[index].name;
+    dk_failure told = {0};
+    pthread_mutex_lock(&pool->lock);
+    while (may_return(pool, worker)) {
+        const bool needed = health_of(pool) != DK_POOL_READY;
+        const double due = DK_MAX(worker->next_attempt, needed ? 0 : worker->rest_until);
+        if (worker->alive) {
+            pthread_cond_wait(&pool->changed, &pool->lock);
+        } else if (dk_wall_seconds() < due) {
+            dk_condition_wait_until(&pool->changed, &pool->lock, due);
+        } else if (reconnect(pool, index) == DK_OK) {
+            dk_notify(pool->options, "reached %s again", name);
+            told.reason[0] = '\0';
+        } else if (may_return(pool, worker)) {
+            back_off(worker);
+            if (strcmp(told.reason, dk_last_error()) == 0)
+                continue;
+            dk_failure_keep(&told, DK_ERR_WORKER);
+            dk_notify(pool->options, "%s is still lost, and will be tried again: %s", name,
+                      told.reason);
+        }
+    }
+    pthread_mutex_unlock(&pool->lock);
+    return NULL;
+}
+
+static void start_reconnecting(member *worker) {
+    back_off(worker);
+    if (!worker->has_reconnector)
+        worker->has_reconnector =
+            pthread_create(&worker->reconnector, NULL, keep_reconnecting, worker) == 0;
+}
+
+static void restart_local(dk_pool *pool, size_t index) {
     member *worker = &pool->members[index];
-    const dk_worker_entry *entry = &pool->worker_list->workers[index];
+    const char *name = pool->worker_list->workers[index].name;
     if (worker->restarts == RESTARTS)
         return;
     worker->restarts++;
     worker->life++;
-    dk_status status = entry->remote ? DK_OK : spawn(pool, index);
+    dk_status status = spawn(pool, index);
     if (status == DK_OK)
-        status = welcome(pool, index);
+        status = admit_local(pool, index);
     if (status == DK_OK) {
-        dk_notify(pool->options, "%s %s", entry->remote ? "reached" : "restarted", entry->name);
+        dk_notify(pool->options, "restarted %s", name);
         return;
     }
     if (status != DK_ERR_CANCELLED)
-        dk_notify(pool->options, "%s stays lost: %s", entry->name, dk_last_error());
+        dk_notify(pool->options, "%s stays lost: %s", name, dk_last_error());
     stop(pool, worker);
+}
+
+/* For a worker that is alive, and whose fault has been noted. */
+static void replace(dk_pool *pool, size_t index) {
+    member *worker = &pool->members[index];
+    const double now = dk_wall_seconds();
+    if (health_of(pool) == DK_POOL_READY)
+        pool->wait_until = now + DK_MIN(pool->timeout.seconds, MOST_WAIT_SECONDS);
+    stop(pool, worker);
+    if (pool->routes - worker->joined_route >= ROUTES_TO_FORGIVE)
+        worker->restarts = 0;
+    if (now - worker->joined_time >= SECONDS_TO_FORGIVE)
+        worker->pause = 0;
+    if (!pool->worker_list->workers[index].remote)
+        restart_local(pool, index);
+    else if (!worker->lied)
+        start_reconnecting(worker);
+    pthread_cond_broadcast(&pool->changed);
 }
 
 void dk_pool_drop(dk_pool *pool, const dk_endpoint *endpoint, dk_fault fault, const char *layer,
                   const char *reason) {
     pthread_mutex_lock(&pool->lock);
     member *worker = &pool->members[endpoint->worker];
-    if (worker->alive && worker->life == endpoint->life) {
+    const bool current = worker->alive && worker->life == endpoint->life;
+    /* A lie counts even if the worker was also lost, or else it could come back. */
+    if (current || (fault == DK_FAULT_LIED && endpoint->remote && !worker->lied)) {
+        const double now = dk_wall_seconds();
         note_fault(pool, endpoint->worker, fault, layer, reason);
-        stop(pool, worker);
-        if (pool->routes - worker->born >= ROUTES_TO_FORGIVE)
-            worker->restarts = 0;
-        if (!pool->worker_list->workers[endpoint->worker].remote)
-            revive(pool, endpoint->worker);
+        worker->rest_until = now + REST_PER_STALL * (now - endpoint->routed_at);
+        if (worker->alive)
+            replace(pool, endpoint->worker);
+        pool->shortages += health_of(pool) != DK_POOL_READY;
     }
     pthread_mutex_unlock(&pool->lock);
 }
 
-static dk_endpoint take_endpoint(dk_pool *pool, size_t index, size_t context) {
+void dk_pool_note_progress(dk_pool *pool) {
+    pool->shortages = 0;
+}
+
+static dk_status give_up(const dk_pool *pool) {
+    if (atomic_load(pool->timeout.cancel))
+        return dk_fail(DK_ERR_CANCELLED, "cancelled");
+    bool lied = false;
+    for (size_t i = 0; i < pool->worker_list->count; i++)
+        lied |= pool->members[i].lied && !pool->members[i].alive;
+    return dk_fail(lied ? DK_ERR_INTEGRITY : DK_ERR_WORKER,
+                   "%s. That leaves workers in %zu domains, and going on safely takes %zu; mend or "
+                   "add workers, or use --scheme trusted",
+                   pool->last_fault, count_domains(pool, false), domains_needed(pool));
+}
+
+dk_pool_health dk_pool_check(dk_pool *pool, dk_failure *why) {
+    pthread_mutex_lock(&pool->lock);
+    for (size_t i = 0; i < pool->worker_list->count; i++) {
+        member *worker = &pool->members[i];
+        if (worker->alive &&
+            dk_link_hung_up(worker->fresh[0] ? worker->fresh[0] : worker->taken[0])) {
+            note_fault(pool, i, DK_FAULT_LOST, NULL, "it closed the connection");
+            replace(pool, i);
+        }
+    }
+    const dk_pool_health health = health_of(pool);
+    if (why && health != DK_POOL_READY)
+        dk_failure_keep(why, give_up(pool));
+    pthread_mutex_unlock(&pool->lock);
+    return health;
+}
+
+/* ---- Routes ---- */
+
+static dk_endpoint take_endpoint(dk_pool *pool, size_t index, size_t context, double now) {
     member *worker = &pool->members[index];
     if (worker->fresh[context] || !worker->alive) {
         dk_link_close(worker->taken[context]);
@@ -209,19 +407,21 @@ static dk_endpoint take_endpoint(dk_pool *pool, size_t index, size_t context) {
         worker->fresh[context] = NULL;
     }
     const dk_worker_entry *entry = &pool->worker_list->workers[index];
-    return (dk_endpoint){index,         entry->domain,          worker->life,
-                         entry->remote, worker->taken[context], worker->recorder};
+    return (dk_endpoint){
+        index, entry->domain, worker->life, entry->remote, worker->taken[context], worker->recorder,
+        now};
 }
 
 static void lay_route(dk_pool *pool, size_t context, dk_route *route) {
     const dk_worker_list *worker_list = pool->worker_list;
+    const double now = dk_wall_seconds();
     size_t endpoints = 0;
     route->domains = route->first_endpoint[0] = 0;
     for (size_t domain = 0; domain < worker_list->count; domain++) {
         for (size_t i = domain; i < worker_list->count; i++) {
             if (worker_list->workers[i].domain != domain)
                 continue;
-            route->endpoints[endpoints] = take_endpoint(pool, i, context);
+            route->endpoints[endpoints] = take_endpoint(pool, i, context, now);
             endpoints += pool->members[i].alive;
         }
         if (endpoints > route->first_endpoint[route->domains])
@@ -234,43 +434,41 @@ static void lay_route(dk_pool *pool, size_t context, dk_route *route) {
         pool->crowded && endpoints ? worker_list->policy.k : DK_MIN(safe, worker_list->policy.k);
 }
 
-static dk_status give_up(const dk_pool *pool, const dk_route *route) {
-    if (atomic_load(pool->timeout.cancel))
-        return dk_fail(DK_ERR_CANCELLED, "cancelled");
-    bool lied = false;
-    for (size_t i = 0; i < pool->worker_list->count; i++)
-        lied |= pool->members[i].lied && !pool->members[i].alive;
-    return dk_fail(lied ? DK_ERR_INTEGRITY : DK_ERR_WORKER,
-                   "%s. That leaves workers in %zu domains, and going on safely takes %zu; mend or "
-                   "add workers, or use --scheme trusted",
-                   pool->last_fault, route->domains,
-                   pool->crowded ? 1 : dk_policy_domains(&pool->worker_list->policy, 1));
+static dk_status await_workers(dk_pool *pool) {
+    /* Workers that come back only to fail again must not keep a run going for ever. */
+    if (pool->shortages > RESTARTS * pool->worker_list->count) {
+        pool->shortages = 0;
+        if (health_of(pool) == DK_POOL_READY)
+            return dk_fail(DK_ERR_WORKER, "%s. Workers keep failing; mend or replace them",
+                           pool->last_fault);
+        return give_up(pool);
+    }
+    while (health_of(pool) == DK_POOL_WAITING && !atomic_load(pool->timeout.cancel) &&
+           dk_wall_seconds() < pool->wait_until)
+        dk_condition_wait_until(&pool->changed, &pool->lock,
+                                DK_MIN(pool->wait_until, dk_wall_seconds() + CANCEL_POLL_SECONDS));
+    return health_of(pool) == DK_POOL_READY ? DK_OK : give_up(pool);
 }
 
 dk_status dk_pool_route(dk_pool *pool, size_t context, dk_route *route) {
     pthread_mutex_lock(&pool->lock);
+    const dk_status status = await_workers(pool);
     lay_route(pool, context, route);
-    /* Reaching a lost host can take long, so it is the last resort. */
-    for (size_t i = 0; route->k == 0 && pool->routes > 0 && i < pool->worker_list->count; i++) {
-        if (pool->worker_list->workers[i].remote && !pool->members[i].alive &&
-            !pool->members[i].lied) {
-            revive(pool, i);
-            lay_route(pool, context, route);
-        }
-    }
-    if (route->k && route->k != pool->k)
-        dk_notify(pool->options, "going on with K = %zu on %zu domains", route->k, route->domains);
     pool->routes++;
-    if (route->k)
+    if (status == DK_OK && route->k != pool->k) {
+        dk_notify(pool->options, "going on with K = %zu on %zu domains", route->k, route->domains);
         pool->k = route->k;
-    const dk_status status = route->k ? DK_OK : give_up(pool, route);
+    }
     pthread_mutex_unlock(&pool->lock);
     return status;
 }
 
-static dk_status enlist(dk_pool *pool, size_t index) {
+/* ---- Opening and closing ---- */
+
+static dk_status set_up_member(dk_pool *pool, size_t index) {
     member *worker = &pool->members[index];
     const bool remote = pool->worker_list->workers[index].remote;
+    worker->pool = pool;
     worker->fresh = calloc(2 * pool->contexts, sizeof(dk_link *));
     if (!worker->fresh)
         return dk_fail_memory();
@@ -291,22 +489,37 @@ static void tell_of_local_workers(const dk_pool *pool) {
         !dk_policy_leaks(&worker_list->policy, worker_list->domains))
         dk_notify(pool->options,
                   "%zu local worker%s: this guards against a worker, not against root on this host",
-                  worker_list->locals, worker_list->locals == 1 ? "" : "s, one domain each");
+                  worker_list->locals,
+                  worker_list->locals == 1 ? ""
+                  : pool->members[worker_list->count - 1].where.gpu_driver[0]
+                      ? "s on one GPU, so in one domain"
+                      : "s, one domain each");
     const char *gap = dk_local_confinement_gap(pool->members[worker_list->count - 1].process);
     if (gap)
         dk_notify(pool->options, "local workers are not fully confined: %s", gap);
 }
 
-static dk_status gather(dk_pool *pool) {
+static dk_status admit_at_start(dk_pool *pool, size_t index) {
+    if (!pool->worker_list->workers[index].remote)
+        return admit_local(pool, index);
+    connections made;
+    dk_status status = connect_all(pool, index, pool->timeout.cancel, &made);
+    if (status == DK_OK)
+        status = admit_remote(pool, index, &made);
+    release_connections(pool, &made);
+    return status;
+}
+
+static dk_status start(dk_pool *pool) {
     const dk_options *options = pool->options;
     dk_worker_list *worker_list = pool->worker_list;
     if (dk_pool_has_remote(pool))
         DK_TRY(dk_identity_load(options->key, (const char *const *)options->trust.items,
                                 options->trust.count, &pool->identity));
     for (size_t i = 0; i < worker_list->count; i++)
-        DK_TRY(enlist(pool, i));
+        DK_TRY(set_up_member(pool, i));
     for (size_t i = 0; i < worker_list->count; i++) {
-        const dk_status status = welcome(pool, i);
+        const dk_status status = admit_at_start(pool, i);
         if (status == DK_ERR_WORKER && worker_list->workers[i].remote) {
             note_fault(pool, i, DK_FAULT_LOST, NULL, dk_last_error());
             stop(pool, &pool->members[i]);
@@ -315,7 +528,7 @@ static dk_status gather(dk_pool *pool) {
         }
     }
     DK_TRY(dk_worker_list_admit(worker_list));
-    pool->gathered = true;
+    pool->started = true;
     pool->k = worker_list->policy.k;
     pool->crowded =
         worker_list->domains < dk_policy_domains(&worker_list->policy, worker_list->policy.k);
@@ -326,6 +539,11 @@ static dk_status gather(dk_pool *pool) {
         dk_policy_describe(&worker_list->policy, worker_list->domains, leak, sizeof leak);
         dk_notify(options, "NOT PRIVATE: %s", leak);
     }
+    pthread_mutex_lock(&pool->lock);
+    for (size_t i = 0; i < worker_list->count; i++)
+        if (!pool->members[i].alive)
+            start_reconnecting(&pool->members[i]);
+    pthread_mutex_unlock(&pool->lock);
     return DK_OK;
 }
 
@@ -342,7 +560,8 @@ dk_status dk_pool_open(const dk_options *options, dk_worker_list *worker_list, s
                       .members = calloc(worker_list->count, sizeof(member)),
                       .faults = json_array()};
     pthread_mutex_init(&made->lock, NULL);
-    const dk_status status = made->members && made->faults ? gather(made) : dk_fail_memory();
+    dk_condition_init(&made->changed);
+    const dk_status status = made->members && made->faults ? start(made) : dk_fail_memory();
     if (status != DK_OK) {
         dk_pool_close(made);
         *pool = NULL;
@@ -353,6 +572,13 @@ dk_status dk_pool_open(const dk_options *options, dk_worker_list *worker_list, s
 void dk_pool_close(dk_pool *pool) {
     if (!pool)
         return;
+    pthread_mutex_lock(&pool->lock);
+    pool->closing = true;
+    pthread_cond_broadcast(&pool->changed);
+    pthread_mutex_unlock(&pool->lock);
+    for (size_t i = 0; pool->members && i < pool->worker_list->count; i++)
+        if (pool->members[i].has_reconnector)
+            pthread_join(pool->members[i].reconnector, NULL);
     for (size_t i = 0; pool->members && i < pool->worker_list->count; i++) {
         member *worker = &pool->members[i];
         stop(pool, worker);
@@ -363,6 +589,7 @@ void dk_pool_close(dk_pool *pool) {
     free(pool->members);
     dk_identity_free(pool->identity);
     json_decref(pool->faults);
+    pthread_cond_destroy(&pool->changed);
     pthread_mutex_destroy(&pool->lock);
     free(pool);
 }

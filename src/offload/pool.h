@@ -18,13 +18,14 @@ DK_MUST_USE dk_status dk_pool_open(const dk_options *options, dk_worker_list *wo
                                    const atomic_bool *cancel, dk_pool **pool);
 void dk_pool_close(dk_pool *pool);
 
-/* A context's link to one life of one worker. */
+/* A context's link to one worker. `life` counts that worker's restarts and reconnections. */
 typedef struct dk_endpoint {
     size_t worker, domain; /* as in the worker list */
     unsigned life;
     bool remote;
     dk_link *link;
     dk_recorder *recorder; /* if we record for this worker */
+    double routed_at;      /* on the wall clock */
 } dk_endpoint;
 
 /* The workers that a context can use now. */
@@ -38,15 +39,29 @@ typedef struct dk_route {
     dk_endpoint endpoints[DK_MAX_WORKERS];
 } dk_route;
 
-/* Fails when no safe way remains. Links of the context's earlier routes may be closed. */
+/* Fails when too few workers remain to go on safely, after a short wait if lost remote ones could
+ * return. Links of the context's earlier routes may be closed. */
 DK_MUST_USE dk_status dk_pool_route(dk_pool *pool, size_t context, dk_route *route);
 
 typedef enum dk_fault { DK_FAULT_LOST, DK_FAULT_LIED } dk_fault;
 
-/* Tells the user, stops using the worker, and restarts a local one unless it keeps failing. Does
- * nothing if that life of the worker was dropped before. */
+/* Tells the user, stops using the worker, and restarts a local one unless it keeps failing. A lost
+ * remote one is reconnected in the background. Does nothing if that life was dropped before. */
 void dk_pool_drop(dk_pool *pool, const dk_endpoint *endpoint, dk_fault fault, const char *layer,
                   const char *reason);
+
+/* An exchange has passed its check, so earlier losses no longer count towards giving up. */
+void dk_pool_note_progress(dk_pool *pool);
+
+typedef enum dk_pool_health {
+    DK_POOL_READY,
+    DK_POOL_WAITING, /* too few workers, until a lost remote one returns */
+    DK_POOL_EXHAUSTED
+} dk_pool_health;
+
+/* Drops workers that have hung up, even idle ones. Unless the pool is ready, `why` (which may be
+ * NULL) gets the failure that a run would meet. Safe from any thread. */
+dk_pool_health dk_pool_check(dk_pool *pool, dk_failure *why);
 
 dk_timeout dk_pool_timeout(const dk_pool *pool);
 bool dk_pool_has_remote(const dk_pool *pool);

@@ -1,5 +1,7 @@
 #include "offload/worker_list.h"
 
+#include <ifaddrs.h>
+#include <netdb.h>
 #include <string.h>
 #include <strings.h>
 
@@ -37,11 +39,64 @@ bool dk_worker_list_merge(dk_worker_list *worker_list, size_t worker, size_t oth
     return true;
 }
 
+static bool is_this_host(const char *ip) {
+    bool found = strncmp(ip, "127.", 4) == 0 || strcmp(ip, "::1") == 0;
+    struct ifaddrs *interfaces = NULL;
+    if (found || getifaddrs(&interfaces) != 0)
+        return found;
+    for (const struct ifaddrs *at = interfaces; at && !found; at = at->ifa_next) {
+        const int family = at->ifa_addr ? at->ifa_addr->sa_family : AF_UNSPEC;
+        const socklen_t length =
+            family == AF_INET ? sizeof(struct sockaddr_in) : sizeof(struct sockaddr_in6);
+        char own[NI_MAXHOST];
+        found = (family == AF_INET || family == AF_INET6) &&
+                getnameinfo(at->ifa_addr, length, own, sizeof own, NULL, 0, NI_NUMERICHOST) == 0 &&
+                strcmp(own, ip) == 0;
+    }
+    freeifaddrs(interfaces);
+    return found;
+}
+
+/* Any device that is not known to be the CPU counts as a GPU. */
+dk_whereabouts dk_whereabouts_of(const dk_peer *peer, const char *device) {
+    dk_whereabouts where = {.on_this_host = !peer || is_this_host(peer->ip)};
+    if (peer)
+        where.peer = *peer;
+    const size_t length = device ? strcspn(device, ": ") : 0;
+    if (!device || (length == 3 && strncmp(device, "cpu", 3) == 0))
+        return where;
+    dk_text_append(where.gpu_driver, sizeof where.gpu_driver, "%.*s", (int)DK_MAX(length, 1),
+                   length ? device : "?");
+    where.gpu_index = device[length] == ':' ? strtol(device + length + 1, NULL, 10) : 0;
+    return where;
+}
+
+static bool same_host(const dk_whereabouts *a, const dk_whereabouts *b) {
+    return (a->on_this_host && b->on_this_host) ||
+           (a->peer.ip[0] && strcmp(a->peer.ip, b->peer.ip) == 0);
+}
+
+/* Drivers number the same cards differently, so only one driver's numbers tell two cards apart. */
+bool dk_may_share_gpu(const dk_whereabouts *a, const dk_whereabouts *b) {
+    return same_host(a, b) && a->gpu_driver[0] && b->gpu_driver[0] &&
+           (strcmp(a->gpu_driver, b->gpu_driver) != 0 || a->gpu_index == b->gpu_index);
+}
+
+const char *dk_reason_for_one_domain(const dk_whereabouts *a, const dk_whereabouts *b,
+                                     bool both_named) {
+    const bool both_remote = a->peer.ip[0] && b->peer.ip[0];
+    if (both_remote && strcmp(a->peer.fingerprint, b->peer.fingerprint) == 0)
+        return "key";
+    if (dk_may_share_gpu(a, b))
+        return "GPU";
+    return both_remote && !both_named && same_host(a, b) ? "host" : NULL;
+}
+
 static bool same_party(const dk_worker_entry *a, const dk_worker_entry *b) {
-    const bool same_host = strcmp(a->address.host, b->address.host) == 0;
+    const bool same_name = strcmp(a->address.host, b->address.host) == 0;
     return strcasecmp(a->domain_name, b->domain_name) == 0 ||
-           (same_host && (!a->named_domain || !b->named_domain)) ||
-           (same_host && strcmp(a->address.port, b->address.port) == 0);
+           (same_name && (!a->named_domain || !b->named_domain)) ||
+           (same_name && strcmp(a->address.port, b->address.port) == 0);
 }
 
 /* Splits "[I|all=]KIND:N" and returns KIND:N, or NULL if the worker is unreadable. */
@@ -113,8 +168,10 @@ dk_status dk_worker_list_make(const dk_options *options, dk_worker_list *worker_
     const bool given = remotes || options->local_workers;
     worker_list->locals =
         given ? options->local_workers : dk_policy_domains_wanted(policy, policy->k);
+    policy->shared_gpu =
+        worker_list->locals && dk_whereabouts_of(NULL, options->device).gpu_driver[0];
     if (!given)
-        DK_TRY(dk_policy_admit(policy, worker_list->locals));
+        DK_TRY(dk_policy_admit(policy, policy->shared_gpu ? 1 : worker_list->locals));
     /* A domain's index is its point of the weights' polynomial. */
     const int most = policy->hidden_weights ? DK_MAX_SHARES : DK_MAX_WORKERS;
     if (remotes + worker_list->locals > (size_t)most)
@@ -129,6 +186,8 @@ dk_status dk_worker_list_make(const dk_options *options, dk_worker_list *worker_
         if (i >= remotes) {
             worker->domain = i;
             dk_text_append(worker->name, sizeof worker->name, "worker %zu", i);
+            if (policy->shared_gpu)
+                dk_worker_list_merge(worker_list, i, remotes);
         } else if (read_remote(options->workers.items[i], i, worker) != DK_OK) {
             return dk_fail_in(DK_ERR_USAGE, "--worker %s", options->workers.items[i]);
         }

@@ -1,5 +1,6 @@
 """OpenCL workers against CPU workers, absent and faulty devices, and `darknight doctor`."""
 
+import json
 import os
 import re
 import shutil
@@ -67,28 +68,55 @@ def run(program, *arguments, **variables):
 
 
 def test_local_opencl_workers_equal_cpu_workers(run_job, job, cpu_output):
-    result = run_job(job, "-k 1 --device opencl")
+    result = run_job(job, "--scheme slalom --workers 2 --device opencl")
     assert result.report["offloaded_flop_share"] == 1
     assert result.report["faults"] == []
     assert [worker["device"][:8] for worker in result.report["workers"]] == ["opencl:0"] * 2
+    assert result.report["domains"] == 1 and result.report["private"]
     np.testing.assert_array_equal(result.output, cpu_output)
 
 
-@pytest.mark.parametrize("flags", ["-k 2", "--scheme slalom"])
+@pytest.mark.parametrize("device", ["opencl", "cuda:1"])
+@pytest.mark.parametrize("flags", ["exact", "exact --workers 5", "gaussian --workers 2 -k 1"])
+def test_local_workers_on_one_gpu_are_one_domain(darknight, run_job, job, device, flags):
+    flags = f"--scheme {flags} --device {device} --offload all"
+    plan = ["plan", job.model, *flags.split()]
+    run = run_job(job, flags, record=True, expect=4)
+    for message in (run.stderr, darknight(*plan, expect=4).stderr):
+        assert "only 1 domain (workers that share a GPU" in message and "--workers" not in message
+    assert not run.seen.exists()
+    accepted = json.loads(darknight(*plan, "--accept-leak", "--json").stdout)
+    assert (accepted["domains"], accepted["private"]) == (1, False)
+
+
+def test_remote_workers_on_one_gpu_are_one_domain_whatever_their_names(run_job, job, mixed_cluster):
+    run = run_job(job, "--scheme exact -k 2", *mixed_cluster.flags(), record=True, expect=4)
+    assert "have the same GPU" in run.stderr and "--workers" not in run.stderr
+    assert not list(run.seen.rglob("*.npy"))
+
+
+def test_a_local_worker_can_share_the_gpu_of_a_remote_one(run_job, job, mixed_cluster):
+    remote = Cluster(mixed_cluster.key, mixed_cluster.workers[:1]).flags()
+    run = run_job(job, "--scheme exact --workers 1 --device opencl", *remote, expect=4)
+    assert "have the same GPU" in run.stderr
+
+
+@pytest.mark.parametrize("flags", ["--scheme exact", "--scheme slalom"])
 def test_a_run_may_mix_devices(run_job, job, cpu_output, mixed_cluster, flags):
     result = run_job(job, flags, *mixed_cluster.flags())
     assert result.report["faults"] == []
+    assert [worker["domain"] for worker in result.report["workers"]] == [0, 1, 0]
     np.testing.assert_array_equal(result.output, cpu_output)
 
 
 def test_gaussian_on_mixed_devices(run_job, job, mixed_cluster):
-    result = run_job(job, "--scheme gaussian --sigma 300 -k 2", *mixed_cluster.flags())
+    result = run_job(job, "--scheme gaussian --sigma 300 -k 1", *mixed_cluster.flags())
     assert result.report["faults"] == []
     np.testing.assert_allclose(result.output, job.expected, atol=0.01)
 
 
 def test_a_missing_device_is_named(darknight, job):
-    flags = ["-k", "1", "--offload", "all", "--device", "opencl:200"]
+    flags = ["--scheme", "slalom", "--offload", "all", "--device", "opencl:200"]
     result = darknight("infer", job.model, job.inputs, *flags, expect=1)
     assert "there is no device opencl:200" in result.stderr
 

@@ -1,5 +1,6 @@
 """Workers reached over TLS: how they are counted as domains, and what happens when they go."""
 
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
 
@@ -8,9 +9,12 @@ import pytest
 
 from bench.netns import CANNOT_RUN
 from bench.recordings import count_same_noise, count_same_noise_in_domains, read_requests
-from bench.workers import KeyPair, listening_worker, loopback_cluster, make_key
+from bench.small_job import held_run
+from bench.workers import Cluster, KeyPair, listening_worker, loopback_cluster, make_key
 
 pytest_plugins = ["runs"]
+
+REFUSALS = {"owner": "it does not trust our key", "worker": "is not trusted"}
 
 
 @pytest.fixture(scope="module")
@@ -105,7 +109,7 @@ def test_a_worker_that_is_down_from_the_start_is_left_out(run_on, cluster, extra
     assert down.address in run_on([down, cluster.workers[0]], "ab", expect=1).stderr
 
 
-def test_a_lost_worker_is_reached_again_as_a_last_resort(run_on, cluster, extra_worker):
+def test_a_lost_worker_is_reached_again(run_on, cluster, extra_worker):
     run = run_on([extra_worker("--drill", "nonsense:2"), cluster.workers[0]], "ab")
     assert "reached worker 0" in run.stderr
 
@@ -113,20 +117,51 @@ def test_a_lost_worker_is_reached_again_as_a_last_resort(run_on, cluster, extra_
 @pytest.mark.parametrize(("kind", "status"), [("change", 3), ("die", 1)])
 def test_two_workers_of_one_domain_are_no_safe_way(run_on, cluster, extra_worker, kind, status):
     workers = [extra_worker("--drill", f"{kind}:2"), *cluster.workers[:2]]
-    run = run_on(workers, "abb", expect=status)
+    run = run_on(workers, "abb", "--timeout 3", expect=status)
     assert "going on safely takes 2" in run.stderr
     assert count_same_noise(run.seen, [1, 2]) == 0
 
 
 @pytest.mark.parametrize("stranger", ["owner", "worker"])
 def test_nothing_is_sent_unless_both_ends_know_each_other(
-    run_job, small_job, cluster, bin_dir, tmp_path, stranger
+    run_job, small_job, cluster, extra_worker, bin_dir, tmp_path, stranger
 ):
-    other, worker = make_key(bin_dir, tmp_path / "other"), cluster.workers[0]
+    received = tmp_path / "received"
+    received.mkdir()
+    other, worker = make_key(bin_dir, tmp_path / "other"), extra_worker("--record", str(received))
     key, trusted = (other, worker.key) if stranger == "owner" else (cluster.key, other)
     flags = ["--key", key.private, "--trust", trusted.public, "--worker", worker.address]
     run = run_job(small_job, "--scheme slalom", *flags, record=True, expect=1)
-    assert not list(run.seen.rglob("*.npy"))
+    # The run must fail for this reason, and the worker must have got nothing by any way.
+    assert worker.address in run.stderr and REFUSALS[stranger] in run.stderr, run.stderr
+    assert not list(run.seen.rglob("*.npy")) and not list(received.glob("*.npy"))
+    flags = ["--key", cluster.key.private, "--trust", worker.key.public, "--worker", worker.address]
+    run_job(small_job, "--scheme slalom", *flags)
+    assert list(received.glob("*.npy"))
+
+
+def test_a_run_waits_for_a_worker_to_restart(
+    bin_dir, cluster, extra_worker, long_job, long_output, tmp_path_factory
+):
+    folder, victim = tmp_path_factory.mktemp("held"), extra_worker()
+    flags = Cluster(cluster.key, [victim, cluster.workers[0]]).flags()
+    flags += ["--record", "seen", "--scheme", "exact"]
+    with ThreadPoolExecutor() as pool, held_run(bin_dir, long_job, folder, flags) as run:
+        assert run.wait_until((folder / "seen/worker-0/000000.npy").exists)
+        victim.process.kill()
+        victim.process.wait()
+        status = pool.submit(run.finish)
+        assert run.wait_until(lambda: "will be tried again" in run.messages())
+        with listening_worker(bin_dir, victim.key, cluster.key.public, listen=victim.address):
+            assert status.result() == 0, run.messages()
+    output, report = run.results()
+    assert np.array_equal(output, long_output) and report["workers"][0]["alive"]
+    assert count_same_noise_in_domains(folder / "seen", report) == 0
+
+
+def test_a_worker_that_always_fails_ends_the_run(run_on, extra_worker):
+    run = run_on([extra_worker("--memory", "1K")], "a", "--scheme slalom", expect=1)
+    assert run.stderr.count("reached worker 0") == 2
 
 
 def test_a_link_between_namespaces_is_cut(run_bench):

@@ -88,7 +88,9 @@ def test_opencl_workers_train_like_cpu_workers(folder):
     (folder.path / "model.onnx").unlink()
     nets.export(nets.make("smooth"), folder.path / "model.onnx")
     on_cpu = folder.train(EXACT)
-    assert folder.train(f"{EXACT} --device opencl") == on_cpu
+    assert "share a GPU" in folder.fail(4, f"{EXACT} --scheme exact --device opencl")
+    leaking = f"{EXACT} --scheme exact --weights public --accept-leak -k 1 --device opencl"
+    assert folder.train(leaking) == on_cpu
     assert all(worker["device"].startswith("opencl") for worker in folder.report["workers"])
 
 
