@@ -69,6 +69,7 @@ lint: venv sanitized
 	$(VENV)/mypy
 	shellcheck .ci/run scripts/*.sh deploy/sgx/*.sh packaging/*.sh packaging/manuals/*.sh
 	$(VENV)/python scripts/check_layers.py src
+	$(VENV)/python scripts/check_names.py .
 	@$(VENV)/python scripts/tidy.py $(BUILD)/sanitized $(filter-out $(UNBUILT_FILES),$(filter %.c,$(C_FILES)))
 
 format: venv
