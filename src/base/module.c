@@ -20,7 +20,7 @@ dk_status dk_module_load(const char *name, const char *manual, const char *symbo
     dk_text_append(path, sizeof path, "/" MODULE_FOLDER "/%s.so", name);
     if (access(path, F_OK) != 0)
         return dk_fail(DK_ERR_USAGE,
-                       "this darknight was built or installed without %s (there is no %s); install "
+                       "this darknight was built without %s (there is no %s); install "
                        "the packages "
                        "that %s lists and build again",
                        name, path, manual);

@@ -8,9 +8,13 @@ typedef struct dk_device dk_device;             /* one a process */
 typedef struct dk_device_layer dk_device_layer; /* resident weights, shared by all connections */
 typedef struct dk_device_queue dk_device_queue; /* scratch memory of one connection */
 
+typedef struct dk_device_id {
+    const char *kind; /* such as "cpu" or "cuda" */
+    int index;
+} dk_device_id;
+
 typedef struct dk_backend {
-    const char *name;
-    dk_status (*open)(int index, int threads, dk_device **device);
+    dk_status (*open)(dk_device_id id, int threads, dk_device **device);
     void (*close)(dk_device *device);
     /* One line, such as "cpu (avx512, int8)". */
     const char *(*describe)(const dk_device *device);
@@ -32,7 +36,8 @@ typedef struct dk_backend {
 
 extern const dk_backend dk_cpu_backend;
 
-/* Reads a --device value, such as "cpu" or "cuda:1", and loads its back end. */
-DK_MUST_USE dk_status dk_backend_find(const char *device, const dk_backend **backend, int *index);
+/* Reads a --device value, such as "cpu" or "cuda:1", and finds its back end. */
+DK_MUST_USE dk_status dk_backend_find(const char *device, const dk_backend **backend,
+                                      dk_device_id *id);
 
 #endif

@@ -6,18 +6,21 @@
 
 #define MAX_INDEX 255
 
-dk_status dk_backend_find(const char *device, const dk_backend **backend, int *index) {
-    static const dk_backend *const backends[] = {&dk_cpu_backend, &dk_opencl_backend,
-                                                 &dk_cuda_backend};
+static const struct {
+    const char *name;
+    const dk_backend *backend;
+} kinds[] = {{"cpu", &dk_cpu_backend}, {"opencl", &dk_gpu_backend}, {"cuda", &dk_gpu_backend}};
+
+dk_status dk_backend_find(const char *device, const dk_backend **backend, dk_device_id *id) {
     const size_t length = strcspn(device, ":");
-    for (size_t i = 0; i < DK_COUNT(backends); i++) {
-        if (strlen(backends[i]->name) != length || strncmp(device, backends[i]->name, length) != 0)
+    for (size_t i = 0; i < DK_COUNT(kinds); i++) {
+        if (strlen(kinds[i].name) != length || strncmp(device, kinds[i].name, length) != 0)
             continue;
         int64_t number = 0;
         if (device[length] && dk_parse_integer(device + length + 1, 0, MAX_INDEX, &number) != DK_OK)
             return dk_fail_in(DK_ERR_USAGE, "the number in device '%s'", device);
-        *backend = backends[i];
-        *index = (int)number;
+        *backend = kinds[i].backend;
+        *id = (dk_device_id){kinds[i].name, (int)number};
         return DK_OK;
     }
     return dk_fail(DK_ERR_USAGE, "unknown device '%s'; use cpu, opencl[:N] or cuda[:N]", device);

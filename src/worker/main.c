@@ -134,15 +134,15 @@ static int thread_count(const settings *given) {
 }
 
 static dk_status open_worker(const settings *given, dk_worker *worker) {
-    int index = 0;
-    DK_TRY(dk_backend_find(given->device, &worker->backend, &index));
+    dk_device_id id;
+    DK_TRY(dk_backend_find(given->device, &worker->backend, &id));
     if (given->drill)
         DK_TRY(dk_drill_new(given->drill, &worker->drill));
     if (given->record && !given->links)
         DK_TRY(dk_make_folders(given->record));
     if (given->record)
         DK_TRY(dk_recorder_open(given->record, &worker->recorder));
-    DK_TRY(worker->backend->open(index, thread_count(given), &worker->device));
+    DK_TRY(worker->backend->open(id, thread_count(given), &worker->device));
     DK_TRY(dk_device_self_test(worker->backend, worker->device));
     const size_t ram = (size_t)sysconf(_SC_PHYS_PAGES) * (size_t)sysconf(_SC_PAGESIZE);
     const size_t limit = given->memory ? given->memory : given->links ? ram : ram / 2;

@@ -61,9 +61,9 @@ static dk_status examine(subject *s, FILE *report) {
 
 dk_status dk_device_probe(const char *name, int threads, FILE *report) {
     subject s = {0};
-    int index = 0;
-    DK_TRY(dk_backend_find(name, &s.backend, &index));
-    DK_TRY(s.backend->open(index, threads, &s.device));
+    dk_device_id id;
+    DK_TRY(dk_backend_find(name, &s.backend, &id));
+    DK_TRY(s.backend->open(id, threads, &s.device));
     const dk_status status = examine(&s, report);
     if (s.queue)
         s.backend->free_queue(s.queue);

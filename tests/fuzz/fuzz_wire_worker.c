@@ -38,7 +38,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
         return 0;
     int ends[2];
     pthread_t reader;
-    if ((!worker.device && worker.backend->open(0, 1, &worker.device) != DK_OK) ||
+    if ((!worker.device &&
+         worker.backend->open((dk_device_id){"cpu", 0}, 1, &worker.device) != DK_OK) ||
         socketpair(AF_UNIX, SOCK_STREAM, 0, ends) != 0 || write(ends[1], data + 1, size - 1) < 0 ||
         shutdown(ends[1], SHUT_WR) != 0 ||
         pthread_create(&reader, NULL, discard_answers, &ends[1]) != 0)

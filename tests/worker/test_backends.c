@@ -231,9 +231,9 @@ static void check_everything(const dk_backend *backend, dk_device *device) {
 static void check_named_device(const char *name, bool required) {
     const dk_backend *backend = NULL;
     dk_device *device = NULL;
-    int index = -1;
-    assert_ok(dk_backend_find(name, &backend, &index));
-    const dk_status status = backend->open(index, 2, &device);
+    dk_device_id id;
+    assert_ok(dk_backend_find(name, &backend, &id));
+    const dk_status status = backend->open(id, 2, &device);
     if (status == DK_ERR_USAGE && !required) {
         print_message("%s\n", dk_last_error());
         skip();
@@ -255,19 +255,19 @@ static void cuda_card(void **state) {
 static void device_names(void **state) {
     (void)state;
     const dk_backend *backend = NULL;
-    int index = -1;
-    assert_ok(dk_backend_find("cuda:12", &backend, &index));
-    assert_ptr_equal(backend, &dk_cuda_backend);
-    assert_int_equal(index, 12);
-    assert_ok(dk_backend_find("opencl", &backend, &index));
-    assert_ptr_equal(backend, &dk_opencl_backend);
-    assert_int_equal(index, 0);
+    dk_device_id id;
+    assert_ok(dk_backend_find("cuda:12", &backend, &id));
+    assert_ptr_equal(backend, &dk_gpu_backend);
+    require(strcmp(id.kind, "cuda") == 0 && id.index == 12);
+    assert_ok(dk_backend_find("opencl", &backend, &id));
+    assert_ptr_equal(backend, &dk_gpu_backend);
+    require(strcmp(id.kind, "opencl") == 0 && id.index == 0);
     const char *unknown[] = {"", "gpu", "cud", "cudas", ":1", "../cuda"};
     for (size_t i = 0; i < DK_COUNT(unknown); i++)
-        assert_fails(dk_backend_find(unknown[i], &backend, &index), DK_ERR_USAGE, "unknown device");
+        assert_fails(dk_backend_find(unknown[i], &backend, &id), DK_ERR_USAGE, "unknown device");
     const char *misnumbered[] = {"cuda:", "cuda:-1", "cuda:x", "cuda:1:2", "cuda:256"};
     for (size_t i = 0; i < DK_COUNT(misnumbered); i++)
-        assert_fails(dk_backend_find(misnumbered[i], &backend, &index), DK_ERR_USAGE, "the number");
+        assert_fails(dk_backend_find(misnumbered[i], &backend, &id), DK_ERR_USAGE, "the number");
     const dk_gpu_api *api = NULL;
     assert_fails(dk_gpu_load_module("absent", &api), DK_ERR_USAGE, "built without absent");
 }
@@ -302,7 +302,7 @@ static void opencl_small(void **state) {
     dk_device *device = NULL;
     assert_fails(dk_gpu_open(&api, 255, 2, &device), DK_ERR_USAGE, "no device opencl:255");
     assert_ok(dk_gpu_open(&api, 0, 2, &device));
-    check_everything(&dk_opencl_backend, device);
+    check_everything(&dk_gpu_backend, device);
 }
 #endif
 
@@ -310,7 +310,7 @@ static void opencl_small(void **state) {
 static void check_stand_in(int index) {
     dk_device *device = NULL;
     assert_ok(dk_gpu_open(&dk_gpu_module, index, 1, &device));
-    check_everything(&dk_cuda_backend, device);
+    check_everything(&dk_gpu_backend, device);
     assert_int_equal(stand_in_live_objects(), 0);
 }
 
@@ -328,7 +328,7 @@ static void cuda_small_stand_in(void **state) {
 }
 
 static dk_status open_stand_in(int index, bench *b) {
-    *b = (bench){.backend = &dk_cuda_backend};
+    *b = (bench){.backend = &dk_gpu_backend};
     DK_TRY(dk_gpu_open(&dk_gpu_module, index, 1, &b->device));
     return b->backend->new_queue(b->device, &b->queue);
 }

@@ -13,9 +13,9 @@ typedef struct cpu_device {
     char description[64];
 } cpu_device;
 
-static dk_status open_device(int index, int threads, dk_device **device) {
-    if (index != 0)
-        return dk_fail(DK_ERR_USAGE, "there is no cpu device %d: all cores are device 0", index);
+static dk_status open_device(dk_device_id id, int threads, dk_device **device) {
+    if (id.index != 0)
+        return dk_fail(DK_ERR_USAGE, "there is no cpu device %d: all cores are device 0", id.index);
     cpu_device *cpu = malloc(sizeof *cpu);
     if (!cpu)
         return dk_fail_memory();
@@ -72,7 +72,6 @@ static dk_status gradient(dk_device_queue *queue, const dk_conv *conv, dk_number
 }
 
 const dk_backend dk_cpu_backend = {
-    .name = "cpu",
     .open = open_device,
     .close = close_device,
     .describe = describe,

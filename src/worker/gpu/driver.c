@@ -172,23 +172,18 @@ static dk_status gradient(dk_device_queue *queue, const dk_conv *conv, dk_number
     return dk_pipeline_run(pipeline, &tiling, NULL, weight_gradient);
 }
 
-static dk_status open_module(const char *name, int index, int threads, dk_device **device) {
+static dk_status open_module(dk_device_id id, int threads, dk_device **device) {
     const dk_gpu_api *api = NULL;
-    DK_TRY(dk_gpu_load_module(name, &api));
-    return dk_gpu_open(api, index, threads, device);
+    DK_TRY(dk_gpu_load_module(id.kind, &api));
+    return dk_gpu_open(api, id.index, threads, device);
 }
 
-static dk_status open_opencl(int index, int threads, dk_device **device) {
-    return open_module("opencl", index, threads, device);
-}
-
-static dk_status open_cuda(int index, int threads, dk_device **device) {
-    return open_module("cuda", index, threads, device);
-}
-
-#define SHARED_FUNCTIONS                                                                           \
-    .close = close_device, .describe = describe, .new_queue = new_queue, .free_queue = free_queue, \
-    .load = load, .unload = unload, .forward = forward, .gradient = gradient
-
-const dk_backend dk_opencl_backend = {.name = "opencl", .open = open_opencl, SHARED_FUNCTIONS};
-const dk_backend dk_cuda_backend = {.name = "cuda", .open = open_cuda, SHARED_FUNCTIONS};
+const dk_backend dk_gpu_backend = {.open = open_module,
+                                   .close = close_device,
+                                   .describe = describe,
+                                   .new_queue = new_queue,
+                                   .free_queue = free_queue,
+                                   .load = load,
+                                   .unload = unload,
+                                   .forward = forward,
+                                   .gradient = gradient};
