@@ -1,1 +1,1 @@
-dk_layer(base m Threads::Threads ${CMAKE_DL_LIBS})
+dk_layer(base m Threads::Threads OpenSSL::Crypto ${CMAKE_DL_LIBS})

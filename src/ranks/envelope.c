@@ -5,17 +5,15 @@
 
 #include "base/cursor.h"
 
-#define NONCE_BYTES 12
-
 /* The nonce is the message's number, so no two under one key share it. */
-static bool begin(EVP_CIPHER_CTX *cipher, dk_flow *flow, const dk_occasion *occasion, bool seals) {
+static dk_status begin(dk_gcm *cipher, dk_flow *flow, const dk_occasion *occasion,
+                       dk_gcm_direction direction, size_t bytes) {
     if (flow->key_bytes >= DK_BYTES_PER_KEY) {
         if (!EVP_Digest(flow->key, sizeof flow->key, flow->key, NULL, EVP_sha256(), NULL))
-            return false;
+            return dk_fail(DK_ERR_SYSTEM, "OpenSSL could not compute SHA-256");
         flow->key_bytes = 0;
     }
-    uint8_t nonce[NONCE_BYTES] = {0};
-    dk_write_uint(&(dk_writer){.at = nonce, .left = sizeof nonce}, flow->sequence++, 8);
+    flow->key_bytes += bytes;
 
     const uint64_t numbers[] = {flow->sender,  flow->receiver,  occasion->step,
                                 occasion->sum, occasion->count, occasion->width};
@@ -24,38 +22,30 @@ static bool begin(EVP_CIPHER_CTX *cipher, dk_flow *flow, const dk_occasion *occa
     for (size_t i = 0; i < sizeof numbers / sizeof *numbers; i++)
         dk_write_uint(&writer, numbers[i], sizeof *numbers);
     dk_write_bytes(&writer, occasion->job, sizeof occasion->job);
-    return EVP_CipherInit_ex(cipher, NULL, NULL, flow->key, nonce, seals) == 1 &&
-           EVP_CipherUpdate(cipher, NULL, &(int){0}, bound, sizeof bound) == 1;
+
+    dk_gcm_message message = {direction, flow->key, .associated = bound, sizeof bound};
+    dk_write_uint(&(dk_writer){.at = message.nonce, .left = sizeof message.nonce}, flow->sequence++,
+                  8);
+    return dk_gcm_begin(cipher, &message);
 }
 
-static bool transform(EVP_CIPHER_CTX *cipher, dk_flow *flow, const uint8_t *from, uint8_t *to,
-                      size_t bytes) {
-    flow->key_bytes += bytes;
-    return bytes == 0 || EVP_CipherUpdate(cipher, to, &(int){0}, from, (int)bytes) == 1;
-}
-
-dk_status dk_envelope_seal(EVP_CIPHER_CTX *cipher, dk_flow *flow, const dk_occasion *occasion,
+dk_status dk_envelope_seal(dk_gcm *cipher, dk_flow *flow, const dk_occasion *occasion,
                            const dk_piece pieces[2], uint8_t *envelope) {
-    uint8_t *second = envelope + pieces[0].bytes, *tag = second + pieces[1].bytes;
-    const bool sealed =
-        begin(cipher, flow, occasion, true) &&
-        transform(cipher, flow, pieces[0].at, envelope, pieces[0].bytes) &&
-        transform(cipher, flow, pieces[1].at, second, pieces[1].bytes) &&
-        EVP_CipherFinal_ex(cipher, tag, &(int){0}) == 1 &&
-        EVP_CIPHER_CTX_ctrl(cipher, EVP_CTRL_AEAD_GET_TAG, DK_ENVELOPE_TAG_BYTES, tag) == 1;
-    return sealed ? DK_OK : dk_fail_gcm();
+    const size_t bytes = pieces[0].bytes + pieces[1].bytes;
+    DK_TRY(begin(cipher, flow, occasion, DK_GCM_SEAL, bytes));
+    DK_TRY(dk_gcm_update(cipher, pieces[0].at, envelope, pieces[0].bytes));
+    DK_TRY(dk_gcm_update(cipher, pieces[1].at, envelope + pieces[0].bytes, pieces[1].bytes));
+    return dk_gcm_end(cipher, envelope + bytes);
 }
 
-dk_status dk_envelope_open(EVP_CIPHER_CTX *cipher, dk_flow *flow, const dk_occasion *occasion,
+dk_status dk_envelope_open(dk_gcm *cipher, dk_flow *flow, const dk_occasion *occasion,
                            const uint8_t *envelope, dk_piece contents) {
     /* GCM reads its input twice, so it must not be where the carrier could still change it. */
-    uint8_t tag[DK_ENVELOPE_TAG_BYTES];
+    uint8_t tag[DK_GCM_TAG_BYTES];
     memcpy(contents.at, envelope, contents.bytes);
     memcpy(tag, envelope + contents.bytes, sizeof tag);
-    if (!begin(cipher, flow, occasion, false) ||
-        !transform(cipher, flow, contents.at, contents.at, contents.bytes) ||
-        EVP_CIPHER_CTX_ctrl(cipher, EVP_CTRL_AEAD_SET_TAG, sizeof tag, tag) != 1)
-        return dk_fail_gcm();
-    return EVP_CipherFinal_ex(cipher, tag, &(int){0}) == 1 ? DK_OK
-                                                           : dk_fail_tampering(flow->sender);
+    DK_TRY(begin(cipher, flow, occasion, DK_GCM_OPEN, contents.bytes));
+    DK_TRY(dk_gcm_update(cipher, contents.at, contents.at, contents.bytes));
+    const dk_status status = dk_gcm_end(cipher, tag);
+    return status == DK_ERR_INTEGRITY ? dk_fail_tampering(flow->sender) : status;
 }

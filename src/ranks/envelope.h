@@ -2,9 +2,9 @@
 #ifndef DK_RANKS_ENVELOPE_H
 #define DK_RANKS_ENVELOPE_H
 
+#include "base/gcm.h"
 #include "ranks/handshake.h"
 
-#define DK_ENVELOPE_TAG_BYTES 16
 #define DK_JOB_DIGEST_BYTES 32
 
 /* What both ends must hold true of a message. It is authenticated, and never sent. */
@@ -31,21 +31,17 @@ typedef struct dk_piece {
     size_t bytes;
 } dk_piece;
 
-/* Writes the two pieces encrypted, and a tag. `cipher` is set up for AES-256-GCM. */
-DK_MUST_USE dk_status dk_envelope_seal(EVP_CIPHER_CTX *cipher, dk_flow *flow,
-                                       const dk_occasion *occasion, const dk_piece pieces[2],
-                                       uint8_t *envelope);
+/* Writes the two pieces encrypted, and a tag. */
+DK_MUST_USE dk_status dk_envelope_seal(dk_gcm *cipher, dk_flow *flow, const dk_occasion *occasion,
+                                       const dk_piece pieces[2], uint8_t *envelope);
 /* Fails with DK_ERR_INTEGRITY, and then `contents` must not be used. */
-DK_MUST_USE dk_status dk_envelope_open(EVP_CIPHER_CTX *cipher, dk_flow *flow,
-                                       const dk_occasion *occasion, const uint8_t *envelope,
-                                       dk_piece contents);
+DK_MUST_USE dk_status dk_envelope_open(dk_gcm *cipher, dk_flow *flow, const dk_occasion *occasion,
+                                       const uint8_t *envelope, dk_piece contents);
 
 #define dk_fail_tampering(sender)                                                                  \
     dk_fail(DK_ERR_INTEGRITY,                                                                      \
             "a message from rank %zu was changed, replayed or lost on its way; check the network " \
             "between the ranks",                                                                   \
             (sender))
-#define dk_fail_gcm()                                                                              \
-    dk_fail(DK_ERR_SYSTEM, "OpenSSL cannot run AES-256-GCM; check its configuration")
 
 #endif

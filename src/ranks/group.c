@@ -6,7 +6,6 @@
  * sends 2 (R - 1) shards, for any R. */
 #include "ranks/group.h"
 
-#include <openssl/evp.h>
 #include <string.h>
 
 #include "base/clock.h"
@@ -16,7 +15,7 @@
 #define MAX_ROUNDS 16
 #define SLAB_BYTES ((size_t)2 << 20)
 _Static_assert(DK_MAX_RANKS <= 1 << MAX_ROUNDS, "a round halves the ranks");
-_Static_assert(SLAB_BYTES / 2 + sizeof(double) + DK_ENVELOPE_TAG_BYTES <= DK_BOX_BYTES,
+_Static_assert(SLAB_BYTES / 2 + sizeof(double) + DK_GCM_TAG_BYTES <= DK_BOX_BYTES,
                "a message holds at most half of a slab, rounded up");
 
 /* A wait is polled, sleeping for a share of what it has lasted so far. */
@@ -42,7 +41,7 @@ struct dk_group {
     size_t rank, count;
     sum_round rounds[MAX_ROUNDS];
     size_t round_count;
-    EVP_CIPHER_CTX *cipher;
+    dk_gcm *cipher;
     uint8_t *opened; /* DK_BOX_BYTES */
     dk_occasion occasion;
     dk_group_traffic traffic;
@@ -142,11 +141,9 @@ static dk_status set_up(dk_group *group) {
     if (group->rank >= group->count || group->count > DK_MAX_RANKS)
         return dk_fail(DK_ERR_USAGE, "a job takes 1 to %d ranks", DK_MAX_RANKS);
     group->opened = dk_alloc(DK_BOX_BYTES, 1);
-    group->cipher = EVP_CIPHER_CTX_new();
-    if (!group->opened || !group->cipher)
+    if (!group->opened)
         return dk_fail_memory();
-    if (EVP_CipherInit_ex(group->cipher, EVP_aes_256_gcm(), NULL, NULL, NULL, 1) != 1)
-        return dk_fail_gcm();
+    DK_TRY(dk_gcm_new(NULL, &group->cipher));
     plan_rounds(group);
     dk_greeter greeter;
     dk_status status = dk_greeter_open(group->config.keyring, group->rank, group->count, &greeter);
@@ -175,7 +172,7 @@ dk_status dk_group_join(const dk_group_config *config, dk_group **group) {
 void dk_group_close(dk_group *group) {
     if (!group)
         return;
-    EVP_CIPHER_CTX_free(group->cipher);
+    dk_gcm_free(group->cipher);
     dk_free_secret(group->opened, DK_BOX_BYTES);
     dk_free_secret(group, sizeof *group);
 }
@@ -218,8 +215,7 @@ static dk_status pass(dk_group *group, sum_round *round, int toward, slab whole)
     const size_t expected = locate(group, whole, reducing ? 0 : round->kept, round->passed, in);
     DK_TRY(dk_envelope_seal(group->cipher, &round->sides[toward].out, &group->occasion, out,
                             carrier->outbox));
-    DK_TRY(carry(group, round, toward, sent + DK_ENVELOPE_TAG_BYTES,
-                 expected + DK_ENVELOPE_TAG_BYTES));
+    DK_TRY(carry(group, round, toward, sent + DK_GCM_TAG_BYTES, expected + DK_GCM_TAG_BYTES));
     DK_TRY(dk_envelope_open(group->cipher, &round->sides[!toward].in, &group->occasion,
                             carrier->inbox, (dk_piece){group->opened, expected}));
     const uint8_t *arrived = group->opened;

@@ -3,7 +3,6 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <limits.h>
-#include <openssl/evp.h>
 #include <pthread.h>
 #include <stdio.h>
 #include <string.h>
@@ -96,78 +95,66 @@ void dk_vault_discard(dk_vault *vault, dk_ticket *ticket) {
     *ticket = (dk_ticket){0};
 }
 
-static dk_status cipher_failed(void) {
-    return dk_fail(DK_ERR_SYSTEM, "OpenSSL cannot run AES-256-GCM; check its configuration");
+/* Free `cipher` whatever the result. */
+static dk_status start_cipher(const dk_vault *vault, const dk_ticket *ticket,
+                              dk_gcm_direction direction, dk_gcm **cipher) {
+    dk_gcm_message message = {.direction = direction};
+    memcpy(message.nonce, &ticket->serial, sizeof ticket->serial);
+    DK_TRY(dk_gcm_new(vault->key.bytes, cipher));
+    return dk_gcm_begin(*cipher, &message);
 }
 
-static bool start_cipher(EVP_CIPHER_CTX *cipher, const dk_vault *vault, const dk_ticket *ticket,
-                         bool encrypt) {
-    uint8_t nonce[12] = {0};
-    memcpy(nonce, &ticket->serial, sizeof ticket->serial);
-    return cipher && EVP_CipherInit_ex(cipher, EVP_aes_256_gcm(), NULL, vault->key.bytes, nonce,
-                                       encrypt) == 1;
-}
-
-static dk_status seal(dk_vault *vault, EVP_CIPHER_CTX *cipher, const uint8_t *secret,
-                      dk_ticket *ticket) {
+static dk_status seal(dk_vault *vault, dk_gcm *cipher, const uint8_t *secret, dk_ticket *ticket) {
     uint8_t chunk[CHUNK_BYTES];
-    int made = 0;
-    if (!start_cipher(cipher, vault, ticket, true))
-        return cipher_failed();
     for (size_t done = 0; done < ticket->bytes; done += CHUNK_BYTES) {
-        const int length = (int)DK_MIN(ticket->bytes - done, CHUNK_BYTES);
-        if (EVP_EncryptUpdate(cipher, chunk, &made, secret + done, length) != 1)
-            return cipher_failed();
+        const size_t length = DK_MIN(ticket->bytes - done, CHUNK_BYTES);
+        DK_TRY(dk_gcm_update(cipher, secret + done, chunk, length));
         errno = ENOSPC; /* what a short write means */
-        if (pwrite(vault->fd, chunk, (size_t)length, (off_t)(ticket->offset + done)) != length)
+        if (pwrite(vault->fd, chunk, length, (off_t)(ticket->offset + done)) != (ssize_t)length)
             return dk_fail_errno(DK_ERR_SYSTEM, "cannot write to %s (see --scratch)",
                                  vault->folder);
     }
-    if (EVP_EncryptFinal_ex(cipher, chunk, &made) != 1 ||
-        EVP_CIPHER_CTX_ctrl(cipher, EVP_CTRL_AEAD_GET_TAG, sizeof ticket->tag, ticket->tag) != 1)
-        return cipher_failed();
-    return DK_OK;
+    return dk_gcm_end(cipher, ticket->tag);
 }
 
 dk_status dk_vault_put(dk_vault *vault, const void *secret, size_t bytes, dk_ticket *ticket) {
     DK_TRY(dk_refuse_forked_copy(vault->owner));
     *ticket = reserve_page(vault, bytes);
-    EVP_CIPHER_CTX *cipher = EVP_CIPHER_CTX_new();
-    const dk_status status = seal(vault, cipher, secret, ticket);
-    EVP_CIPHER_CTX_free(cipher);
+    dk_gcm *cipher = NULL;
+    dk_status status = start_cipher(vault, ticket, DK_GCM_SEAL, &cipher);
+    if (status == DK_OK)
+        status = seal(vault, cipher, secret, ticket);
+    dk_gcm_free(cipher);
     if (status != DK_OK)
         dk_vault_discard(vault, ticket);
     return status;
 }
 
-static dk_status unseal(dk_vault *vault, EVP_CIPHER_CTX *cipher, dk_ticket ticket,
-                        uint8_t *secret) {
-    int made = 0;
-    if (!start_cipher(cipher, vault, &ticket, false) ||
-        EVP_CIPHER_CTX_ctrl(cipher, EVP_CTRL_AEAD_SET_TAG, sizeof ticket.tag, ticket.tag) != 1)
-        return cipher_failed();
-    bool whole = true;
-    for (size_t done = 0; whole && done < ticket.bytes; done += CHUNK_BYTES) {
-        const int length = (int)DK_MIN(ticket.bytes - done, CHUNK_BYTES);
+static dk_status unseal(dk_vault *vault, dk_gcm *cipher, dk_ticket ticket, uint8_t *secret) {
+    for (size_t done = 0; done < ticket.bytes; done += CHUNK_BYTES) {
+        const size_t length = DK_MIN(ticket.bytes - done, CHUNK_BYTES);
         uint8_t *chunk = secret + done;
-        const ssize_t got = pread(vault->fd, chunk, (size_t)length, (off_t)(ticket.offset + done));
+        const ssize_t got = pread(vault->fd, chunk, length, (off_t)(ticket.offset + done));
         if (got < 0)
             return dk_fail_errno(DK_ERR_SYSTEM, "cannot read from %s", vault->folder);
-        whole = got == length && EVP_DecryptUpdate(cipher, chunk, &made, chunk, length) == 1;
+        if ((size_t)got < length)
+            return DK_ERR_INTEGRITY;
+        DK_TRY(dk_gcm_update(cipher, chunk, chunk, length));
     }
-    if (!whole || EVP_DecryptFinal_ex(cipher, secret, &made) != 1)
-        return dk_fail(DK_ERR_INTEGRITY,
-                       "a sealed page in %s was changed, swapped or replayed; give --scratch a "
-                       "folder on a sound disk",
-                       vault->folder);
-    return DK_OK;
+    return dk_gcm_end(cipher, ticket.tag);
 }
 
 dk_status dk_vault_read(dk_vault *vault, const dk_ticket *ticket, void *secret) {
-    EVP_CIPHER_CTX *cipher = EVP_CIPHER_CTX_new();
-    const dk_status status = unseal(vault, cipher, *ticket, secret);
-    EVP_CIPHER_CTX_free(cipher);
+    dk_gcm *cipher = NULL;
+    dk_status status = start_cipher(vault, ticket, DK_GCM_OPEN, &cipher);
+    if (status == DK_OK)
+        status = unseal(vault, cipher, *ticket, secret);
+    dk_gcm_free(cipher);
     if (status != DK_OK)
         memset(secret, 0, ticket->bytes);
+    if (status == DK_ERR_INTEGRITY)
+        dk_set_error("a sealed page in %s was changed, swapped or replayed; give --scratch a "
+                     "folder on a sound disk",
+                     vault->folder);
     return status;
 }

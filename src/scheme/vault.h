@@ -3,7 +3,7 @@
 #ifndef DK_SCHEME_VAULT_H
 #define DK_SCHEME_VAULT_H
 
-#include "base/status.h"
+#include "base/gcm.h"
 
 typedef struct dk_vault dk_vault;
 
@@ -12,7 +12,7 @@ typedef struct dk_vault dk_vault;
 typedef struct dk_ticket {
     uint64_t serial;
     size_t offset, bytes;
-    uint8_t tag[16];
+    uint8_t tag[DK_GCM_TAG_BYTES];
 } dk_ticket;
 
 /* `folder` may be NULL for $TMPDIR, else /var/tmp. */

@@ -100,14 +100,14 @@ static size_t chunk_bytes(const dk_sealed *sealed, size_t index) {
     return DK_MIN(sealed->size - index * DK_CHUNK_BYTES, DK_CHUNK_BYTES);
 }
 
-static dk_status open_chunk(const dk_sealed *sealed, EVP_CIPHER_CTX *cipher, size_t index,
-                            uint8_t *chunk) {
+static dk_status open_chunk(const dk_sealed *sealed, dk_gcm *cipher, size_t index, uint8_t *chunk) {
     const size_t bytes = chunk_bytes(sealed, index);
     const bool is_last = index + 1 == sealed->chunks;
-    DK_TRY(
-        read_stored(sealed->fd, sealed->path, dk_chunk_offset(index), chunk, bytes + DK_TAG_BYTES));
-    if (dk_chunk_transform(cipher, index, is_last, chunk, bytes))
-        return DK_OK;
+    DK_TRY(read_stored(sealed->fd, sealed->path, dk_chunk_offset(index), chunk,
+                       bytes + DK_GCM_TAG_BYTES));
+    const dk_status status = dk_chunk_transform(cipher, DK_GCM_OPEN, index, is_last, chunk, bytes);
+    if (status != DK_ERR_INTEGRITY)
+        return status;
     if (is_last && index)
         return refuse_truncated(sealed->path);
     return dk_fail(DK_ERR_INPUT,
@@ -120,8 +120,8 @@ static dk_status open_chunk(const dk_sealed *sealed, EVP_CIPHER_CTX *cipher, siz
 /* Opens at least one chunk. `bytes` is NULL to check only. */
 static dk_status open_range(const dk_sealed *sealed, size_t offset, uint8_t *bytes, size_t count) {
     uint8_t chunk[DK_STORED_CHUNK_BYTES];
-    EVP_CIPHER_CTX *cipher = NULL;
-    dk_status status = dk_chunk_cipher_new(&sealed->key, false, &cipher);
+    dk_gcm *cipher = NULL;
+    dk_status status = dk_gcm_new(sealed->key.bytes, &cipher);
     for (size_t done = 0; status == DK_OK;) {
         const size_t index = (offset + done) / DK_CHUNK_BYTES;
         const size_t skipped = (offset + done) % DK_CHUNK_BYTES;
@@ -133,7 +133,7 @@ static dk_status open_range(const dk_sealed *sealed, size_t offset, uint8_t *byt
         if (done == count)
             break;
     }
-    EVP_CIPHER_CTX_free(cipher);
+    dk_gcm_free(cipher);
     explicit_bzero(chunk, sizeof chunk);
     return status;
 }
@@ -143,14 +143,14 @@ static dk_status measure(dk_sealed *sealed) {
     struct stat info;
     if (fstat(sealed->fd, &info) != 0)
         return dk_fail_errno(DK_ERR_INPUT, "cannot read %s", sealed->path);
-    if ((size_t)info.st_size < dk_chunk_offset(0) + DK_TAG_BYTES)
+    if ((size_t)info.st_size < dk_chunk_offset(0) + DK_GCM_TAG_BYTES)
         return refuse_truncated(sealed->path);
     const size_t stored = (size_t)info.st_size - dk_chunk_offset(0);
     sealed->chunks = dk_divide_up(stored, DK_STORED_CHUNK_BYTES);
     if (sealed->chunks > 1 &&
-        (size_t)info.st_size <= dk_chunk_offset(sealed->chunks - 1) + DK_TAG_BYTES)
+        (size_t)info.st_size <= dk_chunk_offset(sealed->chunks - 1) + DK_GCM_TAG_BYTES)
         return refuse_truncated(sealed->path);
-    sealed->size = stored - sealed->chunks * DK_TAG_BYTES;
+    sealed->size = stored - sealed->chunks * DK_GCM_TAG_BYTES;
     return DK_OK;
 }
 

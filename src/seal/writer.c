@@ -9,7 +9,7 @@ typedef enum stage { WRITING, FINISHED, FAILED } stage;
 
 typedef struct writer {
     dk_output *output;
-    EVP_CIPHER_CTX *cipher;
+    dk_gcm *cipher;
     stage stage;
     size_t index, held;
     uint8_t chunk[DK_STORED_CHUNK_BYTES]; /* held back until it is known whether it is the last */
@@ -22,10 +22,9 @@ static dk_status refuse_more(void) {
 /* A second try after a failure would use the nonce twice. */
 static dk_status emit(writer *w, bool is_last) {
     w->stage = FAILED;
-    if (!dk_chunk_transform(w->cipher, w->index, is_last, w->chunk, w->held))
-        return dk_fail_cipher();
-    DK_TRY(
-        dk_output_write_at(w->output, dk_chunk_offset(w->index), w->chunk, w->held + DK_TAG_BYTES));
+    DK_TRY(dk_chunk_transform(w->cipher, DK_GCM_SEAL, w->index, is_last, w->chunk, w->held));
+    DK_TRY(dk_output_write_at(w->output, dk_chunk_offset(w->index), w->chunk,
+                              w->held + DK_GCM_TAG_BYTES));
     w->index++;
     w->held = 0;
     w->stage = is_last ? FINISHED : WRITING;
@@ -54,7 +53,7 @@ static dk_status finish(void *state) {
 
 static void release(void *state) {
     writer *w = state;
-    EVP_CIPHER_CTX_free(w->cipher);
+    dk_gcm_free(w->cipher);
     dk_free_secret(w, sizeof *w);
 }
 
@@ -74,7 +73,7 @@ dk_status dk_seal_output(const dk_seal *seal, dk_sealed_kind kind, dk_output *ou
     dk_file_key key;
     dk_status status = dk_file_key_derive(seal, &header, &key);
     if (status == DK_OK)
-        status = dk_chunk_cipher_new(&key, true, &w->cipher);
+        status = dk_gcm_new(key.bytes, &w->cipher);
     explicit_bzero(&key, sizeof key);
     DK_TRY(status);
     DK_TRY(dk_output_write_at(output, 0, &header, sizeof header));

@@ -106,7 +106,7 @@ static void check_sums(size_t ranks, size_t count) {
         assert_memory_equal(all.doubles[rank], all.doubles[0], count * sizeof(double));
         assert_int_equal(all.traffic[rank].sent, all.carried[rank]);
         require(all.carried[rank] <=
-                ideal + all.messages[rank] * (DK_ENVELOPE_TAG_BYTES + sizeof(double)));
+                ideal + all.messages[rank] * (DK_GCM_TAG_BYTES + sizeof(double)));
         free(all.floats[rank]);
         free(all.doubles[rank]);
     }
@@ -246,11 +246,11 @@ static void equal_values_never_look_alike(void **state) {
 
 static void both_ends_renew_a_worn_key(void **state) {
     (void)state;
-    EVP_CIPHER_CTX *cipher = EVP_CIPHER_CTX_new();
-    require(EVP_CipherInit_ex(cipher, EVP_aes_256_gcm(), NULL, NULL, NULL, 1) == 1);
+    dk_gcm *cipher = NULL;
+    assert_ok(dk_gcm_new(NULL, &cipher));
     const dk_flow fresh = {.receiver = 1, .key = {7}, .key_bytes = DK_BYTES_PER_KEY - 1};
     dk_flow out = fresh, in = fresh;
-    uint8_t text[] = "a gradient", envelope[sizeof text + DK_ENVELOPE_TAG_BYTES], back[sizeof text];
+    uint8_t text[] = "a gradient", envelope[sizeof text + DK_GCM_TAG_BYTES], back[sizeof text];
     for (int i = 0; i < 2; i++) {
         assert_memory_equal(out.key, fresh.key, sizeof out.key);
         assert_ok(dk_envelope_seal(cipher, &out, &(dk_occasion){0},
@@ -260,7 +260,7 @@ static void both_ends_renew_a_worn_key(void **state) {
         assert_string_equal((char *)back, (char *)text);
     }
     assert_memory_not_equal(out.key, fresh.key, sizeof out.key);
-    EVP_CIPHER_CTX_free(cipher);
+    dk_gcm_free(cipher);
 }
 
 /* ---- Keys ---- */

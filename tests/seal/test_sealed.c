@@ -7,7 +7,7 @@
 
 #define FIXTURES DK_SOURCE_DIR "/tests/seal/format1/"
 #define CONTENT_BYTES (3 * DK_CHUNK_BYTES + 100)
-#define FILE_BYTES (sizeof(dk_sealed_header) + CONTENT_BYTES + 4 * DK_TAG_BYTES)
+#define FILE_BYTES (sizeof(dk_sealed_header) + CONTENT_BYTES + 4 * DK_GCM_TAG_BYTES)
 
 static dk_seal owners, trusteds;
 static uint8_t content[CONTENT_BYTES];
@@ -129,8 +129,9 @@ static void a_cut_or_lengthened_file_is_refused(void **state) {
     static uint8_t stored[FILE_BYTES + 1];
     make_file(stored);
     for (size_t chunk = 0; chunk < 4; chunk++)
-        for (size_t cut = 0; cut < 2 * DK_TAG_BYTES + 3; cut++)
-            assert_refused(stored, dk_chunk_offset(chunk) + DK_TAG_BYTES + 1 - cut, "truncated");
+        for (size_t cut = 0; cut < 2 * DK_GCM_TAG_BYTES + 3; cut++)
+            assert_refused(stored, dk_chunk_offset(chunk) + DK_GCM_TAG_BYTES + 1 - cut,
+                           "truncated");
     assert_refused(stored, FILE_BYTES - 1, "truncated");
     assert_refused(stored, FILE_BYTES + 1, "changed at its end");
 }
