@@ -1,6 +1,7 @@
 #include "offload/blame.h"
 
 #include <math.h>
+#include <string.h>
 
 #include "base/memory.h"
 #include "ops/product.h"
@@ -18,6 +19,12 @@ static bool floats_differ(const float *reply, const float *right, size_t count, 
     for (size_t i = 0; i < count; i++)
         same &= fabsf(reply[i] - right[i]) <= 2 * tolerance;
     return !same;
+}
+
+/* A worker can change or truncate a request in --link-dir, which a product would not survive. */
+static void *copy_request(const void *request, size_t elements) {
+    void *copy = dk_alloc(elements, sizeof(uint32_t));
+    return copy ? memcpy(copy, request, elements * sizeof(uint32_t)) : NULL;
 }
 
 static dk_status product_for(dk_blinder *blinder, const dk_round *round, size_t share,
@@ -47,9 +54,10 @@ dk_status dk_blame(dk_blinder *blinder, const dk_round *round, const dk_offloade
     dk_status status = dk_workspace_new(1, &workspace);
     for (size_t j = 0; status == DK_OK && j < dk_round_shares(round); j++) {
         const dk_share *share = &round->shares[j];
-        status = product_for(blinder, round, j, scaled, &product);
+        DK_AUTO_FREE void *request = copy_request(share->request, dk_conv_inputs(&layer->conv));
+        status = request ? product_for(blinder, round, j, scaled, &product) : dk_fail_memory();
         if (status == DK_OK)
-            status = dk_product_run(product, workspace, share->request, 1, right);
+            status = dk_product_run(product, workspace, request, 1, right);
         if (status == DK_OK && layer->numbers == DK_NUMBERS_FLOAT)
             wrong[j] = floats_differ(share->reply, right, count,
                                      dk_float_check_tolerance(layer->float_check).element);
@@ -65,10 +73,11 @@ dk_status dk_blame_gradient(const dk_call *call, const void *reply, const dk_flo
                             size_t index, bool *wrong) {
     const dk_conv *conv = &call->conv;
     const size_t terms = dk_conv_terms(conv);
-    const uint32_t *request = dk_link_request(call->link);
+    DK_AUTO_FREE uint32_t *request = copy_request(
+        dk_link_request(call->link), call->items * (dk_conv_outputs(conv) + dk_conv_inputs(conv)));
     DK_AUTO_FREE void *right = dk_alloc(dk_conv_weights(conv), sizeof(uint32_t));
     dk_workspace *workspace = NULL;
-    DK_TRY(right ? dk_workspace_new(1, &workspace) : dk_fail_memory());
+    DK_TRY(request && right ? dk_workspace_new(1, &workspace) : dk_fail_memory());
     const dk_status status = dk_product_gradient(workspace, conv, call->numbers,
                                                  request + call->items * dk_conv_outputs(conv),
                                                  request, call->items, right);

@@ -21,7 +21,7 @@ struct dk_options {
     size_t threads;
     size_t trusted_memory; /* 0 for no limit */
     double timeout;
-    char *device, *worker_program, *record, *scratch, *key; /* NULL for the defaults */
+    char *device, *worker_program, *record, *scratch, *key, *link_dir; /* NULL for the defaults */
     dk_text_list workers, trust, drills, keep;
     dk_notice_fn *notice;
     void *notice_user;

@@ -138,6 +138,21 @@ typedef struct connections {
     dk_whereabouts *where;
 } connections;
 
+/* Without the folder a link is only slower, so that is a notice. */
+static dk_status use_link_dir(const dk_pool *pool, size_t index, dk_link *link, dk_timeout timeout,
+                              bool *used) {
+    *used = false;
+    /* The redundant share is made from the others as they lie in the links. */
+    if (pool->worker_list->policy.verify == DK_VERIFY_REDUNDANCY)
+        dk_set_error("--verify redundancy needs shares that no worker can change");
+    else
+        DK_TRY(dk_link_attach(link, pool->options->link_dir, timeout, used));
+    if (!*used)
+        dk_notify(pool->options, "%s gets its shares over TLS, which is slower than --link-dir: %s",
+                  pool->worker_list->workers[index].name, dk_last_error());
+    return DK_OK;
+}
+
 /* Needs no lock. Release `made` whatever the result. */
 static dk_status connect_all(const dk_pool *pool, size_t index, const atomic_bool *cancel,
                              connections *made) {
@@ -146,11 +161,15 @@ static dk_status connect_all(const dk_pool *pool, size_t index, const atomic_boo
     if (!made->links || !made->where)
         return dk_fail_memory();
     const dk_timeout timeout = {DK_MIN(pool->timeout.seconds, MOST_CONNECT_SECONDS), cancel};
+    bool link_dir = pool->options->link_dir;
     for (size_t context = 0; context < pool->contexts; context++) {
         dk_peer peer;
         DK_TRY(dk_remote_connect(pool->identity, &pool->worker_list->workers[index].address,
                                  pool->capacity, timeout, &made->links[context], &peer));
         made->where[context] = dk_whereabouts_of(&peer, dk_link_device(made->links[context]));
+        if (link_dir)
+            DK_TRY(use_link_dir(pool, index, made->links[context], timeout, &link_dir));
+        made->where[context].uses_link_dir = link_dir;
     }
     return DK_OK;
 }
@@ -176,7 +195,8 @@ static void mark_alive(dk_pool *pool, member *worker) {
 static dk_status admit_remote(dk_pool *pool, size_t index, connections *made) {
     member *worker = &pool->members[index];
     for (size_t context = 0; context < pool->contexts; context++) {
-        const dk_whereabouts *where = &made->where[context];
+        dk_whereabouts *where = &made->where[context];
+        where->uses_link_dir |= worker->where.uses_link_dir;
         const char *key = worker->where.peer.fingerprint;
         if (*key && strcmp(where->peer.fingerprint, key) != 0)
             return dk_fail(DK_ERR_WORKER, "it answered with another key than before");
@@ -513,6 +533,9 @@ static dk_status admit_at_start(dk_pool *pool, size_t index) {
 static dk_status start(dk_pool *pool) {
     const dk_options *options = pool->options;
     dk_worker_list *worker_list = pool->worker_list;
+    if (options->link_dir && !dk_pool_has_remote(pool))
+        dk_notify(options,
+                  "--link-dir is unused without --worker; local workers share memory anyway");
     if (dk_pool_has_remote(pool))
         DK_TRY(dk_identity_load(options->key, (const char *const *)options->trust.items,
                                 options->trust.count, &pool->identity));
@@ -612,10 +635,13 @@ bool dk_pool_report(dk_pool *pool, json_t *report) {
     int failed = 0;
     for (size_t i = 0; i < pool->worker_list->count; i++) {
         const dk_worker_entry *entry = &pool->worker_list->workers[i];
-        failed |= json_array_append_new(workers, json_pack("{ss sI ss sb}", "name", entry->name,
-                                                           "domain", (json_int_t)entry->domain,
-                                                           "device", pool->members[i].device,
-                                                           "alive", pool->members[i].alive));
+        const char *link = !entry->remote                         ? "local"
+                           : pool->members[i].where.uses_link_dir ? "link-dir"
+                                                                  : "tls";
+        failed |= json_array_append_new(
+            workers, json_pack("{ss ss sI ss sb}", "name", entry->name, "link", link, "domain",
+                               (json_int_t)entry->domain, "device", pool->members[i].device,
+                               "alive", pool->members[i].alive));
     }
     failed |= json_object_set_new(report, "k", json_integer((json_int_t)pool->k));
     failed |= json_object_set_new(report, "workers", workers);

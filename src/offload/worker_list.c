@@ -89,6 +89,10 @@ const char *dk_reason_for_one_domain(const dk_whereabouts *a, const dk_whereabou
         return "key";
     if (dk_may_share_gpu(a, b))
         return "GPU";
+    /* A hostile worker could deny that it has the folder, and read its neighbour's shares there. */
+    if ((a->uses_link_dir && b->uses_link_dir) ||
+        (both_remote && same_host(a, b) && (a->uses_link_dir || b->uses_link_dir)))
+        return "link folder";
     return both_remote && !both_named && same_host(a, b) ? "host" : NULL;
 }
 

@@ -32,6 +32,7 @@ bool dk_worker_list_merge(dk_worker_list *worker_list, size_t worker, size_t oth
 typedef struct dk_whereabouts {
     dk_peer peer; /* empty for a local worker */
     bool on_this_host;
+    bool uses_link_dir;
     char gpu_driver[16]; /* empty for a CPU */
     long gpu_index;
 } dk_whereabouts;
@@ -41,8 +42,9 @@ dk_whereabouts dk_whereabouts_of(const dk_peer *peer, const char *device);
 
 bool dk_may_share_gpu(const dk_whereabouts *a, const dk_whereabouts *b);
 
-/* What makes two workers one domain: "key", "host" or "GPU". NULL if nothing does. `both_named`
- * says that the user named both domains, and so vouches that one host keeps them apart. */
+/* What makes two workers one domain: "key", "host", "GPU" or "link folder". NULL if nothing does.
+ * `both_named` says that the user named both domains, and so vouches that one host keeps them
+ * apart. */
 const char *dk_reason_for_one_domain(const dk_whereabouts *a, const dk_whereabouts *b,
                                      bool both_named);
 
