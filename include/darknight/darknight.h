@@ -233,6 +233,10 @@ DK_API const dk_step_record *dk_trainer_history(const dk_trainer *trainer, size_
 DK_API DK_MUST_USE dk_status dk_trainer_annotate(dk_trainer *trainer, const char *key,
                                                  const char *value);
 
+/* Fails if another trainer will write `path`, and keeps others from it until this one is closed.
+ * A checkpoint is locked without this. */
+DK_API DK_MUST_USE dk_status dk_trainer_lock_output(dk_trainer *trainer, const char *path);
+
 /* Writes the trained ONNX model, whole or not at all. */
 DK_API DK_MUST_USE dk_status dk_trainer_save(dk_trainer *trainer, const char *path);
 

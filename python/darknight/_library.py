@@ -117,6 +117,7 @@ _PROTOTYPES: dict[str, tuple[Any, ...]] = {
     "trainer_cancel": (None, _handle),
     "trainer_history": (POINTER(StepRecord), _handle, POINTER(c_size_t)),
     "trainer_annotate": (_check, _handle, c_char_p, c_char_p),
+    "trainer_lock_output": (_check, _handle, c_char_p),
     "trainer_save": (_check, _handle, c_char_p),
     "trainer_report": (_check, _handle, _made),
 }

@@ -165,6 +165,7 @@ def train(
             opened = open_model(stack, model)
             trainer = make("trainer_open", opened, options, recipe, data, test_data)
             stack.callback(function("trainer_close"), trainer)
+            function("trainer_lock_output")(trainer, path)
             if labels is not None:
                 names = encode("\n".join(labels))
                 function("trainer_annotate")(trainer, b"darknight.labels", names)

@@ -58,8 +58,9 @@ void dk_html(FILE *page, const char *format, ...) {
 
 void dk_html_text(FILE *page, const char *text) {
     for (size_t left = strlen(text); left > 0;) {
-        const size_t length = dk_utf8_decode(text, left, NULL);
-        if (length == 0)
+        uint32_t code = 0;
+        const size_t length = dk_utf8_decode(text, left, &code);
+        if (length == 0 || !dk_is_printable(code))
             dk_html(page, "?");
         else if (strchr("<>&\"'", *text))
             dk_html(page, "&#%d;", *text);

@@ -3,7 +3,6 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <libgen.h>
-#include <limits.h>
 #include <stdbool.h>
 #include <stdlib.h>
 #include <string.h>
@@ -94,20 +93,19 @@ static int find_standard_fd(const struct stat *file) {
     return -1;
 }
 
-/* Unlike realpath, this also follows a link to a file that does not exist yet. */
-static dk_status follow_links(dk_output *output) {
-    memcpy(output->target, output->path, sizeof output->target);
+dk_status dk_follow_links(const char *path, char target[PATH_MAX]) {
+    (void)snprintf(target, PATH_MAX, "%s", path);
     for (int links = 0; links < MAX_LINKS; links++) {
         char next[PATH_MAX] = "";
-        if (readlink(output->target, next, sizeof next - 1) < 0)
+        if (readlink(target, next, sizeof next - 1) < 0)
             return DK_OK;
-        const char *slash = strrchr(output->target, '/');
-        const size_t kept = slash && next[0] != '/' ? (size_t)(slash + 1 - output->target) : 0;
-        if (kept + strlen(next) >= sizeof output->target)
+        const char *slash = strrchr(target, '/');
+        const size_t kept = slash && next[0] != '/' ? (size_t)(slash + 1 - target) : 0;
+        if (kept + strlen(next) >= PATH_MAX)
             break;
-        memcpy(output->target + kept, next, strlen(next) + 1);
+        memcpy(target + kept, next, strlen(next) + 1);
     }
-    return dk_fail(DK_ERR_INPUT, "the chain of links from %s is too long", output->path);
+    return dk_fail(DK_ERR_INPUT, "the chain of links from %s is too long", path);
 }
 
 static dk_status open_draft(dk_output *output, unsigned mode) {
@@ -131,7 +129,7 @@ static dk_status open_draft(dk_output *output, unsigned mode) {
                            output->path);
         return output->fd < 0 ? cannot_write(output) : DK_OK;
     }
-    DK_TRY(follow_links(output));
+    DK_TRY(dk_follow_links(output->path, output->target));
 
     char copy[PATH_MAX];
     memcpy(copy, output->target, sizeof copy);

@@ -2,6 +2,7 @@
 #ifndef DK_BASE_FILE_H
 #define DK_BASE_FILE_H
 
+#include <limits.h>
 #include <stdio.h>
 
 #include "base/status.h"
@@ -14,6 +15,9 @@ typedef struct dk_mapped_file {
 /* Maps a regular file of at most `limit` bytes, read-only. */
 DK_MUST_USE dk_status dk_file_map(const char *path, size_t limit, dk_mapped_file *file);
 void dk_file_unmap(dk_mapped_file *file);
+
+/* Unlike realpath, this also follows a link to a file that does not exist yet. */
+DK_MUST_USE dk_status dk_follow_links(const char *path, char target[PATH_MAX]);
 
 /* Creates a folder and its missing parents, for their owner only. */
 DK_MUST_USE dk_status dk_make_folders(const char *path);

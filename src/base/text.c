@@ -40,10 +40,11 @@ size_t dk_utf8_decode(const char *text, size_t available, uint32_t *code) {
     return length;
 }
 
-static bool is_printable(uint32_t code) {
+bool dk_is_printable(uint32_t code) {
     const bool control = code < 0x20 || (code >= 0x7F && code < 0xA0);
     const bool reorders = (code >= 0x2028 && code <= 0x202E) || (code >= 0x2066 && code <= 0x2069);
-    return !control && !reorders;
+    const bool direction_mark = code == 0x061C || code == 0x200E || code == 0x200F;
+    return !control && !reorders && !direction_mark;
 }
 
 void dk_text_make_printable(char *text) {
@@ -52,7 +53,7 @@ void dk_text_make_printable(char *text) {
     while (from < end) {
         uint32_t code = 0;
         const size_t length = dk_utf8_decode(from, (size_t)(end - from), &code);
-        if (length && is_printable(code)) {
+        if (length && dk_is_printable(code)) {
             memmove(text, from, length);
             text += length;
         } else {
@@ -61,6 +62,16 @@ void dk_text_make_printable(char *text) {
         from += length ? length : 1;
     }
     *text = '\0';
+}
+
+bool dk_text_is_formula(const char *text) {
+    text += strspn(text, " ");
+    /* A spreadsheet drops the quotes around a cell before it looks at it. */
+    if (!*text || !strchr("=+-@\"", *text))
+        return false;
+    const bool signed_number =
+        (*text == '+' || *text == '-') && !text[1 + strspn(text + 1, "0123456789.")];
+    return !signed_number;
 }
 
 dk_status dk_parse_integer(const char *text, int64_t least, int64_t most, int64_t *value) {

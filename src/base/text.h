@@ -9,8 +9,12 @@
 /* Appends to the string in `text`, cutting at `capacity`. */
 void dk_text_append(char *text, size_t capacity, const char *format, ...) DK_PRINTF(3);
 
-/* Replaces control characters, direction overrides and broken UTF-8 with '?', in place. */
+/* False for a control character, and for one that changes the direction of text. */
+bool dk_is_printable(uint32_t code);
+/* Replaces those and broken UTF-8 with '?', in place. */
 void dk_text_make_printable(char *text);
+/* Whether a spreadsheet could run a cell that holds this text. */
+bool dk_text_is_formula(const char *text);
 
 /* The length of the valid UTF-8 sequence at `text`, or 0. `code` may be NULL. */
 size_t dk_utf8_decode(const char *text, size_t available, uint32_t *code);

@@ -191,6 +191,8 @@ dk_status dk_arguments_parse(const dk_syntax *syntax, int argc, char **argv,
         else
             DK_TRY(take_flag(syntax, argc, argv, &at, arguments));
     }
+    if (arguments->options)
+        arguments->preprocessing.memory_limit = arguments->options->trusted_memory;
     return check_operands(syntax, argv[0], arguments);
 }
 

@@ -21,6 +21,10 @@
 
 enum { OUTPUT_ARRAY, OUTPUT_REPORT, OUTPUT_COUNT };
 
+typedef struct bad_samples {
+    size_t count, first;
+} bad_samples;
+
 typedef struct inference {
     const char *model_path, *tensors_path, *labels_path, *top_text;
     dk_named_output outputs[OUTPUT_COUNT];
@@ -32,6 +36,7 @@ typedef struct inference {
     dk_named_tensor *results; /* of a job of named tensors */
     dk_ranking ranking;
     size_t done;
+    bad_samples unranked, not_finite;
 } inference;
 
 static dk_status choose_top(inference *run) {
@@ -68,21 +73,51 @@ static dk_status check_label_count(const inference *run) {
                    run->ranking.classes);
 }
 
-static dk_status print_results(const inference *run, const float *scores, size_t count) {
+static void name_sample(const inference *run, size_t sample, dk_input_name *name) {
+    if (run->job.inputs)
+        dk_inputs_name(run->job.inputs, sample, name);
+    else
+        dk_input_name_make(run->tensors_path, true, sample, name);
+}
+
+static void count_bad(bad_samples *bad, size_t sample) {
+    if (bad->count++ == 0)
+        bad->first = sample;
+}
+
+static dk_status describe_bad(const inference *run, const bad_samples *bad) {
+    if (bad->count == 0)
+        return DK_OK;
+    dk_input_name name;
+    name_sample(run, bad->first, &name);
+    return dk_fail(DK_ERR_INPUT,
+                   "the output holds NaN or infinity for %zu of %zu samples, first for "
+                   "%.500s; " DK_NOT_FINITE_ADVICE,
+                   bad->count, run->done, name.text);
+}
+
+/* Only after the whole run, so that workers cannot tell which sample overflowed. */
+static dk_status judge_results(const inference *run) {
+    DK_TRY(describe_bad(run, &run->unranked));
+    /* The host reads a sealed run's messages, so unseal tells the owner instead. */
+    if (!run->sealing.seal && describe_bad(run, &run->not_finite) != DK_OK)
+        dk_console_notice("%s", dk_last_error());
+    return DK_OK;
+}
+
+static dk_status print_results(inference *run, const float *scores, size_t count) {
     char *text = NULL;
     size_t length = 0;
     FILE *lines = open_memstream(&text, &length);
     if (!lines)
         return dk_fail_memory();
     for (size_t i = 0; i < count; i++) {
-        dk_input_name name;
-        if (run->job.inputs) {
-            dk_inputs_name(run->job.inputs, run->done + i, &name);
-        } else {
-            (void)snprintf(name.text, sizeof name.text, "%s[%zu]", run->tensors_path,
-                           run->done + i);
-            dk_text_make_printable(name.text);
+        if (!dk_ranking_is_possible(&run->ranking, scores + i * run->ranking.classes)) {
+            count_bad(&run->unranked, run->done + i);
+            continue;
         }
+        dk_input_name name;
+        name_sample(run, run->done + i, &name);
         (void)fputs(name.text, lines);
         dk_ranking_print(&run->ranking, scores + i * run->ranking.classes, lines);
         (void)fputc('\n', lines);
@@ -102,8 +137,12 @@ static dk_status read_samples(void *user, float *samples, size_t capacity, size_
 static dk_status write_results(void *user, const float *scores, size_t count) {
     inference *run = user;
     dk_output *array = run->outputs[OUTPUT_ARRAY].file;
+    const size_t classes = run->ranking.classes;
     if (array)
-        DK_TRY(dk_output_write(array, scores, count * run->ranking.classes * sizeof *scores));
+        DK_TRY(dk_output_write(array, scores, count * classes * sizeof *scores));
+    for (size_t i = 0; array && i < count; i++)
+        if (dk_first_not_finite(DK_TYPE_FLOAT32, scores + i * classes, classes) < classes)
+            count_bad(&run->not_finite, run->done + i);
     if (run->ranking.top)
         DK_TRY(print_results(run, scores, count));
     run->done += count;
@@ -138,6 +177,7 @@ static dk_status stream_to_outputs(inference *run) {
                     : dk_session_stream(run->session, read_samples, write_results, run);
     dk_progress_end();
     DK_TRY(status);
+    DK_TRY(judge_results(run));
     if (run->outputs[OUTPUT_REPORT].file)
         DK_TRY(write_report(run->session, run->outputs[OUTPUT_REPORT].file));
     return dk_outputs_commit(run->outputs, OUTPUT_COUNT);
@@ -153,8 +193,7 @@ static dk_status rank_rows(inference *run, const dk_named_tensor *scores, size_t
     DK_AUTO_FREE float *floats = dk_alloc(count, sizeof *floats);
     if (!floats)
         return dk_fail_memory();
-    for (size_t i = 0; i < count; i++)
-        floats[i] = (float)dk_element_at(scores->type, scores->data, i);
+    dk_encoded_to_floats(dk_encoding_of(scores->type), scores->data, count, floats);
     return print_results(run, floats, rows);
 }
 
@@ -169,9 +208,11 @@ static dk_status run_tensors(inference *run) {
     if (run->ranking.top)
         DK_TRY(rank_rows(run, run->results, rows));
     run->done = rows;
+    DK_TRY(judge_results(run));
     if (array->file)
-        DK_TRY(dk_names_an_npz(array->path) ? dk_tensors_write_npz(run->results, count, array->file)
-                                            : dk_tensor_write_npy(run->results, array->file));
+        DK_TRY(dk_names_an_npz(array->path)
+                   ? dk_tensors_write_npz(run->results, count, dk_console_relay, array->file)
+                   : dk_tensor_write_npy(run->results, array->file));
     if (run->outputs[OUTPUT_REPORT].file)
         DK_TRY(write_report(run->session, run->outputs[OUTPUT_REPORT].file));
     return dk_outputs_commit(run->outputs, OUTPUT_COUNT);

@@ -3,6 +3,7 @@
 #include <math.h>
 
 #include "base/memory.h"
+#include "base/text.h"
 
 /* Wide enough for a softmax whose output was rounded to float16. */
 #define SUM_TOLERANCE 2e-3
@@ -31,6 +32,16 @@ static size_t select_best(const float *scores, size_t count, size_t top, size_t 
     return kept;
 }
 
+bool dk_ranking_is_possible(const dk_ranking *ranking, const float *scores) {
+    bool any_finite = false;
+    for (size_t i = 0; i < ranking->classes; i++) {
+        if (!(scores[i] < INFINITY))
+            return false;
+        any_finite |= isfinite(scores[i]);
+    }
+    return any_finite;
+}
+
 void dk_ranking_print(const dk_ranking *ranking, const float *scores, FILE *stream) {
     size_t best[DK_MAX_TOP];
     const size_t kept = select_best(scores, ranking->classes, ranking->top, best);
@@ -45,8 +56,9 @@ void dk_ranking_print(const dk_ranking *ranking, const float *scores, FILE *stre
 
     for (size_t place = 0; place < kept; place++) {
         const size_t index = best[place];
-        if (ranking->labels.count)
-            (void)fprintf(stream, "\t%s", ranking->labels.names[index]);
+        const char *label = ranking->labels.count ? ranking->labels.names[index] : NULL;
+        if (label)
+            (void)fprintf(stream, "\t%s%s", dk_text_is_formula(label) ? "'" : "", label);
         else
             (void)fprintf(stream, "\t%zu", index);
         (void)fprintf(stream, "\t%.4f",

@@ -2,6 +2,7 @@
 #ifndef DK_CLI_RANKING_H
 #define DK_CLI_RANKING_H
 
+#include <stdbool.h>
 #include <stdio.h>
 
 #include "data/labels.h"
@@ -14,6 +15,8 @@ typedef struct dk_ranking {
     dk_labels labels; /* one for each class, or none */
 } dk_ranking;
 
+/* False for NaN or infinity. Minus infinity beside finite scores only rules its class out. */
+bool dk_ranking_is_possible(const dk_ranking *ranking, const float *scores);
 /* Writes "\tCLASS\tPROBABILITY" for each of the best classes; of equals, the first comes first. */
 void dk_ranking_print(const dk_ranking *ranking, const float *scores, FILE *stream);
 

@@ -5,6 +5,7 @@
 #include "base/memory.h"
 #include "base/shape.h"
 #include "data/format.h"
+#include "data/unpack.h"
 #include "model/ports.h"
 
 bool dk_names_an_npz(const char *path) {
@@ -34,7 +35,7 @@ static dk_status take_declared_shapes(const dk_port *ports, size_t count, dk_ten
 }
 
 /* Reads all photos or rows into one tensor. */
-static dk_status gather_samples(const dk_port *port, dk_job *job) {
+static dk_status gather_samples(const dk_port *port, size_t limit, dk_job *job) {
     size_t count = dk_inputs_count(job->inputs);
     dk_shape shape = {job->sample.rank + 1, {(int64_t)count}};
     for (int axis = 1; axis < DK_MIN(shape.rank, DK_MAX_RANK); axis++)
@@ -42,12 +43,16 @@ static dk_status gather_samples(const dk_port *port, dk_job *job) {
     if (!dk_shape_is_valid(&shape))
         return dk_fail(DK_ERR_INPUT, "for an .npz output, the inputs must be within 2^31 elements");
     job->named.tensors = calloc(1, sizeof *job->named.tensors);
-    float *data = job->named.tensors ? dk_alloc(dk_shape_elements(&shape) + 1, sizeof *data) : NULL;
-    if (!data)
+    if (!job->named.tensors)
         return dk_fail_memory();
+    const size_t bytes = dk_shape_elements(&shape) * sizeof(float);
+    uint8_t *data = NULL;
+    if (dk_unpack_check_limit(bytes, limit, "write a .npy file") != DK_OK ||
+        dk_unpack_alloc(bytes, &data) != DK_OK)
+        return dk_fail_in(DK_ERR_SYSTEM, "an .npz output needs all input in memory");
     job->named.tensors[job->named.count++] =
         (dk_named_tensor){port->name, DK_TYPE_FLOAT32, shape, data};
-    return dk_inputs_read(job->inputs, data, count, &count);
+    return dk_inputs_read(job->inputs, (float *)data, count, &count);
 }
 
 dk_status dk_job_open_any(const dk_arguments *arguments, bool all_outputs, dk_job *job) {
@@ -58,11 +63,13 @@ dk_status dk_job_open_any(const dk_arguments *arguments, bool all_outputs, dk_jo
     if (dk_model_takes_samples(job->model) && !(path && is_archive(path)) &&
         (!all_outputs || count == 1)) {
         DK_TRY(dk_job_open_samples(arguments, NULL, job));
-        return all_outputs ? gather_samples(ports, job) : DK_OK;
+        return all_outputs ? gather_samples(ports, arguments->preprocessing.memory_limit, job)
+                           : DK_OK;
     }
     if (arguments->operand_count > 2)
         return dk_fail(DK_ERR_USAGE, "give all of this model's inputs in one .npz file");
     dk_job_warn_of_unused_flags(&arguments->preprocessing);
-    return path ? dk_tensors_load(path, ports, count, &job->named)
+    return path ? dk_tensors_load(path, ports, count, arguments->preprocessing.memory_limit,
+                                  &job->named)
                 : take_declared_shapes(ports, count, &job->named);
 }

@@ -4,6 +4,7 @@
 #include <unistd.h>
 
 #include "base/clock.h"
+#include "base/file_lock.h"
 #include "base/memory.h"
 #include "base/text.h"
 #include "cli/command.h"
@@ -27,6 +28,7 @@ typedef struct training {
     const char *data_path, *test_path, *shift, *flip;
     const char *settings[DK_RECIPE_OPTIONS];
     dk_named_output outputs[OUTPUT_COUNT + 1];
+    dk_file_lock locks[OUTPUT_COUNT];
     dk_sealing sealing;
     dk_mpi_job mpi_job;
     char *report;
@@ -99,7 +101,7 @@ static dk_status open_data(training *run, const dk_arguments *arguments) {
     return dk_feed_open(&request, 0, false, &run->test);
 }
 
-static dk_status check_outputs(const training *run, const char *model_path) {
+static dk_status check_outputs(training *run, const char *model_path) {
     for (size_t i = 0; i < DK_COUNT(run->outputs); i++) {
         const char *path = run->outputs[i].path;
         if (path && (dk_dataset_includes(run->data.dataset, path) ||
@@ -107,8 +109,12 @@ static dk_status check_outputs(const training *run, const char *model_path) {
             return dk_fail(DK_ERR_USAGE, "%s is read by this run; write to another file", path);
     }
     const char *const also_read[] = {model_path, run->sealing.key_file};
-    return dk_outputs_check(run->outputs, DK_COUNT(run->outputs), NULL, also_read,
-                            DK_COUNT(also_read));
+    DK_TRY(dk_outputs_check(run->outputs, DK_COUNT(run->outputs), NULL, also_read,
+                            DK_COUNT(also_read)));
+    for (size_t i = 0; i < OUTPUT_COUNT; i++)
+        if (run->outputs[i].path)
+            DK_TRY(dk_file_lock_take(run->outputs[i].path, &run->locks[i]));
+    return DK_OK;
 }
 
 static dk_status match_classes(const training *run) {
@@ -270,6 +276,8 @@ dk_status dk_command_train(int argc, char **argv) {
     dk_outputs_close(run.outputs, OUTPUT_COUNT);
     dk_signals_watch_trainer(NULL);
     dk_trainer_close(run.trainer);
+    for (size_t i = 0; i < OUTPUT_COUNT; i++)
+        dk_file_lock_release(&run.locks[i]);
     dk_dataset_close(run.data.dataset);
     dk_dataset_close(run.test.dataset);
     dk_model_close(run.model);

@@ -1,6 +1,5 @@
 #include "data/array.h"
 
-#include <float.h>
 #include <math.h>
 #include <sys/mman.h>
 
@@ -75,17 +74,7 @@ static void copy_from_block(const dk_array *array, size_t elements, float *sampl
     }
 }
 
-static bool all_finite(const float *values, size_t count) {
-    int finite = 1;
-    for (size_t i = 0; i < count; i++)
-        finite &= fabsf(values[i]) <= FLT_MAX;
-    return finite;
-}
-
-static dk_status refuse_value(const dk_array *array, const float *sample) {
-    size_t element = 0;
-    while (isfinite(sample[element]))
-        element++;
+static dk_status refuse_value(const dk_array *array, const float *sample, size_t element) {
     const char *cause = isnan(sample[element]) ? "NaN" : "infinite, or too large for float32";
 
     const dk_shape *shape = &array->npy.sample;
@@ -110,8 +99,9 @@ dk_status dk_array_read_row(dk_array *array, float *sample) {
     } else {
         convert_run(array, array->next_row * elements, elements, sample);
     }
-    if (!all_finite(sample, elements))
-        return refuse_value(array, sample);
+    const size_t bad = dk_first_not_finite(DK_TYPE_FLOAT32, sample, elements);
+    if (bad < elements)
+        return refuse_value(array, sample, bad);
     array->next_row++;
     return DK_OK;
 }

@@ -1,7 +1,5 @@
 #include "data/bundle.h"
 
-#include <math.h>
-
 #include "base/memory.h"
 #include "base/shape.h"
 #include "data/dataset.h"
@@ -111,6 +109,17 @@ dk_status dk_bundle_fit(dk_bundle *bundle, const dk_shape *wanted) {
     return DK_OK;
 }
 
+static dk_status decode_photo(const dk_bundle *bundle, const uint8_t *bytes, size_t size,
+                              size_t limit, dk_image *photo) {
+    const dk_status status = dk_photo_decode(bytes, size, limit, photo);
+    if (status == DK_OK || status == DK_ERR_INPUT)
+        return status == DK_OK ? DK_OK : refuse_content(bundle, "photos");
+    return dk_fail(status,
+                   "%s holds a photo too large for the memory allowed; raise --trusted-memory, or "
+                   "seal smaller photos",
+                   dk_sealed_path(bundle->file));
+}
+
 static dk_status read_photo(const dk_bundle *bundle, size_t index, const dk_preprocess *preprocess,
                             float *sample) {
     uint64_t bounds[2];
@@ -125,8 +134,8 @@ static dk_status read_photo(const dk_bundle *bundle, size_t index, const dk_prep
         return dk_fail_memory();
     dk_image photo = {0};
     dk_status status = dk_sealed_read(bundle->file, bundle->samples_at + bounds[0], bytes, size);
-    if (status == DK_OK && (status = dk_photo_decode(bytes, size, &photo)) == DK_ERR_INPUT)
-        status = refuse_content(bundle, "photos");
+    if (status == DK_OK)
+        status = decode_photo(bundle, bytes, size, preprocess->settings.memory_limit, &photo);
     dk_free_secret(bytes, size);
     if (status == DK_OK)
         status = dk_preprocess_apply(preprocess, &photo, sample);
@@ -145,10 +154,9 @@ dk_status dk_bundle_read(const dk_bundle *bundle, size_t index, const dk_preproc
         return read_photo(bundle, index, preprocess, sample);
     DK_TRY(read_stored(bundle, index, sample));
     const size_t elements = dk_shape_elements(&bundle->sample);
-    int finite = 1;
-    for (size_t i = 0; i < elements; i++)
-        finite &= fabsf(sample[i]) < INFINITY;
-    return finite ? DK_OK : refuse_content(bundle, "numbers");
+    return dk_first_not_finite(DK_TYPE_FLOAT32, sample, elements) == elements
+               ? DK_OK
+               : refuse_content(bundle, "numbers");
 }
 
 dk_status dk_bundle_read_pixels(const dk_bundle *bundle, size_t index, uint8_t *pixels) {

@@ -86,6 +86,13 @@ dk_status dk_dataset_open(const dk_dataset_request *request, dk_dataset **datase
     opened->classes = DK_MAX(opened->classes, opened->names.count);
     for (size_t i = 0; i < opened->count; i++)
         opened->classes = DK_MAX(opened->classes, (size_t)opened->labels[i] + 1);
+    const size_t limit = request->preprocessing.memory_limit;
+    if (limit && opened->loaded && opened->loaded_bytes > limit) {
+        dk_set_error("its %zu MiB are held in memory on top of --trusted-memory; class folders, "
+                     "CIFAR files and sealed data stay on disk",
+                     dk_divide_up(opened->loaded_bytes, 1 << 20));
+        dk_dataset_tell(request);
+    }
     *dataset = opened;
     return DK_OK;
 }

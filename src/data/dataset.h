@@ -20,7 +20,8 @@ typedef struct dk_dataset_request {
     /* Class folders are numbered by these names, such as the training set's, so that a test set
      * may lack some classes. NULL, or no names, numbers them in byte order. */
     const dk_labels *class_names;
-    dk_notice_fn *notice; /* hears of skipped files; may be NULL */
+    dk_notice_fn
+        *notice; /* hears of skipped files and of numbers that float32 spoils; may be NULL */
     void *user;
     const dk_seal *seal; /* unless NULL, the path is a data set sealed with it */
 } dk_dataset_request;

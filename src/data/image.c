@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "base/memory.h"
+#include "data/unpack.h"
 
 /* Columns turned at a time, so that the source rows they come from stay in cache. */
 #define STRIP 64
@@ -14,9 +15,8 @@ dk_status dk_image_new(size_t height, size_t width, int channels, dk_image *imag
                        "the image is %zu wide and %zu high, past the limit of %zu pixels or %d a "
                        "side; scale it down",
                        width, height, DK_MAX_PIXELS, DK_MAX_SIDE);
-    uint8_t *pixels = dk_alloc(height * width, (size_t)channels);
-    if (!pixels)
-        return dk_fail_memory();
+    uint8_t *pixels = NULL;
+    DK_TRY(dk_unpack_alloc(height * width * (size_t)channels, &pixels));
     *image = (dk_image){{(int)height, (int)width}, channels, pixels};
     return DK_OK;
 }
@@ -49,7 +49,7 @@ static void copy_pixels(const uint8_t *from, ptrdiff_t step, int count, int chan
 }
 
 dk_status dk_image_turn_upright(dk_image *image, int orientation) {
-    if (orientation < 2 || orientation > 8)
+    if (!dk_orientation_turns(orientation))
         return DK_OK;
     const bool transposed = orientation >= 5;
     const bool from_right = orientation == 2 || orientation == 3 || orientation >= 7;

@@ -38,7 +38,11 @@ static inline uint8_t *dk_image_row(const dk_image *image, int y) {
 /* To ITU-R BT.601 luma, in place. */
 void dk_image_make_grey(dk_image *image);
 
-/* Undoes an EXIF orientation. One outside 2 to 8 is upright already. */
+static inline bool dk_orientation_turns(int orientation) {
+    return orientation >= 2 && orientation <= 8;
+}
+
+/* Undoes an EXIF orientation. */
 DK_MUST_USE dk_status dk_image_turn_upright(dk_image *image, int orientation);
 
 #endif

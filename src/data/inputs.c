@@ -24,9 +24,12 @@ struct dk_inputs {
     dk_shape sample;
     bool has_photos;
     dk_preprocess preprocess;
+    dk_notice_fn *notice;
+    void *user;
 
     size_t next_source, next_sample;
-    dk_array array; /* open only part-way through an array */
+    dk_array array;    /* open only part-way through an array */
+    bool told_of_loss; /* once is enough for all arrays */
 };
 
 static dk_status add_source(dk_inputs *inputs, const char *path, source added) {
@@ -131,6 +134,8 @@ dk_status dk_inputs_open(const dk_inputs_request *request, dk_inputs **inputs) {
     if (!opened)
         return dk_fail_memory();
     opened->sample = request->wanted;
+    opened->notice = request->notice;
+    opened->user = request->user;
     const dk_status status = add_all(opened, request);
     if (status == DK_OK)
         *inputs = opened;
@@ -170,6 +175,18 @@ bool dk_inputs_include(const dk_inputs *inputs, const char *path) {
     return false;
 }
 
+static void tell_of_loss(dk_inputs *inputs, const source *from) {
+    const dk_table table = dk_npy_table(&inputs->array.npy);
+    const size_t row = inputs->array.next_row;
+    if (inputs->told_of_loss || ((row > 0 || dk_float32_check_columns(&table) == DK_OK) &&
+                                 dk_float32_check_row(&table, row) == DK_OK))
+        return;
+    inputs->told_of_loss = true;
+    dk_prefix_error("%s", from->path);
+    if (inputs->notice)
+        inputs->notice(inputs->user, dk_last_error());
+}
+
 static dk_status read_row(dk_inputs *inputs, const source *from, float *sample) {
     dk_array *array = &inputs->array;
     if (inputs->next_sample == from->first) {
@@ -178,6 +195,7 @@ static dk_status read_row(dk_inputs *inputs, const source *from, float *sample) 
         if (array->npy.rows != from->count)
             return dk_fail(DK_ERR_INPUT, "%s changed during the run", from->path);
     }
+    tell_of_loss(inputs, from);
     const dk_status status = dk_array_read_row(array, sample);
     if (array->next_row == from->count)
         dk_array_close(array);
@@ -219,13 +237,18 @@ const char *dk_inputs_photo_path(const dk_inputs *inputs, size_t sample) {
     return from && !from->is_array && !from->bundle ? from->path : NULL;
 }
 
+void dk_input_name_make(const char *path, bool has_rows, size_t row, dk_input_name *name) {
+    (void)snprintf(name->text, sizeof name->text, "%s%s", dk_text_is_formula(path) ? "./" : "",
+                   path);
+    if (has_rows)
+        dk_text_append(name->text, sizeof name->text, "[%zu]", row);
+    dk_text_make_printable(name->text);
+}
+
 void dk_inputs_name(const dk_inputs *inputs, size_t sample, dk_input_name *name) {
     const source *from = source_of(inputs, sample);
     name->text[0] = '\0';
     if (!from)
         return;
-    dk_text_append(name->text, sizeof name->text, "%s", from->path);
-    if (from->has_row_axis)
-        dk_text_append(name->text, sizeof name->text, "[%zu]", sample - from->first);
-    dk_text_make_printable(name->text);
+    dk_input_name_make(from->path, from->has_row_axis, sample - from->first, name);
 }

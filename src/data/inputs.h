@@ -14,7 +14,8 @@ typedef struct dk_inputs_request {
     size_t path_count; /* with none, only the shape is worked out */
     dk_shape wanted;   /* the model's sample shape; the first input settles what it leaves free */
     dk_preprocess_settings preprocessing;
-    dk_notice_fn *notice; /* hears of files skipped in folders; may be NULL */
+    dk_notice_fn
+        *notice; /* hears of skipped files and of numbers that float32 spoils; may be NULL */
     void *user;
     const dk_seal *seal; /* unless NULL, every path is a file of inputs sealed with it */
 } dk_inputs_request;
@@ -41,7 +42,9 @@ typedef struct dk_input_name {
     char text[PATH_MAX + 24];
 } dk_input_name;
 
-/* "cat.jpg" or "x.npy[3]", safe to show. May be called while another thread reads. */
+/* "cat.jpg" or "x.npy[3]", safe in a terminal and in a spreadsheet. */
+void dk_input_name_make(const char *path, bool has_rows, size_t row, dk_input_name *name);
+/* That of one sample. May be called while another thread reads. */
 void dk_inputs_name(const dk_inputs *inputs, size_t sample, dk_input_name *name);
 
 #endif

@@ -114,12 +114,12 @@ static dk_status read_header(dk_reader *file, header *found) {
     return found->descr[0] && found->has_order && found->has_shape ? DK_OK : damaged();
 }
 
-dk_status dk_npy_parse(const uint8_t *bytes, size_t size, dk_npy *npy) {
-    dk_reader file = {.at = bytes, .left = size};
+dk_status dk_npy_parse_header(const uint8_t *bytes, size_t available, size_t size, dk_npy *npy) {
+    dk_reader file = {.at = bytes, .left = available};
     header found = {0};
     DK_TRY(read_header(&file, &found));
     *npy = (dk_npy){
-        .data = file.at,
+        .header_bytes = available - file.left,
         .fortran_order = found.fortran_order,
         .has_row_axis = found.rank > 0,
         .rows = found.rank ? (size_t)found.dims[0] : 1,
@@ -130,11 +130,53 @@ dk_status dk_npy_parse(const uint8_t *bytes, size_t size, dk_npy *npy) {
     if (!dk_shape_is_valid(&npy->sample) || dk_shape_elements(&npy->sample) == 0)
         return dk_fail(DK_ERR_INPUT, "a sample of shape %s is empty or has over %zu elements",
                        dk_shape_format(&npy->sample).text, DK_MAX_ELEMENTS);
-    const size_t rows_present = file.left / (dk_shape_elements(&npy->sample) * npy->encoding.bytes);
+    const size_t rows_present =
+        (size - npy->header_bytes) / (dk_shape_elements(&npy->sample) * npy->encoding.bytes);
     if (rows_present < npy->rows)
         return dk_fail(DK_ERR_INPUT, "the file is truncated: it has the bytes of %zu of %zu rows",
                        rows_present, npy->rows);
     return DK_OK;
+}
+
+dk_status dk_npy_parse(const uint8_t *bytes, size_t size, dk_npy *npy) {
+    DK_TRY(dk_npy_parse_header(bytes, size, size, npy));
+    npy->data = bytes + npy->header_bytes;
+    return DK_OK;
+}
+
+size_t dk_npy_elements(const dk_npy *npy) {
+    return npy->rows * dk_shape_elements(&npy->sample);
+}
+
+/* In Fortran order, the first axis varies fastest. */
+static size_t row_major_place(const dk_npy *npy, size_t index) {
+    size_t place = index % npy->rows;
+    index /= npy->rows;
+    for (int axis = 0; axis < npy->sample.rank; axis++) {
+        const size_t length = (size_t)npy->sample.dims[axis];
+        place = place * length + index % length;
+        index /= length;
+    }
+    return place;
+}
+
+void dk_npy_place(const dk_npy *npy, const uint8_t *from, size_t first, size_t count,
+                  uint8_t *array) {
+    const size_t width = npy->encoding.bytes;
+    if (!npy->fortran_order && !npy->encoding.swapped) {
+        memcpy(array + first * width, from, count * width);
+        return;
+    }
+    for (size_t i = first; i < first + count; i++, from += width) {
+        uint8_t *to = array + (npy->fortran_order ? row_major_place(npy, i) : i) * width;
+        for (size_t byte = 0; byte < width; byte++)
+            to[byte] = from[npy->encoding.swapped ? width - 1 - byte : byte];
+    }
+}
+
+dk_table dk_npy_table(const dk_npy *npy) {
+    return (dk_table){npy->data, npy->encoding, npy->rows, dk_shape_elements(&npy->sample),
+                      npy->fortran_order};
 }
 
 static bool fits(const dk_shape *sample, const dk_shape *wanted) {

@@ -46,7 +46,7 @@ static dk_status write_photo(const char *path, dk_output *output, uint64_t *boun
     dk_mapped_file file;
     DK_TRY(dk_file_map(path, DK_MAX_SEALED_PHOTO_BYTES, &file));
     dk_image photo;
-    dk_status status = dk_photo_decode(file.data, file.size, &photo);
+    dk_status status = dk_photo_decode(file.data, file.size, 0, &photo);
     dk_image_free(&photo);
     status = status == DK_OK ? dk_output_write(output, file.data, file.size)
                              : dk_fail_in(status, "%s", path);

@@ -4,25 +4,28 @@
 #include "data/codecs.h"
 #include "data/format.h"
 
-dk_status dk_photo_decode(const uint8_t *bytes, size_t size, dk_image *photo) {
+dk_status dk_photo_decode(const uint8_t *bytes, size_t size, size_t limit, dk_image *photo) {
     *photo = (dk_image){0};
     const dk_format format = dk_format_of_bytes(bytes, size);
     DK_TRY(dk_format_require_photo(format));
-    int orientation = 1;
-    dk_status status = format.kind == DK_FORMAT_JPEG
-                           ? dk_jpeg_decode(bytes, size, photo, &orientation)
-                           : dk_png_decode(bytes, size, photo, &orientation);
+    dk_decoding decoding = {photo, limit, DK_NO_ORIENTATION};
+    dk_status status = format.kind == DK_FORMAT_JPEG ? dk_jpeg_decode(bytes, size, &decoding)
+                                                     : dk_png_decode(bytes, size, &decoding);
+    /* Turning makes a copy. */
+    if (status == DK_OK && dk_orientation_turns(decoding.orientation))
+        status =
+            dk_decoding_admit(&decoding, 2 * dk_image_pixel_count(photo) * (size_t)photo->channels);
     if (status == DK_OK)
-        status = dk_image_turn_upright(photo, orientation);
+        status = dk_image_turn_upright(photo, decoding.orientation);
     if (status != DK_OK)
         dk_image_free(photo);
     return status;
 }
 
-dk_status dk_photo_load(const char *path, dk_image *photo) {
+dk_status dk_photo_load(const char *path, size_t limit, dk_image *photo) {
     dk_mapped_file file;
     DK_TRY(dk_file_map(path, SIZE_MAX, &file));
-    const dk_status status = dk_photo_decode(file.data, file.size, photo);
+    const dk_status status = dk_photo_decode(file.data, file.size, limit, photo);
     dk_file_unmap(&file);
     return status == DK_OK ? DK_OK : dk_fail_in(status, "%s", path);
 }

@@ -5,8 +5,10 @@
 
 #include "data/image.h"
 
-/* Neither leaves anything to free when it fails. */
-DK_MUST_USE dk_status dk_photo_decode(const uint8_t *bytes, size_t size, dk_image *photo);
-DK_MUST_USE dk_status dk_photo_load(const char *path, dk_image *photo);
+/* `limit` is the most memory that decoding may take, or 0. Neither leaves anything to free when it
+ * fails. */
+DK_MUST_USE dk_status dk_photo_decode(const uint8_t *bytes, size_t size, size_t limit,
+                                      dk_image *photo);
+DK_MUST_USE dk_status dk_photo_load(const char *path, size_t limit, dk_image *photo);
 
 #endif

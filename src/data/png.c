@@ -1,3 +1,6 @@
+#include <string.h>
+
+#include "base/memory.h"
 #include "data/codecs.h"
 #include "data/image_libraries.h"
 
@@ -15,29 +18,58 @@ static dk_status check(int error) {
                    dk_images->spng_strerror(error));
 }
 
-static dk_status decode(spng_ctx *png, dk_image *image, int *orientation) {
-    DK_TRY(check(dk_images->spng_set_chunk_limits(png, MAX_METADATA_BYTES, MAX_METADATA_BYTES)));
+/* Of two chunks with one keyword, the last counts. */
+static const struct spng_text *find_text(const struct spng_text *texts, uint32_t count,
+                                         const char *keyword) {
+    while (count-- > 0)
+        if (texts[count].text && strcmp(texts[count].keyword, keyword) == 0)
+            return &texts[count];
+    return NULL;
+}
+
+static dk_status find_orientation(spng_ctx *png, int *orientation) {
+    uint32_t count = 0;
+    if (dk_images->spng_get_text(png, NULL, &count) != SPNG_OK)
+        count = 0;
+    DK_AUTO_FREE struct spng_text *texts = dk_alloc(count, sizeof *texts);
+    if (!texts)
+        return dk_fail_memory();
+    if (count)
+        DK_TRY(check(dk_images->spng_get_text(png, texts, &count)));
+    const struct spng_text *xmp = find_text(texts, count, "XML:com.adobe.xmp");
+    if (xmp)
+        dk_xmp_orientation(xmp->text, strlen(xmp->text), orientation);
+    struct spng_exif exif;
+    if (dk_images->spng_get_exif(png, &exif) == SPNG_OK)
+        return dk_exif_orientation((const uint8_t *)exif.data, exif.length, orientation);
+    const struct spng_text *hex = find_text(texts, count, "Raw profile type exif");
+    return hex ? dk_hex_exif_orientation(hex->text, strlen(hex->text), orientation) : DK_OK;
+}
+
+static dk_status decode(spng_ctx *png, dk_decoding *decoding) {
+    dk_image *image = decoding->image;
+    const size_t metadata =
+        DK_MIN(decoding->limit ? decoding->limit : SIZE_MAX, MAX_METADATA_BYTES);
+    DK_TRY(check(dk_images->spng_set_chunk_limits(png, metadata, metadata)));
     struct spng_ihdr header;
     DK_TRY(check(dk_images->spng_get_ihdr(png, &header)));
+    DK_TRY(dk_decoding_admit(decoding, (size_t)header.height * header.width * 3));
     DK_TRY(dk_image_new(header.height, header.width, 3, image));
     DK_TRY(check(dk_images->spng_decode_image(png, image->pixels, 3 * dk_image_pixel_count(image),
                                               SPNG_FMT_RGB8, 0)));
-    /* This checks the last of the pixel data, and finds EXIF data that follows it. */
+    /* This checks the last of the pixel data, and finds metadata that follows it. */
     DK_TRY(check(dk_images->spng_decode_chunks(png)));
-    struct spng_exif exif;
-    if (dk_images->spng_get_exif(png, &exif) != SPNG_OK)
-        return DK_OK;
-    return dk_exif_orientation((const uint8_t *)exif.data, exif.length, orientation);
+    return find_orientation(png, &decoding->orientation);
 }
 
-dk_status dk_png_decode(const uint8_t *bytes, size_t size, dk_image *image, int *orientation) {
+dk_status dk_png_decode(const uint8_t *bytes, size_t size, dk_decoding *decoding) {
     DK_TRY(dk_images_load());
     spng_ctx *png = dk_images->spng_ctx_new(0);
     if (!png)
         return dk_fail_memory();
     dk_status status = check(dk_images->spng_set_png_buffer(png, bytes, size));
     if (status == DK_OK)
-        status = decode(png, image, orientation);
+        status = decode(png, decoding);
     dk_images->spng_ctx_free(png);
     return status;
 }

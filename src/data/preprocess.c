@@ -171,7 +171,7 @@ dk_status dk_preprocess_apply(const dk_preprocess *preprocess, dk_image *photo, 
 
 dk_status dk_preprocess_load(const dk_preprocess *preprocess, const char *path, float *sample) {
     dk_image photo;
-    DK_TRY(dk_photo_load(path, &photo));
+    DK_TRY(dk_photo_load(path, preprocess->settings.memory_limit, &photo));
     const dk_status status = dk_preprocess_apply(preprocess, &photo, sample);
     dk_image_free(&photo);
     return status == DK_OK ? DK_OK : dk_fail_in(status, "%s", path);

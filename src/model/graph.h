@@ -127,6 +127,7 @@ typedef struct dk_reduce_params {
 typedef struct dk_softmax_params {
     bool logarithm;
     dk_axis axis;
+    bool zero_if_masked; /* a row that is all minus infinity gives zeros, as in Attention */
 } dk_softmax_params;
 
 /* output[i0, i1, ...] = input[offset + i0 * strides[0] + i1 * strides[1] + ...] */
@@ -172,7 +173,8 @@ typedef struct dk_matmul_params {
     dk_permute_params reads[4], write;
     dk_mask_kind mask;
     float fill;
-    bool zero_for_nan; /* a row whose softmax is NaN gives zeros */
+    bool zero_for_nan;   /* a row whose softmax is NaN gives zeros */
+    bool zero_if_masked; /* only a row that is all minus infinity does */
 } dk_matmul_params;
 
 /* Along the axis, output i is the sum over t of weights[i][t] * input[sources[i][t]], or `fill` if

@@ -3,6 +3,7 @@
 #include <math.h>
 #include <string.h>
 
+#include "base/float32_loss.h"
 #include "base/memory.h"
 #include "base/shape.h"
 #include "base/text.h"
@@ -100,7 +101,7 @@ static dk_status check_binary_size(const json_t *tensor, const dk_body *body, si
 
 /* Data is flat, or nested as its shape is. With no `into`, this only checks. */
 static bool read_numbers(const json_t *data, const int64_t *dims, int rank, size_t elements,
-                         float *into) {
+                         double *into) {
     const size_t length = json_array_size(data);
     const bool nested = rank > 1 && json_is_array(json_array_get(data, 0));
     if (!json_is_array(data) || length != (nested ? (size_t)dims[0] : elements))
@@ -112,9 +113,25 @@ static bool read_numbers(const json_t *data, const int64_t *dims, int rank, size
                    : !json_is_number(item))
             return false;
         if (!nested && into)
-            into[i] = (float)json_number_value(item);
+            into[i] = json_number_value(item);
     }
     return true;
+}
+
+/* JSON numbers are doubles, which may hold more than the floats that they become. */
+static dk_status convert_numbers(const json_t *data, const int64_t *dims, int rank, size_t elements,
+                                 dk_query *query) {
+    double *numbers = dk_alloc(elements, sizeof *numbers);
+    if (!numbers)
+        return dk_fail_memory();
+    (void)read_numbers(data, dims, rank, elements, numbers);
+    const dk_table table = {numbers, dk_encoding_of(DK_TYPE_FLOAT64), query->count,
+                            elements / DK_MAX(query->count, 1), false};
+    dk_encoded_to_floats(table.encoding, numbers, elements, query->input);
+    if (dk_float32_check_table(&table) != DK_OK)
+        query->warning = json_string(dk_last_error());
+    dk_free_secret(numbers, elements * sizeof *numbers);
+    return DK_OK;
 }
 
 static dk_status read_input(json_t *tensor, const dk_tensor_spec *spec, const dk_body *body,
@@ -140,9 +157,8 @@ static dk_status read_input(json_t *tensor, const dk_tensor_spec *spec, const dk
         return dk_fail_memory();
     query->input_bytes = elements * sizeof(float);
     if (data)
-        (void)read_numbers(data, dims, rank, elements, query->input);
-    else
-        memcpy(query->input, body->bytes + body->json_size, query->input_bytes);
+        return convert_numbers(data, dims, rank, elements, query);
+    memcpy(query->input, body->bytes + body->json_size, query->input_bytes);
     return DK_OK;
 }
 
@@ -177,6 +193,7 @@ dk_status dk_query_parse(const dk_signature *signature, const dk_body *body, dk_
 
 void dk_query_release(dk_query *query) {
     json_decref(query->id);
+    json_decref(query->warning);
     if (query->input)
         dk_free_secret(query->input, query->input_bytes);
     *query = (dk_query){0};
@@ -220,6 +237,13 @@ dk_status dk_answer_make(const dk_signature *signature, const dk_query *query, c
                                           : describe_with_data(spec, query->count, output);
     json_t *root = json_pack("{ss ss sO* s[o]}", "model_name", signature->name, "model_version",
                              DK_MODEL_VERSION, "id", query->id, "outputs", tensor);
+    const size_t elements = query->count * dk_shape_elements(&spec->sample);
+    if (query->warning)
+        root = with_member(root, "parameters", json_pack("{sO}", "warning", query->warning));
+    else if (dk_first_not_finite(DK_TYPE_FLOAT32, output, elements) < elements)
+        root = with_member(root, "parameters",
+                           json_pack("{ss}", "warning",
+                                     "the output holds NaN or infinity; " DK_NOT_FINITE_ADVICE));
     return dk_body_make(root, query->binary_output ? output : NULL,
                         query->count * spec->sample_bytes, body);
 }

@@ -28,7 +28,7 @@ DK_MUST_USE dk_status dk_body_make(json_t *json, const void *tail, size_t tail_s
 size_t dk_body_parse_cost(const dk_body *body);
 
 typedef struct dk_query {
-    json_t *id; /* may be NULL */
+    json_t *id, *warning; /* may be NULL */
     size_t count, input_bytes;
     float *input;
     bool binary_output;

@@ -199,6 +199,8 @@ dk_status dk_checkpoint_begin(dk_trainer *trainer) {
     transfer t = {.trainer = trainer, .path = trainer->recipe.checkpoint};
     if (!*t.path)
         return DK_OK;
+    if (trainer->network.ranks.rank == 0)
+        DK_TRY(dk_file_lock_take(t.path, &trainer->checkpoint_lock));
     struct stat info;
     const bool exists = stat(t.path, &info) == 0;
     if (exists && !S_ISREG(info.st_mode))

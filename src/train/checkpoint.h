@@ -4,7 +4,8 @@
 
 #include "train/trainer.h"
 
-/* Before any step: loads the checkpoint with --resume, and otherwise refuses to replace one. */
+/* Before any step: locks the checkpoint, loads it with --resume, and otherwise refuses to replace
+ * one. */
 DK_MUST_USE dk_status dk_checkpoint_begin(dk_trainer *trainer);
 
 /* Replaces the file at once or not at all. */

@@ -174,6 +174,8 @@ void dk_trainer_close(dk_trainer *trainer) {
     /* A forked copy has none of its parent's threads, and must not stop its parent's workers. */
     if (!trainer || dk_is_forked_copy(trainer->owner))
         return;
+    dk_file_lock_release(&trainer->checkpoint_lock);
+    dk_file_lock_release(&trainer->output_lock);
     dk_network_close(&trainer->network);
     free(trainer->optimizer.shards);
     dk_trainable_free(trainer->model);
@@ -211,6 +213,13 @@ dk_status dk_trainer_annotate(dk_trainer *trainer, const char *key, const char *
     if (!trainer || !key)
         return dk_fail(DK_ERR_USAGE, "dk_trainer_annotate needs a trainer and a key");
     return dk_trainable_annotate(trainer->model, key, value);
+}
+
+dk_status dk_trainer_lock_output(dk_trainer *trainer, const char *path) {
+    if (!trainer || !path)
+        return dk_fail(DK_ERR_USAGE, "dk_trainer_lock_output needs a trainer and a path");
+    dk_file_lock_release(&trainer->output_lock);
+    return dk_file_lock_take(path, &trainer->output_lock);
 }
 
 dk_status dk_trainer_write(dk_trainer *trainer, dk_output *output) {

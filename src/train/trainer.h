@@ -3,6 +3,7 @@
 #define DK_TRAIN_TRAINER_H
 
 #include "base/clock.h"
+#include "base/file_lock.h"
 #include "base/process.h"
 #include "train/facts.h"
 #include "train/identity.h"
@@ -40,6 +41,7 @@ struct dk_trainer {
     dk_digest model_digest, data_digest; /* tie a checkpoint to this run */
     size_t saved_step;                   /* of the checkpoint */
     double next_save;                    /* on the wall clock */
+    dk_file_lock checkpoint_lock, output_lock;
 
     size_t fixed_bytes; /* of trusted memory that is not in pages */
     size_t first_step, samples;

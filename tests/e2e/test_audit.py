@@ -205,6 +205,15 @@ def test_the_page_is_private_and_keeps_names_as_text(audit, tmp_path):
     assert correlation(page.drawn(name)[0], np.asarray(Image.open(photo).convert("RGB"))) > 0.999
 
 
+def test_control_characters_never_reach_the_page(audit, tmp_path):
+    name = "a\x1b[2J\u202e\u200fb"
+    photo = shutil.copy(DEMO / "photos" / "bag-1.png", tmp_path / f"{name}.png")
+    model = save_model(tmp_path / f"{name}.onnx", (3, 28, 28), [("Conv", (4, 3, 3, 3), name)])
+    page = audit(model, photo, "-k", 1, "--resize", 28).page
+    assert "a?[2J??b.onnx" in page.text
+    assert not set("\x1b\u202e\u200f") & set((tmp_path / "page.html").read_text(encoding="utf-8"))
+
+
 def test_the_page_may_not_replace_an_input(darknight, convnet, tmp_path):
     np.save(tmp_path / "x.npy", rectangles(1))
     darknight("audit", convnet, tmp_path / "x.npy", "-o", tmp_path / "x.npy", expect=2)

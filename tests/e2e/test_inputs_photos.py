@@ -8,7 +8,7 @@ import zlib
 
 import numpy as np
 import pytest
-from PIL import Image, ImageOps
+from PIL import Image, ImageOps, PngImagePlugin
 from torchvision import transforms as T
 
 IMAGENET = T.Normalize([0.485, 0.456, 0.406], [0.229, 0.224, 0.225])
@@ -79,6 +79,57 @@ def test_every_kind_of_photo(infer_alone, mirror, tmp_path):
             picture(70, 131).save(tmp_path / f"turned-{orientation}.{extension}", exif=exif)
     output = infer_alone(mirror(3, 24, 40), tmp_path)
     assert_like_torchvision(output, tmp_path, [T.Resize((24, 40))])
+
+
+def exif_of(orientation):
+    exif = Image.Exif()
+    exif[0x010F] = "a camera"
+    if orientation:
+        exif[ORIENTATION] = orientation
+    return exif
+
+
+def with_xmp(kind, xmp, **options):
+    if kind == "JPEG":
+        plain, body = (
+            encoded(picture(), kind, **options),
+            b"http://ns.adobe.com/xap/1.0/\0" + xmp.encode(),
+        )
+        return plain[:2] + b"\xff\xe1" + struct.pack(">H", len(body) + 2) + body + plain[2:]
+    info = PngImagePlugin.PngInfo()
+    info.add_itxt("XML:com.adobe.xmp", xmp, zip=len(xmp) % 2)
+    return encoded(picture(), kind, pnginfo=info, **options)
+
+
+def test_xmp_turns_a_photo_unless_exif_has_an_orientation(infer_alone, mirror, tmp_path):
+    """Older Pillows ignore XMP, so each photo's reference is a twin that has only EXIF."""
+    attribute = '<rdf:Description tiff:Orientation="{}"/>'.format
+    element = "<rdf:Description><tiff:Orientation>{}</tiff:Orientation></rdf:Description> ".format
+    cases = []
+    for kind in ("JPEG", "PNG"):
+        cases += [
+            (kind, with_xmp(kind, form(n) + " " * n), n)
+            for n in range(10)
+            for form in (attribute, element)
+        ]
+        cases += [(kind, with_xmp(kind, element(6), exif=exif_of(n)), n or 6) for n in (0, 1, 3)]
+        cases += [
+            (kind, with_xmp(kind, cut), 1) for cut in ("tiff:Orientation", 'tiff:Orientation="')
+        ]
+    info, digits = PngImagePlugin.PngInfo(), exif_of(8).tobytes().hex()
+    info.add_text(
+        "Raw profile type exif",
+        f"\nexif\n{len(digits) // 2}\n{digits[:8]}\n{digits[8:]}\n",
+        zip=True,
+    )
+    cases.append(("PNG", encoded(picture(), "PNG", pnginfo=info), 8))
+    for folder in ("xmp", "twins"):
+        (tmp_path / folder).mkdir()
+    for i, (kind, photo, orientation) in enumerate(cases):
+        (tmp_path / "xmp" / f"{i:02}").write_bytes(photo)
+        picture().save(tmp_path / "twins" / f"{i:02}", kind, exif=exif_of(orientation))
+    output = infer_alone(mirror(3, 24, 40), tmp_path / "xmp")
+    assert_like_torchvision(output, tmp_path / "twins", [T.Resize((24, 40))])
 
 
 def test_sixteen_bit_grey_is_scaled_where_pillow_would_clip_it(infer_alone, mirror, tmp_path):

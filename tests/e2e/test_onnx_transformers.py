@@ -204,6 +204,69 @@ def test_forms_of_the_dynamo_exporter(darknight, tmp_path):
     assert not {"Softmax", "IsNaN", "Tanh"} & set(types), types
 
 
+def attention_inputs(size):
+    random = np.random.default_rng(0)
+    feed = {name: random.normal(size=(2, 2, 19, size)).astype("f4") for name in "qkv"}
+    keep = random.random((2, 1, 19, 19)) < 0.7
+    keep[0, 0, 3] = keep[1, 0, 18] = False
+    keep[1, 0, 5, :6] = False  # causality masks the rest of this row
+    return feed, keep
+
+
+def specified_attention(feed, bias, causal):
+    q, k, v = (feed[name].astype("f8") for name in "qkv")
+    scores = q @ k.swapaxes(2, 3) / np.sqrt(q.shape[-1]) + bias
+    weights = np.exp(scores) * (np.tri(19) if causal else 1)
+    total = weights.sum(-1, keepdims=True)
+    return weights / np.where(total == 0, 1, total) @ v
+
+
+@pytest.mark.parametrize("size", [8, 260], ids=["fused", "too wide to fuse"])
+@pytest.mark.parametrize("constant", [False, True])
+def test_attention_masks_follow_the_specification(darknight, tmp_path, size, constant):
+    feed, keep = attention_inputs(size)
+    hidden, counts = np.where(keep, 0, -np.inf), 2 * keep.astype("i4")
+    masks = {"flags": (keep, hidden), "floats": (hidden.astype("f4"), hidden)}
+    masks |= {"counts": (counts, counts), "penalties": (counts.astype("i8") - 2, counts - 2)}
+    net, expected = Net(None, opset=23), {}
+    for name, (mask, bias) in masks.items():
+        feed |= {} if constant else {name: mask}
+        for causal in (0, 1):
+            y = net.Attention("q", "k", "v", mask if constant else name, is_causal=causal)
+            expected[y] = specified_attention(feed, bias, causal)
+    nothing = net.ConstantOfShape([19, 19], value=onnx.numpy_helper.from_array(np.array([False])))
+    expected[net.Attention("q", "k", "v", nothing)] = np.zeros_like(feed["v"])
+    found = run_npz(darknight, tmp_path, model_of(net, feed, dict.fromkeys(expected, "f4")), feed)
+    for name, wanted in expected.items():
+        np.testing.assert_allclose(found[name], wanted, rtol=0, atol=2e-5, err_msg=name)
+
+
+@pytest.mark.parametrize("size", [8, 260])
+def test_attention_keeps_the_nans_that_its_graph_gives(darknight, tmp_path, size):
+    feed, feed["keep"] = attention_inputs(size)
+    feed["q"][1, 1, 7, 0] = np.nan
+    net = Net(None, opset=23)
+    scores = net.MatMul("q", net.Transpose("k", perm=[0, 1, 3, 2]))
+    spelled = net.MatMul(net.Softmax(net.Add(scores, net.Where("keep", 0.0, -np.inf))), "v")
+    whole = net.Attention("q", "k", "v", "keep")
+    found = run_npz(darknight, tmp_path, model_of(net, feed, {spelled: "f4", whole: "f4"}), feed)
+    assert np.argwhere(np.isnan(found[whole]).any(-1)).tolist() == [[1, 1, 7]]
+    net.nodes.pop()
+    session = onnxruntime.InferenceSession(model_of(net, feed, {spelled: "f4"}).SerializeToString())
+    (expected,) = session.run(None, feed)
+    assert np.isnan(expected[0, :, 3]).all()
+    np.testing.assert_allclose(found[spelled], expected, rtol=0, atol=1e-3, equal_nan=True)
+
+
+def test_attention_refuses_a_window_of_no_neighbours(darknight, tmp_path):
+    feed, _ = attention_inputs(8)
+    net = Net(None, opset=23)
+    model = model_of(net, feed, {net.Attention("q", "k", "v", left_window_size=0): "f4"})
+    assert "left_window_size is not supported" in run_npz(
+        darknight, tmp_path, model, feed, expect=1
+    )
+
+
 def test_a_long_product_over_the_batch_from_any_array(darknight, tmp_path):
     random = np.random.default_rng(0)
     feed = {"a": random.normal(size=(300, 19)), "b": random.normal(size=(300, 270))}

@@ -208,3 +208,33 @@ def test_a_terminal_shows_the_loss_and_the_time_left(folder, darknight):
         shown += os.read(reader, 1 << 16)
     os.close(reader)
     assert re.search(rb"\] 1/2 .* left  loss \d", shown)
+
+
+def test_a_run_locks_its_files_until_it_is_killed(folder, bin_dir):
+    (folder.path / "link.onnx").symlink_to("out.onnx")
+    before = set(folder.path.iterdir())
+    flags = f"{TRUSTED} --checkpoint held --checkpoint-every 100000"
+    command = [bin_dir / "darknight", *words(f"{flags} --epochs 10000")]
+    with subprocess.Popen(command, cwd=folder.path, stdout=subprocess.PIPE) as first:
+        try:
+            assert first.stdout.readline().startswith(b"epoch 1")
+            first.send_signal(signal.SIGSTOP)
+            for output, checkpoint, busy in [
+                ("out.onnx", "free", "out.onnx"),
+                ("link.onnx", "free", "link.onnx"),
+                ("free.onnx", "./held", "./held"),
+            ]:
+                second = [*words(f"{TRUSTED} --steps 1 --resume"), "--checkpoint", checkpoint]
+                second[second.index("out.onnx")] = output
+                message = folder.darknight(*second, cwd=folder.path, expect=1).stderr
+                assert f"another run is writing {busy}" in message
+            second[second.index("./held")] = "free"
+            folder.darknight(*second, cwd=folder.path)
+        finally:
+            first.kill()
+    assert {path.name for path in set(folder.path.iterdir()) - before} <= {
+        "free",
+        "free.onnx",
+        "held",
+    }
+    folder.train(f"{flags} --epochs 1000 --steps 300 --resume")

@@ -124,3 +124,24 @@ def test_training_example(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["train.py", str(tmp_path / "out.onnx")])
     runpy.run_path(str(ROOT / "examples" / "train.py"))
     assert float(capsys.readouterr().out.split()[-1]) > 0.85
+
+
+def test_data_that_float32_spoils_is_logged(model, tmp_path, caplog):
+    for offset in (0, 1e7):
+        x = X.astype(np.float64) / 3 + offset
+        darknight.train(model, x, Y, output=tmp_path / "out.onnx", steps=1, **ALONE)
+        assert ("the training x: float32" in caplog.text) == (offset > 0)
+
+
+def test_two_runs_cannot_share_an_output_or_a_checkpoint(model, tmp_path):
+    def train(output, checkpoint, **more):
+        files = {"output": tmp_path / output, "checkpoint": tmp_path / checkpoint}
+        darknight.train(model, X, Y, steps=1, resume=True, **files, **more, **ALONE)
+
+    def intrude(_):
+        for files in (("a.onnx", "b"), ("b.onnx", "a")):
+            with pytest.raises(darknight.InputError, match="another run is writing"):
+                train(*files)
+
+    train("a.onnx", "a", progress=intrude)
+    train("a.onnx", "a")

@@ -7,6 +7,7 @@
 #include "base/text.h"
 #include "data/archive_libraries.h"
 #include "data/dataset/reader.h"
+#include "data/unpack.h"
 
 #define TYPE_UNSIGNED_BYTE 0x08
 #define MAX_AXES 4
@@ -16,6 +17,7 @@ typedef struct idx_array {
     int rank;
     size_t dims[MAX_AXES];
     uint8_t *bytes;
+    size_t size;
 } idx_array;
 
 bool dk_is_idx_images_name(const char *name) {
@@ -68,7 +70,10 @@ static dk_status read_array(gzFile file, size_t file_size, idx_array *array) {
         return dk_fail(DK_ERR_INPUT,
                        "the file is truncated: it has %zu bytes, and its data needs %zu", file_size,
                        size);
-    DK_TRY(dk_dataset_make_room(size, file_size, &array->bytes));
+    DK_TRY(dk_unpack_check(size, file_size));
+    DK_TRY(dk_unpack_check(size + array->dims[0] * DK_BYTES_PER_SAMPLE, file_size));
+    array->size = size;
+    DK_TRY(dk_unpack_alloc(size, &array->bytes));
     DK_TRY(read_exactly(file, array->bytes, size));
     return expect_end(file);
 }
@@ -156,6 +161,7 @@ static dk_status load_images(dk_dataset *dataset, const dk_dataset_request *requ
     idx_array images;
     const dk_status status = load_array(path, &images);
     dataset->loaded = images.bytes;
+    dataset->loaded_bytes = images.size;
     DK_TRY(status);
     if (images.rank == 1)
         return dk_fail(DK_ERR_INPUT, "%s holds labels; give the images file or their folder", path);

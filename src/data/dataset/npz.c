@@ -7,22 +7,24 @@
 #include "data/archive.h"
 #include "data/array.h"
 #include "data/dataset/reader.h"
+#include "data/unpack.h"
 
 typedef struct member {
     char name[16]; /* as NumPy shows it */
     zip_int64_t index;
 } member;
 
-static bool locate(zip_t *archive, const char *array, const char *suffix, member *found) {
+static bool locate(const dk_archive *archive, const char *array, const char *suffix,
+                   member *found) {
     *found = (member){.name = ""};
     dk_text_append(found->name, sizeof found->name, "%s%s", array, suffix);
     char file[sizeof found->name + 4] = "";
     dk_text_append(file, sizeof file, "%s.npy", found->name);
-    found->index = dk_archives->zip_name_locate(archive, file, ZIP_FL_NOCASE);
+    found->index = dk_archives->zip_name_locate(archive->zip, file, ZIP_FL_NOCASE);
     return found->index >= 0;
 }
 
-static dk_status find_members(zip_t *archive, dk_split split, member *x, member *y) {
+static dk_status find_members(const dk_archive *archive, dk_split split, member *x, member *y) {
     const char *const suffixes[] = {split == DK_SPLIT_TEST ? "_test" : "_train", ""};
     for (size_t i = 0; i < DK_COUNT(suffixes); i++)
         if (locate(archive, "x", suffixes[i], x) && locate(archive, "y", suffixes[i], y))
@@ -44,25 +46,30 @@ static dk_status read_row(const dk_dataset *dataset, const dk_part *part, size_t
     return DK_OK;
 }
 
-/* Reads every row, which finds NaNs. Rows in Fortran order are kept, as row-major floats. */
-static dk_status check_rows(dk_dataset *dataset, size_t archive_size) {
-    dk_array array = {.npy = dataset->array};
-    const size_t rows = array.npy.rows, elements = dk_shape_elements(&array.npy.sample);
-    const bool keep = array.npy.fortran_order;
+/* Reads every row, which finds NaNs. */
+static dk_status check_rows(const dk_npy *x) {
+    dk_array array = {.npy = *x};
     DK_AUTO_FREE uint8_t *floats = NULL;
-    DK_TRY(dk_dataset_make_room((keep ? rows : DK_MIN(rows, 1)) * elements * sizeof(float),
-                                archive_size, &floats));
-    dk_status status = DK_OK;
-    for (size_t row = 0; status == DK_OK && row < rows; row++)
-        status = dk_array_read_row(&array, (float *)floats + (keep ? row * elements : 0));
-    dk_array_close(&array);
-    if (status != DK_OK || !keep)
-        return status;
-    free(dataset->loaded);
-    dataset->array.data = dataset->loaded = floats;
-    dataset->array.fortran_order = false;
-    floats = NULL;
-    return dk_npy_type_parse("=f4", &dataset->array.encoding);
+    DK_TRY(dk_unpack_alloc(DK_MIN(x->rows, 1) * dk_shape_elements(&x->sample) * sizeof(float),
+                           &floats));
+    for (size_t row = 0; row < x->rows; row++)
+        DK_TRY(dk_array_read_row(&array, (float *)floats));
+    return DK_OK;
+}
+
+static dk_status load_samples(dk_dataset *dataset, const dk_dataset_request *request,
+                              dk_archive *archive, const member *x) {
+    dk_npy *npy = &dataset->array;
+    DK_TRY(dk_archive_describe(archive, x->index, npy));
+    DK_TRY(dk_npy_fit(npy, &request->wanted));
+    DK_TRY(dk_archive_reserve(archive, npy->rows * DK_BYTES_PER_SAMPLE));
+    DK_TRY(dk_archive_load(archive, x->index, npy, &dataset->loaded));
+    dataset->loaded_bytes = dk_npy_elements(npy) * npy->encoding.bytes;
+    DK_TRY(check_rows(npy));
+    const dk_table table = dk_npy_table(npy);
+    if (dk_float32_check_table(&table) != DK_OK)
+        dk_dataset_tell(request);
+    return DK_OK;
 }
 
 static dk_status label_of_row(const float *values, size_t columns, size_t row, uint32_t *label) {
@@ -109,37 +116,33 @@ static dk_status take_labels(dk_dataset *dataset, const char *path, const dk_npy
     return status;
 }
 
+static dk_status load_labels(dk_dataset *dataset, const char *path, dk_archive *archive,
+                             const member *y) {
+    DK_AUTO_FREE uint8_t *bytes = NULL;
+    dk_npy labels;
+    DK_TRY(dk_archive_describe(archive, y->index, &labels));
+    DK_TRY(dk_archive_load(archive, y->index, &labels, &bytes));
+    return take_labels(dataset, path, &labels);
+}
+
 static dk_status read_archive(dk_dataset *dataset, const dk_dataset_request *request,
-                              zip_t *archive, size_t size) {
+                              dk_archive *archive) {
     member x, y;
     DK_TRY(find_members(archive, request->split, &x, &y));
-    dk_status status = dk_archive_load(archive, size, x.index, &dataset->loaded, &dataset->array);
-    if (status == DK_OK)
-        status = dk_npy_fit(&dataset->array, &request->wanted);
-    if (status == DK_OK)
-        status = check_rows(dataset, size);
+    dk_status status = load_samples(dataset, request, archive, &x);
     if (status != DK_OK)
         return dk_fail_in(status, "%s", x.name);
     dataset->sample = dataset->array.sample;
     dataset->read = read_row;
-
-    DK_AUTO_FREE uint8_t *bytes = NULL;
-    dk_npy labels;
-    status = dk_archive_load(archive, size, y.index, &bytes, &labels);
-    if (status == DK_OK)
-        status = take_labels(dataset, request->path, &labels);
+    status = load_labels(dataset, request->path, archive, &y);
     return status == DK_OK ? DK_OK : dk_fail_in(status, "%s", y.name);
 }
 
 dk_status dk_npz_open(dk_dataset *dataset, const dk_dataset_request *request) {
-    dk_mapped_file file;
-    DK_TRY(dk_file_map(request->path, SIZE_MAX, &file));
-    zip_t *archive = NULL;
-    dk_status status = dk_archive_open(&file, &archive);
-    if (status == DK_OK) {
-        status = read_archive(dataset, request, archive, file.size);
-        dk_archives->zip_discard(archive);
-    }
-    dk_file_unmap(&file);
+    dk_archive archive;
+    dk_status status = dk_archive_open(request->path, 0, &archive);
+    if (status == DK_OK)
+        status = read_archive(dataset, request, &archive);
+    dk_archive_close(&archive);
     return status == DK_OK ? DK_OK : dk_fail_in(status, "%s", request->path);
 }

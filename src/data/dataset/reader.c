@@ -1,13 +1,8 @@
 #include "data/dataset/reader.h"
 
 #include <string.h>
-#include <unistd.h>
 
 #include "base/memory.h"
-
-/* Deflate reaches 1,032 to 1 on zeros, and far less on any real data. */
-#define MAX_EXPANSION 250
-#define ALWAYS_ALLOWED_BYTES ((size_t)256 << 20)
 
 dk_status dk_dataset_add_part(dk_dataset *dataset, const char *path, size_t count) {
     if (!dk_reserve(&dataset->parts, &dataset->part_capacity, dataset->part_count + 1,
@@ -70,20 +65,10 @@ dk_status dk_dataset_convert_picture(const dk_dataset *dataset, const uint8_t *s
     return status;
 }
 
-dk_status dk_dataset_make_room(size_t size, size_t packed, uint8_t **room) {
-    if (size > ALWAYS_ALLOWED_BYTES && size / MAX_EXPANSION > packed)
-        return dk_fail(DK_ERR_INPUT,
-                       "%zu bytes claim to unpack to %zu, over %d times as many; if that is true, "
-                       "save the data uncompressed",
-                       packed, size, MAX_EXPANSION);
-    const size_t memory = (size_t)sysconf(_SC_PHYS_PAGES) * (size_t)sysconf(_SC_PAGESIZE);
-    if (size > memory / 4 * 3)
-        return dk_fail(DK_ERR_INPUT,
-                       "%zu MiB of data are too much to hold in this machine's %zu MiB; class "
-                       "folders of photos can be of any size",
-                       size >> 20, memory >> 20);
-    *room = dk_alloc(size, 1);
-    return *room ? DK_OK : dk_fail_memory();
+void dk_dataset_tell(const dk_dataset_request *request) {
+    dk_prefix_error("%s", request->path);
+    if (request->notice)
+        request->notice(request->user, dk_last_error());
 }
 
 dk_split dk_split_of_name(const char *name) {

@@ -9,6 +9,9 @@
 #include "data/folder.h"
 #include "data/npy.h"
 
+/* What training keeps for each sample: its label, and its place in an epoch's order. */
+#define DK_BYTES_PER_SAMPLE (sizeof(uint32_t) + sizeof(size_t))
+
 /* A file of samples. */
 typedef struct dk_part {
     char *path;
@@ -32,8 +35,9 @@ struct dk_dataset {
     dk_read_sample_fn *read;
     bool has_pixels;
     dk_preprocess preprocess;
-    dk_image picture;  /* the size and channels of stored pictures; no pixels */
-    uint8_t *loaded;   /* the samples of a format that is held in memory */
+    dk_image picture; /* the size and channels of stored pictures; no pixels */
+    uint8_t *loaded;  /* the samples of a format that is held in memory */
+    size_t loaded_bytes;
     dk_npy array;      /* within `loaded` */
     dk_bundle *bundle; /* the samples of a sealed data set */
 };
@@ -49,9 +53,8 @@ DK_MUST_USE dk_status dk_dataset_expect_pictures(dk_dataset *dataset,
 DK_MUST_USE dk_status dk_dataset_convert_picture(const dk_dataset *dataset, const uint8_t *stored,
                                                  bool planar, float *sample);
 
-/* Memory for `size` bytes that take `packed` in their file, unless that is a decompression bomb or
- * too much for this machine. The reason of a failure does not name the file. */
-DK_MUST_USE dk_status dk_dataset_make_room(size_t size, size_t packed, uint8_t **room);
+/* Gives the last error's reason as a notice about the data set. */
+void dk_dataset_tell(const dk_dataset_request *request);
 
 dk_split dk_split_of_name(const char *name);
 const char *dk_split_name(dk_split split);

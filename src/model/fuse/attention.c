@@ -106,6 +106,7 @@ dk_status dk_match_attention(dk_draft *draft, dk_draft_step *step) {
         softmax->node.softmax.axis.inner != 1 ||
         softmax->node.softmax.axis.length != fused.columns || !dk_walk_is_dense(&shares))
         return DK_OK;
+    fused.zero_if_masked = softmax->node.softmax.zero_if_masked;
     int inputs[] = {[VALUES] = step->node.inputs[1], [MASK] = DK_NO_VALUE};
     dk_walk mask = {0};
     const int scaled = before_mask(draft, softmax->node.inputs[0], &fused, &inputs[MASK], &mask);

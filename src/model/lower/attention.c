@@ -100,10 +100,13 @@ static dk_status additive_mask(dk_lowering *lowering, const dk_shape *scores, dk
     if (mask->defined && mask->shape.rank &&
         mask->shape.dims[mask->shape.rank - 1] != scores->dims[3])
         return dk_fail(DK_ERR_INPUT, "its mask must have a column for each key");
-    if (dk_whole_type(mask)) {
+    if (dk_whole_type(mask) == DK_TYPE_BOOL) {
         choice[0] = *mask;
         DK_TRY(dk_lower_formula(lowering, DK_FORMULA_SELECT, choice, 3, mask));
     }
+    /* An integer mask is added to the scores, like a float one. */
+    DK_TRY(dk_constant_as_floats(lowering, mask));
+    mask->whole_type = 0;
     if (!dk_int_attribute(lowering, "is_causal", 0))
         return DK_OK;
     DK_TRY(dk_triangle(lowering, scores->dims[2], scores->dims[3], 0, false, &choice[0]));
@@ -121,7 +124,8 @@ static dk_status check_attention(dk_lowering *lowering) {
             return dk_fail(DK_ERR_INPUT, "a cache of past keys and values is not supported");
     for (size_t i = 0; i < node->n_attribute; i++) {
         const Onnx__AttributeProto *attribute = node->attribute[i];
-        bool harmless = attribute->f == 0 && attribute->i == 0;
+        const bool is_window = strstr(dk_onnx_text(attribute->name), "_window_size") != NULL;
+        bool harmless = attribute->f == 0 && attribute->i == (is_window ? -1 : 0);
         for (size_t j = 0; j < DK_COUNT(known); j++)
             harmless |= strcmp(known[j], dk_onnx_text(attribute->name)) == 0;
         if (!harmless)
@@ -146,7 +150,7 @@ static dk_status lower_attention(dk_lowering *lowering) {
         DK_TRY(dk_lower_binary(lowering, DK_BINARY_ADD, &scores, &mask, &scores));
     if (scores.shape.rank != 4)
         return dk_fail(DK_ERR_INPUT, "its mask has more than 4 axes");
-    DK_TRY(dk_lower_softmax(lowering, false, 3, &scores));
+    DK_TRY(dk_lower_softmax(lowering, (dk_softmax_params){.zero_if_masked = true}, 3, &scores));
     dk_tensor *y = dk_result(lowering, 0);
     DK_TRY(dk_lower_stacked_product(lowering, &scores, &v, y));
     if (dk_operand(lowering, 0)->shape.rank == 4)

@@ -85,7 +85,9 @@ static dk_status lower_constant_of_shape(dk_lowering *lowering) {
         DK_TRY(dk_decode(lowering, given->t, &fill));
     if (dk_elements(&fill) != 1)
         return dk_fail(DK_ERR_INPUT, "its value must be one number");
-    return dk_constant_read(lowering, &fill, &repeat, dk_result(lowering, 0));
+    DK_TRY(dk_constant_read(lowering, &fill, &repeat, dk_result(lowering, 0)));
+    dk_result(lowering, 0)->whole_type = fill.whole_type;
+    return DK_OK;
 }
 
 static int64_t clamp_to_rank(int64_t axis, int rank) {

@@ -219,7 +219,7 @@ DK_MUST_USE dk_status dk_lower_activation(dk_lowering *lowering, dk_activation_k
 /* The axes of `mask` stay, with length 1. */
 DK_MUST_USE dk_status dk_lower_reduce(dk_lowering *lowering, dk_reduce_kind kind,
                                       const dk_tensor *x, unsigned mask, dk_tensor *y);
-DK_MUST_USE dk_status dk_lower_softmax(dk_lowering *lowering, bool logarithm, int axis,
+DK_MUST_USE dk_status dk_lower_softmax(dk_lowering *lowering, dk_softmax_params kind, int axis,
                                        dk_tensor *tensor);
 /* MatMul on the trusted side. One operand at least is an activation. */
 DK_MUST_USE dk_status dk_lower_stacked_product(dk_lowering *lowering, const dk_tensor *a,

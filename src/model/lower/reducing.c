@@ -174,11 +174,12 @@ static dk_status lower_cum_sum(dk_lowering *lowering) {
     return scan(lowering, params, axis, y);
 }
 
-dk_status dk_lower_softmax(dk_lowering *lowering, bool logarithm, int axis, dk_tensor *tensor) {
+dk_status dk_lower_softmax(dk_lowering *lowering, dk_softmax_params kind, int axis,
+                           dk_tensor *tensor) {
     int input = DK_NO_VALUE;
     dk_order order;
-    dk_draft_step step = {.node = {DK_OP_SOFTMAX, .inputs = &input, .input_count = 1,
-                                   .softmax.logarithm = logarithm}};
+    dk_draft_step step = {
+        .node = {DK_OP_SOFTMAX, .inputs = &input, .input_count = 1, .softmax = kind}};
     DK_TRY(dk_store_along(lowering, tensor, axis, &order, &input, &step.node.softmax.axis));
     return dk_emit(lowering, &step, order, tensor);
 }
@@ -198,7 +199,8 @@ static dk_status lower_softmax(dk_lowering *lowering) {
     }
     dk_tensor *y = dk_result(lowering, 0);
     DK_TRY(dk_reshape(lowering, x, &shape, y));
-    DK_TRY(dk_lower_softmax(lowering, lowering->variant, axis, y));
+    DK_TRY(
+        dk_lower_softmax(lowering, (dk_softmax_params){.logarithm = lowering->variant}, axis, y));
     return dk_reshape(lowering, y, &x->shape, y);
 }
 

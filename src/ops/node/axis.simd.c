@@ -74,23 +74,35 @@ DK_INLINE void normalise(bool logarithm, const float *input, vf32 peak, vf32 tot
     vf32_store(output, result, count);
 }
 
-static void softmax_run(bool logarithm, const float *input, size_t length, float *output) {
-    const vf32 peak = fold_run(DK_REDUCE_MAX, input, length);
+/* With a finite peak and a sum of 1, a row that is all minus infinity gives zeros. */
+DK_INLINE vf32 unless_masked(const dk_softmax_params *params, vf32 value, float masked,
+                             float instead) {
+    return params->zero_if_masked ? vf32_select(value == masked, vf32_splat(instead), value)
+                                  : value;
+}
+
+static void softmax_run(const dk_softmax_params *params, const float *input, float *output) {
+    const bool logarithm = params->logarithm;
+    const size_t length = params->axis.length;
+    const vf32 peak = unless_masked(params, fold_run(DK_REDUCE_MAX, input, length), -INFINITY, 0);
     DK_FOR_VECTORS(at, count, length, exponentiate(input + at, peak, output + at, count));
     const vf32 sum = fold_run(DK_REDUCE_SUM, output, length);
-    const vf32 total = logarithm ? vf32_log(sum) : sum;
+    const vf32 total = logarithm ? vf32_log(sum) : unless_masked(params, sum, 0, 1);
     DK_FOR_VECTORS(at, count, length,
                    normalise(logarithm, input + at, peak, total, output + at, count));
 }
 
-DK_INLINE void softmax_columns(bool logarithm, const float *input, dk_axis axis, float *output,
+DK_INLINE void softmax_columns(const dk_softmax_params *params, const float *input, float *output,
                                size_t count) {
+    const bool logarithm = params->logarithm;
+    const dk_axis axis = params->axis;
     const size_t end = axis.length * axis.inner;
-    const vf32 peak = fold_columns(DK_REDUCE_MAX, input, axis.length, axis.inner, count);
+    const vf32 peak = unless_masked(
+        params, fold_columns(DK_REDUCE_MAX, input, axis.length, axis.inner, count), -INFINITY, 0);
     for (size_t at = 0; at < end; at += axis.inner)
         exponentiate(input + at, peak, output + at, count);
     const vf32 sum = fold_columns(DK_REDUCE_SUM, output, axis.length, axis.inner, count);
-    const vf32 total = logarithm ? vf32_log(sum) : sum;
+    const vf32 total = logarithm ? vf32_log(sum) : unless_masked(params, sum, 0, 1);
     for (size_t at = 0; at < end; at += axis.inner)
         normalise(logarithm, input + at, peak, total, output + at, count);
 }
@@ -99,11 +111,10 @@ static void softmax(const dk_softmax_params *params, const float *input, float *
     const dk_axis axis = params->axis;
     for (size_t i = 0; i < axis.outer; i++) {
         if (axis.inner == 1)
-            softmax_run(params->logarithm, input, axis.length, output);
+            softmax_run(params, input, output);
         else
-            DK_FOR_VECTORS(
-                at, count, axis.inner,
-                softmax_columns(params->logarithm, input + at, axis, output + at, count));
+            DK_FOR_VECTORS(at, count, axis.inner,
+                           softmax_columns(params, input + at, output + at, count));
         input += axis.length * axis.inner;
         output += axis.length * axis.inner;
     }

@@ -215,7 +215,8 @@ static void attend_panel(const dk_matmul_params *p, const float *const *inputs, 
     } while ((first += BLOCK) < p->columns);
     for (int h = 0; h < 2; h++) {
         const vf32 inverse = 1 / r.total.half[h];
-        const vi32 kept = (r.total.half[h] > 0) | (p->zero_for_nan ? 0 : -1);
+        const vi32 kept = p->zero_for_nan ? r.total.half[h] > 0
+                                          : (r.total.half[h] != 0) | (p->zero_if_masked ? 0 : -1);
         for (size_t i = 0; i < p->width; i++)
             sums[i].half[h] = (vf32)((vi32)(sums[i].half[h] * inverse) & kept);
     }
