@@ -29,10 +29,12 @@ class Worker:
 class Cluster:
     key: KeyPair
     workers: list[Worker]
+    link_dir: Path | None = None
 
     def flags(self) -> list[str]:
         """Options that make darknight use every worker, each as a domain of its own."""
         flags = ["--key", str(self.key.private)]
+        flags += ["--link-dir", str(self.link_dir)] if self.link_dir else []
         for domain, worker in enumerate(self.workers):
             flags += ["--trust", str(worker.key.public), "--worker", f"d{domain}={worker.address}"]
         return flags
@@ -79,10 +81,15 @@ def listening_worker(
 
 
 @contextmanager
-def loopback_cluster(bin_dir: Path, folder: Path, count: int) -> Iterator[Cluster]:
+def loopback_cluster(
+    bin_dir: Path, folder: Path, count: int, link_dir: Path | None = None
+) -> Iterator[Cluster]:
     """Runs `count` workers that trust one new key. Keys and logs go to `folder`."""
     owner = make_key(bin_dir, folder / "owner")
     keys = [make_key(bin_dir, folder / f"worker-{index}") for index in range(count)]
+    flags = ["--link-dir", str(link_dir)] if link_dir else []
     with ExitStack() as stack:
-        workers = [stack.enter_context(listening_worker(bin_dir, k, owner.public)) for k in keys]
-        yield Cluster(owner, workers)
+        workers = [
+            stack.enter_context(listening_worker(bin_dir, k, owner.public, *flags)) for k in keys
+        ]
+        yield Cluster(owner, workers, link_dir)

@@ -9,7 +9,8 @@ sgx: all
 	deploy/sgx/stage.sh $(BUILD)/sgx $(BUILD)/bin/darknight '$(MODEL)' '$(WORKER_KEYS)' '$(CONFIG)' \
 	    '$(firstword $(COMMAND))'
 	cd $(BUILD)/sgx && gramine-manifest "-Dcommand=$$COMMAND" -Denclave_size=$(ENCLAVE_SIZE) \
-	    -Dmax_threads=$(ENCLAVE_THREADS) '$(CURDIR)/deploy/sgx/darknight.manifest.template' \
+	    -Dmax_threads=$(ENCLAVE_THREADS) '-Dlink_dir=$(LINK_DIR)' \
+	    '$(CURDIR)/deploy/sgx/darknight.manifest.template' \
 	    darknight.manifest
 	cd $(BUILD)/sgx && gramine-sgx-sign --manifest darknight.manifest --output darknight.manifest.sgx
 	gramine-sgx-sigstruct-view $(BUILD)/sgx/darknight.sig

@@ -66,8 +66,11 @@ def serve(listener, key_path, folder, converse, pool):
     context = tls_context(ssl.PROTOCOL_TLS_SERVER, key_path, folder)
 
     def run(connection):
-        with _stream(context.wrap_socket(connection, server_side=True)) as stream:
-            return converse(stream)
+        try:
+            with _stream(context.wrap_socket(connection, server_side=True)) as stream:
+                return converse(stream)
+        except (ConnectionError, ssl.SSLEOFError):  # a run may end at any time
+            return []
 
     conversations = []
     while True:

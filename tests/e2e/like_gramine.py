@@ -1,4 +1,7 @@
-"""Runs a program without the system calls that Gramine 1.9 lacks: like_gramine.py PROGRAM ARG..."""
+"""Runs a program without the system calls that Gramine 1.9 lacks: like_gramine.py PROGRAM ARG...
+
+Gramine maps a file shared only in an untrusted_shm mount, which a --link-dir ARG stands for.
+"""
 
 import ctypes
 import errno
@@ -19,12 +22,13 @@ MISSING = """
 """.split()
 ALLOW, FAIL_WITH, MASKED_EQUAL = 0x7FFF0000, 0x50000, 7
 CLONE_THREAD, WHOLE_INT = 0x10000, 0xFFFFFFFF
+DENIED_MAPPING = mmap.MAP_SHARED | (mmap.MAP_ANONYMOUS if "--link-dir" in sys.argv else 0)
 
 # A call, its error, and when: (argument, mask, value).
 LIMITED = [
     ("clone", errno.ENOSYS, (0, CLONE_THREAD, 0)),
     ("openat", errno.EISDIR, (2, os.O_TMPFILE, os.O_TMPFILE)),
-    ("mmap", errno.EACCES, (3, mmap.MAP_SHARED, mmap.MAP_SHARED)),
+    ("mmap", errno.EACCES, (3, DENIED_MAPPING, DENIED_MAPPING)),
     ("socket", errno.EAFNOSUPPORT, (0, WHOLE_INT, socket.AF_NETLINK)),
     # With no Unix socket that reaches another program, SCM_RIGHTS is out too.
     ("socket", errno.EAFNOSUPPORT, (0, WHOLE_INT, socket.AF_UNIX)),

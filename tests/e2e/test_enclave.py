@@ -27,14 +27,16 @@ KEYS = ROOT / "tests" / "seal" / "format1"
 LIKE_GRAMINE = [sys.executable, "-S", Path(__file__).with_name("like_gramine.py")]
 
 
-def render_manifest(command):
+def render_manifest(command, link_dir=""):
     template = jinja2.Template(
         (ROOT / "deploy/sgx/darknight.manifest.template").read_text(),
         undefined=jinja2.StrictUndefined,
     )
     gramine = {"runtimedir": lambda: "/runtime"}
     return tomllib.loads(
-        template.render(command=command, enclave_size="1G", max_threads=8, gramine=gramine)
+        template.render(
+            command=command, link_dir=link_dir, enclave_size="1G", max_threads=8, gramine=gramine
+        )
     )
 
 
@@ -55,17 +57,19 @@ def enclave(bin_dir, darknight, tmp_path_factory):
     darknight("seal", outside / "x.npy", *owner, "-o", folder / "host/x")
     darknight("seal", "--data", outside / "data.npz", *owner, "-o", folder / "host/data")
 
-    def command_line(command):
+    def command_line(command, link_dir=""):
         """The manifest's own, with its mounts resolved."""
         subprocess.run([*stage, command.split()[0]], check=True)
-        manifest = render_manifest(command)
-        mounts = {m["path"]: m["uri"].removeprefix("file:") for m in manifest["fs"]["mounts"]}
+        manifest = render_manifest(command, link_dir)
+        mounts = {m["path"]: m["uri"].partition(":")[2] for m in manifest["fs"]["mounts"]}
         words = [manifest["libos"]["entrypoint"], *manifest["loader"]["argv"][1:]]
         resolved = [re.sub("^/[^/]+", lambda m: str(folder / mounts[m[0]]), w) for w in words]
         return [*LIKE_GRAMINE, *resolved]
 
-    def run(command, expect=0):
-        result = subprocess.run(command_line(command), capture_output=True, text=True, timeout=300)
+    def run(command, expect=0, link_dir=""):
+        result = subprocess.run(
+            command_line(command, link_dir), capture_output=True, text=True, timeout=300
+        )
         assert result.returncode == expect and "Sanitizer" not in result.stderr, result.stderr
         return result
 
@@ -74,7 +78,12 @@ def enclave(bin_dir, darknight, tmp_path_factory):
 
     with ExitStack() as stack:
         trust = folder / "host/identity.pub"
-        workers = [stack.enter_context(listening_worker(bin_dir, key, trust)) for key in keys]
+        workers = [
+            stack.enter_context(
+                listening_worker(bin_dir, key, trust, "--link-dir", outside / "links")
+            )
+            for key in keys
+        ]
         yield SimpleNamespace(
             folder=folder,
             outside=outside,
@@ -115,6 +124,21 @@ def test_infer_needs_nothing_that_gramine_lacks(enclave, expected, scheme):
     )
     np.testing.assert_allclose(np.load(io.BytesIO(enclave.opened("y"))), expected, atol=5e-3)
     assert json.loads(enclave.opened("report"))["offloaded_flop_share"] > 0.9
+
+
+def test_a_link_dir_needs_only_an_untrusted_shm_mount(enclave, expected):
+    links = str(enclave.outside / "links")
+    infer = (
+        "infer /model.onnx /host/x -o /host/y --report /host/report --seal-key /keys/seal.key "
+        f"--scheme slalom --offload all {' '.join(enclave.workers.split()[:2])}"
+    )
+    enclave.run(infer, link_dir=links)
+    np.testing.assert_allclose(np.load(io.BytesIO(enclave.opened("y"))), expected, atol=5e-3)
+    assert json.loads(enclave.opened("report"))["workers"][0]["link"] == "link-dir"
+    manifest = render_manifest(infer, links)
+    mount = {"path": "/links", "uri": f"dev:{links}", "type": "untrusted_shm"}
+    assert mount in manifest["fs"]["mounts"]
+    assert manifest["sgx"]["allowed_files"] == ["file:host/", f"dev:{links}/"]
 
 
 def test_train_and_resume_need_nothing_that_gramine_lacks(enclave, darknight, tmp_path):
