@@ -61,15 +61,18 @@ static dk_status of_flag(const char *flag, dk_status status) {
 static dk_status read_limits(serving *s) {
     const serve_flags *f = &s->flags;
     int64_t connections = 0;
+    size_t queue_bytes = 0;
     DK_TRY(of_flag("listen", dk_address_parse(f->listen, &s->address)));
     DK_TRY(of_flag("batch-wait", dk_parse_real(f->batch_wait, 0, 6e4, &s->batch_milliseconds)));
     DK_TRY(of_flag("max-request", dk_parse_size(f->max_request, &s->config.max_request_bytes)));
-    DK_TRY(of_flag("max-queue", dk_parse_size(f->max_queue, &s->service.max_queue_bytes)));
+    DK_TRY(of_flag("max-queue", dk_parse_size(f->max_queue, &queue_bytes)));
     DK_TRY(of_flag("max-connections",
                    dk_parse_integer(f->max_connections, 1, MOST_CONNECTIONS, &connections)));
     s->config.max_connections = (size_t)connections;
-    return of_flag("client-timeout",
-                   dk_parse_real(f->client_timeout, 0.1, 1e6, &s->config.client_seconds));
+    DK_TRY(of_flag("client-timeout",
+                   dk_parse_real(f->client_timeout, 0.1, 1e6, &s->config.client_seconds)));
+    dk_budget_init(&s->service.budget, queue_bytes, s->config.client_seconds);
+    return DK_OK;
 }
 
 static dk_status choose_name(serving *s, const char *model_path) {
@@ -191,14 +194,24 @@ static void await_answers(dk_server *server, double seconds) {
         (void)usleep(PATROL_MICROSECONDS);
 }
 
+/* Until a signal comes, the session fails, or too few workers are left for good. */
+static dk_status patrol(serving *s) {
+    dk_pool *pool = s->service.session->pool;
+    while (!stop_requests && dk_batcher_look(s->service.batcher).running) {
+        dk_failure why;
+        if (pool && dk_pool_check(pool, &why) == DK_POOL_EXHAUSTED)
+            return dk_failure_raise(&why);
+        (void)dk_server_patrol(s->server);
+        (void)usleep(PATROL_MICROSECONDS);
+    }
+    return DK_OK;
+}
+
 static dk_status serve(serving *s, const dk_arguments *arguments) {
     dk_service *service = &s->service;
     dk_status status = start(s, arguments);
     if (status == DK_OK) {
-        while (!stop_requests && dk_batcher_look(service->batcher).running) {
-            (void)dk_server_patrol(s->server);
-            (void)usleep(PATROL_MICROSECONDS);
-        }
+        status = patrol(s);
         service->draining = true;
         dk_console_notice("stopping");
         await_answers(s->server, DRAIN_SECONDS);

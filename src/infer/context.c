@@ -32,9 +32,10 @@ dk_status dk_context_init(dk_context *context, const dk_schedule *schedule,
     context->scratch = dk_alloc(context->scratch_bytes, 1);
     context->extents = dk_alloc(schedule->batch * schedule->extents, sizeof(dk_extent));
     context->nats = dk_alloc(schedule->batch, sizeof(double));
+    context->complaints = dk_alloc(schedule->batch, sizeof(char *));
     context->inputs = dk_alloc(most_inputs, sizeof(float *));
     if (!context->arena || !context->product || !context->row || !context->scratch ||
-        !context->extents || !context->nats || !context->inputs)
+        !context->extents || !context->nats || !context->complaints || !context->inputs)
         return dk_fail_memory();
     return dk_workspace_new(1, &context->workspace);
 }
@@ -50,6 +51,7 @@ void dk_context_release(dk_context *context) {
     dk_free_secret(context->extents, schedule->batch * schedule->extents * sizeof(dk_extent));
     dk_linear_scratch_release(&context->linear);
     free(context->nats);
+    free(context->complaints);
     free(context->inputs);
     dk_workspace_free(context->workspace);
     *context = (dk_context){.offloader = context->offloader, .most_nats = context->most_nats};
@@ -209,14 +211,15 @@ static dk_status run_step(dk_context *context, const dk_step *step, const dk_lay
         context->inputs[i] = input_of(context, node->inputs[i], 0);
     const bool sound = dk_node_forward(context->schedule->graph, node, context->inputs,
                                        dk_context_value(context, node->output));
-    if (!sound && !context->complaint)
-        context->complaint = node->complaint;
+    if (!sound && !context->complaints[context->first_sample])
+        context->complaints[context->first_sample] = node->complaint;
     return DK_OK;
 }
 
 dk_status dk_context_run(dk_context *context, size_t samples, const atomic_bool *cancelled,
                          const atomic_bool *failed) {
     memset(context->nats, 0, samples * sizeof *context->nats);
+    memset(context->complaints, 0, samples * sizeof *context->complaints);
     dk_status status = DK_OK;
     const dk_step *steps = context->schedule->steps;
     for (int first = 0, end = 0; first < context->schedule->graph->node_count; first = end) {
@@ -232,8 +235,4 @@ dk_status dk_context_run(dk_context *context, size_t samples, const atomic_bool 
     for (size_t i = 0; i < samples; i++)
         context->most_nats = DK_MAX(context->most_nats, context->nats[i]);
     return status;
-}
-
-dk_status dk_context_complain(const dk_context *context) {
-    return context->complaint ? dk_fail(DK_ERR_INPUT, "%s", context->complaint) : DK_OK;
 }

@@ -9,7 +9,9 @@ typedef struct dk_context {
     const dk_layer *layers; /* one for each step */
     dk_offloader offloader; /* set up by the session, if anything is offloaded */
     double most_nats;       /* that any one sample has leaked */
-    const char *complaint;  /* of the first node that met a bad value, or NULL */
+    /* For each sample of the last batch: why a node refused its values, or NULL. The batch goes on
+     * regardless, so that workers see no sign. */
+    const char **complaints;
 
     size_t first_sample; /* of those that the running step takes */
     float *arena, *product, *row;
@@ -33,9 +35,5 @@ float *dk_context_value(const dk_context *context, int value);
 /* Runs the first `samples` of the graph's input. Either flag stops it between steps. */
 DK_MUST_USE dk_status dk_context_run(dk_context *context, size_t samples,
                                      const atomic_bool *cancelled, const atomic_bool *failed);
-/* Fails if the context has a complaint. A run goes on after a bad value, so that workers see no
- * sign.
- */
-DK_MUST_USE dk_status dk_context_complain(const dk_context *context);
 
 #endif

@@ -127,6 +127,7 @@ static json_t *describe_runs(const dk_session *session) {
 dk_status dk_session_report(const dk_session *session, char **json) {
     if (!session || !json)
         return dk_fail(DK_ERR_USAGE, "a report needs a session and a place for its text");
+    DK_TRY(dk_refuse_forked_copy(session->owner));
     json_t *report = dk_json_join(describe_privacy(session), describe_runs(session));
     return dump(dk_json_join(report, describe_scheme(session)), json);
 }

@@ -19,7 +19,7 @@ struct dk_session {
     dk_layer *layers;
     dk_context *contexts;
     size_t context_count, pool_contexts; /* the schedule may use fewer */
-    uint64_t graphs_prepared;            /* the graphs that it has been equipped for */
+    uint64_t graphs_prepared;            /* how many graphs it has been prepared for */
     double last_offloaded_share;         /* of the last of them that offloaded anything */
     sem_t cores;
     dk_process owner;
@@ -62,12 +62,23 @@ DK_MUST_USE dk_status dk_session_reshape(dk_session *session, const dk_named_ten
 DK_MUST_USE dk_status dk_plan_tensors(const dk_model *model, const dk_options *options,
                                       const dk_named_tensor *inputs, size_t count, char **json);
 
-/* As dk_read_fn and dk_write_fn, but on a context's own memory. */
-typedef dk_status dk_fill_fn(void *user, const dk_context *context, size_t capacity, size_t *count);
-typedef dk_status dk_drain_fn(void *user, const dk_context *context, size_t count);
-/* dk_session_stream, for a session that has been entered. The caller hears contexts' complaints. */
-DK_MUST_USE dk_status dk_session_flow(dk_session *session, dk_fill_fn *fill, dk_drain_fn *drain,
-                                      void *user);
+/* Where the samples of a run come from, and where its results go. */
+typedef struct dk_run_io {
+    /* Optional. Runs first, and may change the session's graph. */
+    dk_status (*begin)(void *user, dk_session *session);
+    /* As dk_read_fn and dk_write_fn, but on a context's own memory. */
+    dk_status (*fill)(void *user, const dk_context *context, size_t capacity, size_t *count);
+    dk_status (*drain)(void *user, const dk_context *context, size_t count);
+    /* Optional. Runs last, if all went well. */
+    dk_status (*end)(void *user, const dk_session *session);
+    void *user;
+    /* `drain` deals with the context's complaints. Otherwise the first one fails the run, but only
+     * after all its traffic, so that workers cannot tell which sample was bad. */
+    bool takes_complaints;
+} dk_run_io;
+
+/* The one way into inference: arrays, streams, named tensors and the server all come here. */
+DK_MUST_USE dk_status dk_session_execute(dk_session *session, const dk_run_io *io);
 
 /* Marks the session busy, unless it is busy, cancelled or a forked copy. */
 DK_MUST_USE dk_status dk_session_enter(dk_session *session);

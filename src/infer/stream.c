@@ -1,5 +1,5 @@
 /* Feeds batches to a session's contexts, each on its own thread, and writes results in order. */
-#include <pthread.h>
+#include <math.h>
 #include <string.h>
 
 #include "base/memory.h"
@@ -8,9 +8,7 @@
 
 typedef struct stream {
     dk_session *session;
-    dk_fill_fn *fill;
-    dk_drain_fn *drain;
-    void *user;
+    const dk_run_io *io;
 
     pthread_mutex_t reading; /* guards the next two */
     size_t batches_read;
@@ -20,6 +18,7 @@ typedef struct stream {
     pthread_cond_t written;
     size_t batches_written;
     bool a_context_ended;
+    const char *complaint; /* of the first bad sample */
     atomic_bool failed;
     dk_failure failure;
 } stream;
@@ -36,7 +35,7 @@ static dk_status read_batch(stream *s, dk_context *context, size_t *samples, siz
     pthread_mutex_lock(&s->reading);
     if (!s->ended && !atomic_load(&s->failed)) {
         expect_failure_of("read");
-        status = s->fill(s->user, context, capacity, samples);
+        status = s->io->fill(s->io->user, context, capacity, samples);
         DK_TRY(dk_refuse_forked_copy(s->session->owner));
         if (status == DK_OK && *samples > capacity)
             status = dk_fail(DK_ERR_USAGE, "the read callback gave more samples than would fit");
@@ -47,14 +46,27 @@ static dk_status read_batch(stream *s, dk_context *context, size_t *samples, siz
     return status;
 }
 
+static dk_status complain(const stream *s) {
+    return s->complaint ? dk_fail(DK_ERR_INPUT, "%s", s->complaint) : DK_OK;
+}
+
+static dk_status deliver(stream *s, const dk_context *context, size_t samples) {
+    for (size_t i = 0; !s->io->takes_complaints && !s->complaint && i < samples; i++)
+        s->complaint = context->complaints[i];
+    /* With no worker to hide it from, there is no reason to go on. */
+    if (!s->session->schedule.offloaded_layers)
+        DK_TRY(complain(s));
+    expect_failure_of("write");
+    return s->io->drain(s->io->user, context, samples);
+}
+
 static dk_status write_batch(stream *s, const dk_context *context, size_t samples, size_t ticket) {
     dk_status status = DK_OK;
     pthread_mutex_lock(&s->writing);
     while (s->batches_written != ticket && !atomic_load(&s->failed))
         pthread_cond_wait(&s->written, &s->writing);
     if (!atomic_load(&s->failed)) {
-        expect_failure_of("write");
-        status = s->drain(s->user, context, samples);
+        status = deliver(s, context, samples);
         DK_TRY(dk_refuse_forked_copy(s->session->owner));
         s->session->samples += status == DK_OK ? samples : 0;
         s->batches_written += status == DK_OK;
@@ -115,15 +127,13 @@ static dk_status run_contexts(stream *s) {
     return atomic_load(&s->failed) ? dk_failure_raise(&s->failure) : DK_OK;
 }
 
-dk_status dk_session_flow(dk_session *session, dk_fill_fn *fill, dk_drain_fn *drain, void *user) {
-    for (size_t i = 0; i < session->schedule.contexts; i++)
-        session->contexts[i].complaint = NULL;
+static dk_status execute(dk_session *session, const dk_run_io *io) {
+    if (io->begin)
+        DK_TRY(io->begin(io->user, session));
     const dk_times began = dk_times_now();
     const double pad_seconds = dk_session_pad_seconds(session);
     stream s = {.session = session,
-                .fill = fill,
-                .drain = drain,
-                .user = user,
+                .io = io,
                 .reading = PTHREAD_MUTEX_INITIALIZER,
                 .writing = PTHREAD_MUTEX_INITIALIZER,
                 .written = PTHREAD_COND_INITIALIZER};
@@ -131,8 +141,19 @@ dk_status dk_session_flow(dk_session *session, dk_fill_fn *fill, dk_drain_fn *dr
     DK_TRY(dk_refuse_forked_copy(session->owner));
     dk_times_add(&session->running, began);
     session->pad_seconds_while_running += dk_session_pad_seconds(session) - pad_seconds;
+    DK_TRY(status);
+    DK_TRY(complain(&s));
+    return io->end ? io->end(io->user, session) : DK_OK;
+}
+
+dk_status dk_session_execute(dk_session *session, const dk_run_io *io) {
+    DK_TRY(dk_session_enter(session));
+    const dk_status status = execute(session, io);
+    atomic_store(&session->busy, false);
     return status;
 }
+
+/* ---- Samples from callbacks, and from arrays ---- */
 
 typedef struct callbacks {
     dk_read_fn *read;
@@ -148,8 +169,13 @@ static dk_status call_read(void *user, const dk_context *context, size_t capacit
 
 static dk_status call_write(void *user, const dk_context *context, size_t count) {
     const callbacks *c = user;
-    DK_TRY(dk_context_complain(context));
-    return c->write(c->user, dk_context_value(context, context->schedule->graph->output), count);
+    const dk_graph *graph = context->schedule->graph;
+    const size_t floats = dk_shape_elements(&graph->output_sample);
+    float *outputs = dk_context_value(context, graph->output);
+    for (size_t i = 0; i < count; i++)
+        for (size_t j = 0; context->complaints[i] && j < floats; j++)
+            outputs[i * floats + j] = NAN;
+    return c->write(c->user, outputs, count);
 }
 
 dk_status dk_session_stream(dk_session *session, dk_read_fn *read, dk_write_fn *write, void *user) {
@@ -158,11 +184,9 @@ dk_status dk_session_stream(dk_session *session, dk_read_fn *read, dk_write_fn *
     if (session && session->takes_tensors)
         return dk_fail(DK_ERR_USAGE,
                        "this session takes named tensors; use dk_session_run_tensors");
-    DK_TRY(dk_session_enter(session));
-    const dk_status status =
-        dk_session_flow(session, call_read, call_write, &(callbacks){read, write, user});
-    atomic_store(&session->busy, false);
-    return status;
+    return dk_session_execute(session, &(dk_run_io){.fill = call_read,
+                                                    .drain = call_write,
+                                                    .user = &(callbacks){read, write, user}});
 }
 
 typedef struct arrays {

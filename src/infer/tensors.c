@@ -192,10 +192,12 @@ void dk_tensors_free(dk_named_tensor *outputs) {
 }
 
 typedef struct run {
+    const dk_named_tensor *given;
+    size_t given_count;
     const dk_graph *graph;
-    const dk_named_tensor *inputs, *outputs;
-    size_t read, written;     /* samples */
-    const char *out_of_range; /* an output whose type does not hold one of its values */
+    dk_named_tensor *inputs, *outputs; /* in the model's order */
+    size_t read, written;              /* samples */
+    const char *out_of_range;          /* an output whose type does not hold one of its values */
 } run;
 
 static void put(run *r, const dk_named_tensor *output, size_t first, dk_type type, const void *from,
@@ -267,22 +269,22 @@ static void notify_of_doubtful_values(const dk_session *session, const dk_named_
     }
 }
 
-static dk_status run_entered(dk_session *session, const dk_named_tensor *given, size_t count,
-                             dk_named_tensor **outputs) {
-    DK_AUTO_FREE dk_named_tensor *inputs = NULL;
-    DK_TRY(dk_tensors_in_order(session->model, given, count, &inputs));
-    DK_TRY(check_inputs(session->model, inputs));
-    DK_TRY(prepare_for(session, inputs));
-    DK_TRY(allocate_outputs(session, outputs));
-    run r = {.graph = session->graph, .inputs = inputs, .outputs = *outputs};
-    DK_TRY(dk_session_flow(session, fill, drain, &r));
-    /* Only now, so that workers cannot tell a run with a bad value from any other. */
-    for (size_t i = 0; i < session->schedule.contexts; i++)
-        DK_TRY(dk_context_complain(&session->contexts[i]));
-    if (r.out_of_range)
+static dk_status begin(void *user, dk_session *session) {
+    run *r = user;
+    DK_TRY(dk_tensors_in_order(session->model, r->given, r->given_count, &r->inputs));
+    DK_TRY(check_inputs(session->model, r->inputs));
+    DK_TRY(prepare_for(session, r->inputs));
+    r->graph = session->graph;
+    return allocate_outputs(session, &r->outputs);
+}
+
+/* Only now, so that workers cannot tell a run with a bad value from any other. */
+static dk_status end(void *user, const dk_session *session) {
+    const run *r = user;
+    if (r->out_of_range)
         return dk_fail(DK_ERR_INPUT, "the output '%.100s' has a value that its type does not hold",
-                       r.out_of_range);
-    notify_of_doubtful_values(session, inputs, *outputs);
+                       r->out_of_range);
+    notify_of_doubtful_values(session, r->inputs, r->outputs);
     return DK_OK;
 }
 
@@ -293,12 +295,14 @@ dk_status dk_session_run_tensors(dk_session *session, const dk_named_tensor *inp
     *outputs = NULL;
     if (!session || !session->takes_tensors)
         return dk_fail(DK_ERR_USAGE, "named tensors need a session from dk_session_open_tensors");
-    DK_TRY(dk_session_enter(session));
-    const dk_status status = run_entered(session, inputs, count, outputs);
-    atomic_store(&session->busy, false);
-    if (status != DK_OK) {
-        dk_tensors_free(*outputs);
-        *outputs = NULL;
-    }
+    run r = {.given = inputs, .given_count = count};
+    const dk_status status = dk_session_execute(
+        session,
+        &(dk_run_io){.begin = begin, .fill = fill, .drain = drain, .end = end, .user = &r});
+    free(r.inputs);
+    if (status == DK_OK)
+        *outputs = r.outputs;
+    else
+        dk_tensors_free(r.outputs);
     return status;
 }

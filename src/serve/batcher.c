@@ -1,13 +1,13 @@
 #include "serve/batcher.h"
 
 #include <math.h>
-#include <pthread.h>
 #include <string.h>
 #include <sys/queue.h>
 
 #include "base/clock.h"
 #include "base/memory.h"
 #include "base/shape.h"
+#include "base/thread_pool.h"
 #include "infer/session.h"
 
 /* A stream cannot report a failure while one of its reads waits, so an idle one ends. */
@@ -19,6 +19,8 @@ typedef struct request {
     float *output;
     size_t unread, unwritten;
     double arrived;
+    const char *complaint; /* of its first bad sample */
+    bool abandoned;
     pthread_cond_t answered;
     TAILQ_ENTRY(request) waiting, unanswered;
 } request;
@@ -39,11 +41,6 @@ struct dk_batcher {
     dk_failure failure;
 };
 
-static void wait_until(dk_batcher *b, double time) {
-    const struct timespec until = {(time_t)time, (long)(1e9 * (time - floor(time)))};
-    pthread_cond_timedwait(&b->changed, &b->lock, &until);
-}
-
 static void await_batch(dk_batcher *b) {
     const double idle_until = dk_wall_seconds() + IDLE_SECONDS;
     while (!b->stopping && b->state.queued < b->k) {
@@ -52,13 +49,15 @@ static void await_batch(dk_batcher *b) {
             until = fmin(until, r->arrived + b->wait_seconds);
         if (dk_wall_seconds() >= until)
             return;
-        wait_until(b, until);
+        dk_condition_wait_until(&b->changed, &b->lock, until);
     }
 }
 
 /* Requests take turns, a sample each, so that a large one holds up no other. */
-static dk_status read_samples(void *user, float *samples, size_t capacity, size_t *count) {
+static dk_status read_samples(void *user, const dk_context *context, size_t capacity,
+                              size_t *count) {
     dk_batcher *b = user;
+    float *samples = dk_context_value(context, context->schedule->graph->input);
     pthread_mutex_lock(&b->lock);
     await_batch(b);
     for (*count = 0; *count < capacity && !TAILQ_EMPTY(&b->waiting); ++*count) {
@@ -75,13 +74,17 @@ static dk_status read_samples(void *user, float *samples, size_t capacity, size_
     return DK_OK;
 }
 
-static dk_status write_samples(void *user, const float *outputs, size_t count) {
+static dk_status write_samples(void *user, const dk_context *context, size_t count) {
     dk_batcher *b = user;
+    const float *outputs = dk_context_value(context, context->schedule->graph->output);
     pthread_mutex_lock(&b->lock);
     for (size_t i = 0; i < count; i++) {
         request *owner = b->owners[b->state.samples++ % b->ring_size];
         memcpy(owner->output, outputs + i * b->output_floats, b->output_floats * sizeof(float));
         owner->output += b->output_floats;
+        /* Its other samples still run, so that workers see no sign of the bad one. */
+        if (!owner->complaint)
+            owner->complaint = context->complaints[i];
         if (--owner->unwritten == 0)
             pthread_cond_signal(&owner->answered);
     }
@@ -90,8 +93,31 @@ static dk_status write_samples(void *user, const float *outputs, size_t count) {
     return DK_OK;
 }
 
-/* Holds the lock. Idle time goes to slalom's pads, a sample at a time. */
+/* Holds the lock, while no stream runs. */
+static void abandon_requests(dk_batcher *b) {
+    b->state.queued = 0;
+    b->samples_read = b->state.samples;
+    TAILQ_INIT(&b->waiting);
+    for (request *r = TAILQ_FIRST(&b->unanswered); r; r = TAILQ_NEXT(r, unanswered)) {
+        r->abandoned = true;
+        pthread_cond_signal(&r->answered);
+    }
+}
+
+static bool may_recover(const dk_batcher *b, dk_status status) {
+    if (!b->session->pool || (status != DK_ERR_WORKER && status != DK_ERR_INTEGRITY))
+        return false;
+    dk_failure failure;
+    dk_failure_keep(&failure, status);
+    const dk_pool_health health = dk_pool_check(b->session->pool, NULL);
+    (void)!dk_failure_raise(&failure);
+    return health == DK_POOL_WAITING || (health == DK_POOL_READY && status == DK_ERR_WORKER);
+}
+
+/* Holds the lock. Idle time goes to the scheme's work ahead of need, a sample at a time. */
 static dk_status serve_until_stopped(dk_batcher *b) {
+    const dk_run_io io = {
+        .fill = read_samples, .drain = write_samples, .user = b, .takes_complaints = true};
     dk_status status = DK_OK;
     for (size_t prepared = 0; status == DK_OK && !b->stopping;) {
         const bool idle = b->state.queued == 0;
@@ -101,9 +127,14 @@ static dk_status serve_until_stopped(dk_batcher *b) {
         }
         prepared = idle ? prepared + 1 : 0;
         pthread_mutex_unlock(&b->lock);
-        status = idle ? dk_session_prepare(b->session, prepared)
-                      : dk_session_stream(b->session, read_samples, write_samples, b);
+        status =
+            idle ? dk_session_prepare(b->session, prepared) : dk_session_execute(b->session, &io);
+        const bool goes_on = may_recover(b, status);
         pthread_mutex_lock(&b->lock);
+        if (goes_on) {
+            abandon_requests(b);
+            status = DK_OK;
+        }
     }
     return status;
 }
@@ -114,10 +145,7 @@ static void *run_session(void *argument) {
     const dk_status status = serve_until_stopped(b);
     dk_failure_keep(&b->failure, status == DK_ERR_CANCELLED ? DK_OK : status);
     b->state.running = false;
-    b->state.queued = 0;
-    TAILQ_INIT(&b->waiting);
-    for (request *r = TAILQ_FIRST(&b->unanswered); r; r = TAILQ_NEXT(r, unanswered))
-        pthread_cond_signal(&r->answered);
+    abandon_requests(b);
     pthread_mutex_unlock(&b->lock);
     return NULL;
 }
@@ -140,10 +168,7 @@ dk_status dk_batcher_start(dk_session *session, double wait_seconds, dk_batcher 
                       .state.running = true};
     TAILQ_INIT(&b->waiting);
     TAILQ_INIT(&b->unanswered);
-    pthread_condattr_t monotonic;
-    pthread_condattr_init(&monotonic);
-    pthread_condattr_setclock(&monotonic, CLOCK_MONOTONIC);
-    pthread_cond_init(&b->changed, &monotonic);
+    dk_condition_init(&b->changed);
     b->owners = calloc(b->ring_size, sizeof(request *));
     if (!b->owners || pthread_create(&b->thread, NULL, run_session, b) != 0) {
         dk_batcher_free(b);
@@ -171,7 +196,7 @@ void dk_batcher_free(dk_batcher *b) {
     free(b);
 }
 
-bool dk_batcher_run(dk_batcher *b, const float *input, size_t count, float *output) {
+dk_status dk_batcher_run(dk_batcher *b, const float *input, size_t count, float *output) {
     request self = {.input = input,
                     .unread = count,
                     .unwritten = count,
@@ -184,13 +209,15 @@ bool dk_batcher_run(dk_batcher *b, const float *input, size_t count, float *outp
         TAILQ_INSERT_TAIL(&b->unanswered, &self, unanswered);
         b->state.queued += count;
         pthread_cond_signal(&b->changed);
-        while (self.unwritten && b->state.running)
+        while (self.unwritten && !self.abandoned)
             pthread_cond_wait(&self.answered, &b->lock);
         TAILQ_REMOVE(&b->unanswered, &self, unanswered);
     }
     pthread_mutex_unlock(&b->lock);
     pthread_cond_destroy(&self.answered);
-    return self.unwritten == 0;
+    if (self.unwritten)
+        return dk_fail(DK_ERR_WORKER, "the server has stopped, or has too few honest workers left");
+    return self.complaint ? dk_fail(DK_ERR_INPUT, "%s", self.complaint) : DK_OK;
 }
 
 dk_batcher_state dk_batcher_look(dk_batcher *b) {

@@ -17,9 +17,10 @@ DK_MUST_USE dk_status dk_batcher_stop(dk_batcher *batcher);
 /* After the stop, and after the last run has returned. */
 void dk_batcher_free(dk_batcher *batcher);
 
-/* As dk_session_run, from any thread. False once the session has failed or stopped. */
-DK_MUST_USE bool dk_batcher_run(dk_batcher *batcher, const float *input, size_t count,
-                                float *output);
+/* As dk_session_run, from any thread. DK_ERR_INPUT means that the model refused a value of this
+ * input, and DK_ERR_WORKER that the session has stopped or lacks workers. */
+DK_MUST_USE dk_status dk_batcher_run(dk_batcher *batcher, const float *input, size_t count,
+                                     float *output);
 
 typedef struct dk_batcher_state {
     bool running;

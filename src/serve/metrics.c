@@ -62,7 +62,7 @@ static void write_workers(FILE *out, dk_pool *pool) {
 }
 
 dk_status dk_metrics_write(const dk_metrics *metrics, dk_batcher *batcher,
-                           const dk_session *session, dk_body *body) {
+                           const dk_session *session, size_t queue_bytes, dk_body *body) {
     FILE *out = open_memstream(&body->bytes, &body->size);
     if (!out)
         return dk_fail_memory();
@@ -73,7 +73,7 @@ dk_status dk_metrics_write(const dk_metrics *metrics, dk_batcher *batcher,
     write_one(out, "darknight_queued_samples", "gauge", "Samples that wait for a batch.",
               (double)state.queued);
     write_one(out, "darknight_queue_bytes", "gauge", "Memory set aside for requests.",
-              (double)metrics->queue_bytes);
+              (double)queue_bytes);
     write_one(out, "darknight_connections", "gauge", "Open connections.",
               (double)metrics->connections);
     write_one(out, "darknight_dropped_connections_total", "counter",

@@ -14,10 +14,10 @@
 #include "serve/server_libraries.h"
 #include "wire/tls.h"
 
-/* So many connections past the limit are told so, and have a short time to hear it. */
-#define SPARE_SEATS 16
-#define SPARE_SEAT_SECONDS 2
-/* Until its first headers have come, a connection may be a stranger's. */
+/* This many connections past the limit get a 503, and a short time to read it. */
+#define SPARE_SLOTS 16
+#define SPARE_SLOT_SECONDS 2
+/* Short, since a client is not authenticated until its first headers have come. */
 #define GREETING_SECONDS 10
 /* Closing on a client that is still sending would lose the refusal, so we first let it finish. */
 #define MOST_DISCARDED_BYTES ((size_t)128 << 20)
@@ -25,20 +25,20 @@
 #define THREAD_STACK_BYTES ((size_t)1 << 20)
 #define TLS_PRIORITIES "SECURE128:-VERS-ALL:+VERS-TLS1.3"
 
-typedef struct seat {
+typedef struct slot {
     bool taken, spare, busy;
     int fd;
     double deadline;
-} seat;
+} slot;
 
 struct dk_server {
     dk_server_config config;
     dk_service *service;
     struct MHD_Daemon *daemon;
     pthread_mutex_t lock; /* guards the rest */
-    size_t seated;        /* not counting the spare */
-    size_t seat_count;
-    seat seats[];
+    size_t admitted;      /* not counting the spare */
+    size_t slot_count;
+    slot slots[];
 };
 
 typedef struct arrival {
@@ -48,16 +48,16 @@ typedef struct arrival {
 
 /* ---- Connections ---- */
 
-static seat *take_seat(dk_server *server, int fd) {
-    for (seat *s = server->seats; s < server->seats + server->seat_count; s++) {
+static slot *take_slot(dk_server *server, int fd) {
+    for (slot *s = server->slots; s < server->slots + server->slot_count; s++) {
         if (s->taken)
             continue;
-        const bool spare = server->seated >= server->config.max_connections;
+        const bool spare = server->admitted >= server->config.max_connections;
         const double seconds =
-            spare ? SPARE_SEAT_SECONDS : fmin(GREETING_SECONDS, server->config.client_seconds);
-        *s = (seat){
+            spare ? SPARE_SLOT_SECONDS : fmin(GREETING_SECONDS, server->config.client_seconds);
+        *s = (slot){
             .taken = true, .spare = spare, .fd = fd, .deadline = dk_wall_seconds() + seconds};
-        server->seated += !spare;
+        server->admitted += !spare;
         server->service->metrics.connections++;
         return s;
     }
@@ -65,32 +65,33 @@ static seat *take_seat(dk_server *server, int fd) {
     return NULL;
 }
 
-/* The library closes a socket only after it has told us, so a seat's descriptor is never stale. */
+/* The library closes a socket only after it has told us, so a slot's descriptor is never stale. */
 static void on_connection(void *user, struct MHD_Connection *connection, void **context,
                           enum MHD_ConnectionNotificationCode event) {
     dk_server *server = user;
-    seat *s = *context;
+    slot *s = *context;
     pthread_mutex_lock(&server->lock);
     if (event == MHD_CONNECTION_NOTIFY_STARTED) {
-        *context = take_seat(
+        *context = take_slot(
             server, dk_httpd->MHD_get_connection_info(connection, MHD_CONNECTION_INFO_CONNECTION_FD)
                         ->connect_fd);
     } else if (s) {
-        server->seated -= !s->spare;
+        server->admitted -= !s->spare;
         server->service->metrics.connections--;
-        *s = (seat){0};
+        *s = (slot){0};
     }
     pthread_mutex_unlock(&server->lock);
 }
 
-static seat *seat_of(struct MHD_Connection *connection) {
+static slot *slot_of(struct MHD_Connection *connection) {
     return dk_httpd->MHD_get_connection_info(connection, MHD_CONNECTION_INFO_SOCKET_CONTEXT)
         ->socket_context;
 }
 
 /* The library's own time-out starts again at every byte, which a trickling client outlasts. */
-static void allow(dk_server *server, struct MHD_Connection *connection, double seconds, bool busy) {
-    seat *s = seat_of(connection);
+static void set_deadline(dk_server *server, struct MHD_Connection *connection, double seconds,
+                         bool busy) {
+    slot *s = slot_of(connection);
     pthread_mutex_lock(&server->lock);
     if (s && !s->spare) {
         s->deadline = dk_wall_seconds() + seconds;
@@ -99,11 +100,19 @@ static void allow(dk_server *server, struct MHD_Connection *connection, double s
     pthread_mutex_unlock(&server->lock);
 }
 
+static double seconds_left(dk_server *server, struct MHD_Connection *connection) {
+    const slot *s = slot_of(connection);
+    pthread_mutex_lock(&server->lock);
+    const double left = s ? s->deadline - dk_wall_seconds() : 0;
+    pthread_mutex_unlock(&server->lock);
+    return left;
+}
+
 size_t dk_server_patrol(dk_server *server) {
     const double now = dk_wall_seconds();
     size_t busy = 0;
     pthread_mutex_lock(&server->lock);
-    for (seat *s = server->seats; s < server->seats + server->seat_count; s++) {
+    for (slot *s = server->slots; s < server->slots + server->slot_count; s++) {
         busy += s->busy;
         if (s->taken && s->deadline < now) {
             (void)shutdown(s->fd, SHUT_RDWR);
@@ -152,14 +161,14 @@ static bool takes_body(const dk_http_endpoint *endpoint) {
     return strcmp(endpoint->method, MHD_HTTP_METHOD_POST) == 0;
 }
 
-/* All that can be judged before the body comes. */
-static void screen(dk_server *server, struct MHD_Connection *connection, const char *path,
-                   const char *method, arrival *a) {
+static void check_headers(dk_server *server, struct MHD_Connection *connection, const char *path,
+                          const char *method, arrival *a) {
     dk_visit *visit = &a->visit;
-    const seat *s = seat_of(connection);
+    const slot *s = slot_of(connection);
     const dk_http_endpoint *endpoint = visit->endpoint = dk_service_route(server->service, path);
     const char *length = header(connection, MHD_HTTP_HEADER_CONTENT_LENGTH);
     const char *encoding = header(connection, MHD_HTTP_HEADER_CONTENT_ENCODING);
+    visit->json_length = header(connection, DK_JSON_LENGTH_HEADER);
     a->declared = length ? strtoull(length, NULL, 10) : 0;
     if (strcmp(method, MHD_HTTP_METHOD_HEAD) == 0)
         method = MHD_HTTP_METHOD_GET;
@@ -180,11 +189,13 @@ static void screen(dk_server *server, struct MHD_Connection *connection, const c
         refuse_size(server, visit);
 }
 
-/* Memory follows what has come, so that a mere promise of a large body takes none from others. */
+/* The buffer grows with the bytes received, so that a large Content-Length alone takes no memory.
+ */
 static bool make_room(dk_server *server, arrival *a) {
     dk_body *body = &a->visit.request;
     const size_t most = a->declared >= a->received ? a->declared : server->config.max_request_bytes;
     const size_t capacity = DK_MIN(2 * a->received, most);
+    dk_visit_expect(server->service, &a->visit, DK_MAX(a->declared, capacity));
     if (!dk_visit_reserve(server->service, &a->visit, capacity - a->capacity))
         return false;
     char *bytes = realloc(body->bytes, capacity);
@@ -209,16 +220,16 @@ static void receive(dk_server *server, arrival *a, const char *bytes, size_t cou
         visit->request.size += count;
     }
     if (visit->code)
-        dk_visit_unburden(server->service, visit);
+        dk_visit_release(server->service, visit);
 }
 
 static enum MHD_Result respond(dk_server *server, struct MHD_Connection *connection,
                                const dk_visit *visit) {
-    const seat *s = seat_of(connection);
+    const slot *s = slot_of(connection);
     const unsigned code = visit->code;
     char json_length[24] = "";
     dk_text_append(json_length, sizeof json_length, "%zu", visit->answer.json_size);
-    /* Only clients that were let in may keep a seat. */
+    /* Only clients that were let in may keep a slot. */
     const bool closes = !s || s->spare || server->service->draining ||
                         code == MHD_HTTP_UNAUTHORIZED ||
                         (visit->endpoint && visit->endpoint->is_public &&
@@ -241,7 +252,7 @@ static enum MHD_Result respond(dk_server *server, struct MHD_Connection *connect
     for (size_t i = 0; i < DK_COUNT(headers); i++)
         good &= !headers[i][1] ||
                 dk_httpd->MHD_add_response_header(response, headers[i][0], headers[i][1]);
-    allow(server, connection, server->config.client_seconds, true);
+    set_deadline(server, connection, server->config.client_seconds, true);
     server->service->metrics.answers[code]++;
     good = good && dk_httpd->MHD_queue_response(connection, code, response);
     dk_httpd->MHD_destroy_response(response);
@@ -258,26 +269,32 @@ static enum MHD_Result on_request(void *user, struct MHD_Connection *connection,
     if (!a) {
         if (!(a = *context = calloc(1, sizeof *a)))
             return MHD_NO;
-        screen(server, connection, path, method, a);
+        check_headers(server, connection, path, method, a);
         if (a->visit.code &&
             (a->declared > MOST_DISCARDED_BYTES || header(connection, MHD_HTTP_HEADER_EXPECT)))
             return respond(server, connection, &a->visit);
         /* Time spent idle before this request does not count against its body. */
         if (is_authorised(server->config.credentials, connection))
-            allow(server, connection, server->config.client_seconds, false);
+            set_deadline(server, connection, server->config.client_seconds, false);
         return MHD_YES;
     }
     dk_visit *visit = &a->visit;
     if (*count) {
+        /* A wait for memory does not count against the client's time. */
+        const bool may_wait = !visit->code && a->received + *count > a->capacity;
+        const double left = may_wait ? seconds_left(server, connection) : 0;
+        if (may_wait)
+            set_deadline(server, connection, INFINITY, false);
         receive(server, a, bytes, *count);
+        if (may_wait)
+            set_deadline(server, connection, left, false);
         *count = 0;
         return a->received - visit->request.size <= MOST_DISCARDED_BYTES ? MHD_YES : MHD_NO;
     }
     if (!visit->code) {
-        visit->json_length = header(connection, DK_JSON_LENGTH_HEADER);
         visit->nonce =
             dk_httpd->MHD_lookup_connection_value(connection, MHD_GET_ARGUMENT_KIND, "nonce");
-        allow(server, connection, INFINITY, true);
+        set_deadline(server, connection, INFINITY, true);
         visit->endpoint->answer(server->service, visit);
     }
     return respond(server, connection, visit);
@@ -290,11 +307,11 @@ static void on_completed(void *user, struct MHD_Connection *connection, void **c
     (void)why;
     if (a) {
         dk_body_release(&a->visit.answer);
-        dk_visit_unburden(server->service, &a->visit);
+        dk_visit_release(server->service, &a->visit);
     }
     free(a);
     *context = NULL;
-    allow(server, connection, server->config.client_seconds, false);
+    set_deadline(server, connection, server->config.client_seconds, false);
 }
 
 /* ---- Starting and stopping ---- */
@@ -324,7 +341,7 @@ static struct MHD_Daemon *start_daemon(dk_server *server) {
         {MHD_OPTION_HTTPS_MEM_KEY, 0, credentials->key},
         {MHD_OPTION_HTTPS_MEM_CERT, 0, credentials->certificate},
         {MHD_OPTION_HTTPS_PRIORITIES, 0, TLS_PRIORITIES},
-        {MHD_OPTION_CONNECTION_LIMIT, (intptr_t)server->seat_count, NULL},
+        {MHD_OPTION_CONNECTION_LIMIT, (intptr_t)server->slot_count, NULL},
         {MHD_OPTION_CONNECTION_MEMORY_LIMIT, CONNECTION_BUFFER_BYTES, NULL},
         {MHD_OPTION_THREAD_STACK_SIZE, THREAD_STACK_BYTES, NULL},
         {credentials->client_ca ? MHD_OPTION_HTTPS_MEM_TRUST : MHD_OPTION_END, 0,
@@ -344,13 +361,13 @@ static struct MHD_Daemon *start_daemon(dk_server *server) {
 dk_status dk_server_start(const dk_server_config *config, dk_service *service, dk_server **server) {
     *server = NULL;
     DK_TRY(dk_httpd_load());
-    const size_t seats = config->max_connections + SPARE_SEATS;
-    dk_server *made = calloc(1, sizeof *made + seats * sizeof(seat));
+    const size_t slots = config->max_connections + SPARE_SLOTS;
+    dk_server *made = calloc(1, sizeof *made + slots * sizeof(slot));
     if (!made)
         return dk_fail_memory();
     made->config = *config;
     made->service = service;
-    made->seat_count = seats;
+    made->slot_count = slots;
     pthread_mutex_init(&made->lock, NULL);
     json_object_seed(0); /* before several threads race to do it */
     const dk_address address = dk_address_of(&config->address);

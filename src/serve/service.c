@@ -7,6 +7,10 @@
 #include "base/clock.h"
 #include "base/memory.h"
 #include "base/text.h"
+#include "infer/session.h"
+
+/* What parsing a JSON list of one-digit numbers takes, for each of its bytes. */
+#define MOST_PARSING_PER_BYTE 34
 
 static void answer_json(dk_visit *visit, unsigned code, json_t *json) {
     dk_body_release(&visit->answer);
@@ -33,35 +37,36 @@ static bool went_well(dk_visit *visit, dk_status status) {
     return status == DK_OK;
 }
 
+void dk_visit_expect(const dk_service *service, dk_visit *visit, size_t body_bytes) {
+    const dk_signature *signature = &service->signature;
+    dk_body body = {.size = DK_MIN(body_bytes, DK_MIN(service->budget.limit, SIZE_MAX / 256))};
+    if (dk_body_split(&body, visit->json_length) != DK_OK)
+        body.json_size = body.size;
+    /* In JSON a number takes at least two bytes. */
+    const size_t floats = body.json_size / 2 + (body.size - body.json_size) / sizeof(float);
+    const dk_query query = {.count =
+                                floats * sizeof(float) / DK_MAX(signature->input.sample_bytes, 1)};
+    const size_t parsing = 2 * body.size + MOST_PARSING_PER_BYTE * body.json_size;
+    visit->claim.expected =
+        DK_MAX(parsing, floats * sizeof(float) + dk_answer_cost(signature, &query));
+}
+
 bool dk_visit_reserve(dk_service *service, dk_visit *visit, size_t bytes) {
-    const size_t most = service->max_queue_bytes;
-    if (bytes > most - visit->reserved) {
+    if (bytes > service->budget.limit - visit->claim.held)
         dk_visit_refuse(visit, MHD_HTTP_CONTENT_TOO_LARGE,
                         "this request needs more than the server's --max-queue of %zu bytes; send "
                         "fewer samples, or binary tensors",
-                        most);
-        return false;
-    }
-    size_t used = service->metrics.queue_bytes;
-    do {
-        if (bytes > most - used) {
-            dk_visit_refuse(visit, MHD_HTTP_SERVICE_UNAVAILABLE, "the queue is full; try again");
-            return false;
-        }
-    } while (!atomic_compare_exchange_weak(&service->metrics.queue_bytes, &used, used + bytes));
-    visit->reserved += bytes;
-    return true;
+                        service->budget.limit);
+    else if (!dk_budget_take(&service->budget, &visit->claim, bytes))
+        dk_visit_refuse(visit, MHD_HTTP_SERVICE_UNAVAILABLE, "the queue is full; try again");
+    else
+        return true;
+    return false;
 }
 
-static void keep_reserved(dk_service *service, dk_visit *visit, size_t bytes) {
-    bytes = DK_MIN(bytes, visit->reserved);
-    service->metrics.queue_bytes -= visit->reserved - bytes;
-    visit->reserved = bytes;
-}
-
-void dk_visit_unburden(dk_service *service, dk_visit *visit) {
+void dk_visit_release(dk_service *service, dk_visit *visit) {
     dk_body_release(&visit->request);
-    keep_reserved(service, visit, 0);
+    dk_budget_keep(&service->budget, &visit->claim, 0);
 }
 
 static void run_query(dk_service *service, dk_visit *visit, const dk_query *query) {
@@ -72,10 +77,8 @@ static void run_query(dk_service *service, dk_visit *visit, const dk_query *quer
     float *output = dk_alloc(bytes + 1, 1);
     if (!went_well(visit, output ? DK_OK : dk_fail_memory()))
         return;
-    if (!dk_batcher_run(service->batcher, query->input, query->count, output)) {
-        dk_visit_refuse(visit, MHD_HTTP_SERVICE_UNAVAILABLE,
-                        "the server has stopped, or has too few honest workers left");
-    } else if (went_well(visit, dk_answer_make(signature, query, output, &visit->answer))) {
+    if (went_well(visit, dk_batcher_run(service->batcher, query->input, query->count, output)) &&
+        went_well(visit, dk_answer_make(signature, query, output, &visit->answer))) {
         visit->code = MHD_HTTP_OK;
         visit->binary = query->binary_output;
         visit->content_type = visit->binary ? "application/octet-stream" : NULL;
@@ -83,7 +86,7 @@ static void run_query(dk_service *service, dk_visit *visit, const dk_query *quer
     dk_free_secret(output, bytes);
 }
 
-static bool is_ready(dk_service *service, dk_visit *visit) {
+static bool is_open(dk_service *service, dk_visit *visit) {
     if (!service->draining && dk_batcher_look(service->batcher).running)
         return true;
     dk_visit_refuse(visit, MHD_HTTP_SERVICE_UNAVAILABLE, "the server is shutting down");
@@ -93,29 +96,41 @@ static bool is_ready(dk_service *service, dk_visit *visit) {
 static void infer(dk_service *service, dk_visit *visit) {
     const double began = dk_wall_seconds();
     dk_query query = {0};
-    if (is_ready(service, visit) &&
+    dk_budget_set_working(&service->budget, &visit->claim, true);
+    if (is_open(service, visit) &&
         went_well(visit, dk_body_split(&visit->request, visit->json_length)) &&
         dk_visit_reserve(service, visit, dk_body_parse_cost(&visit->request)) &&
         went_well(visit, dk_query_parse(&service->signature, &visit->request, &query))) {
         dk_body_release(&visit->request);
-        keep_reserved(service, visit, query.input_bytes + 8 * json_string_length(query.id));
+        visit->claim.expected = 0; /* what is left to take is known */
+        dk_budget_keep(&service->budget, &visit->claim,
+                       query.input_bytes + 8 * json_string_length(query.id));
         run_query(service, visit, &query);
     }
     dk_query_release(&query);
     dk_body_release(&visit->request);
-    keep_reserved(service, visit, visit->answer.size);
+    dk_budget_keep(&service->budget, &visit->claim, visit->answer.size);
+    dk_budget_set_working(&service->budget, &visit->claim, false);
     if (visit->code == MHD_HTTP_OK)
         dk_metrics_observe_latency(&service->metrics, dk_wall_seconds() - began);
 }
 
+static bool has_workers(dk_service *service, dk_visit *visit) {
+    dk_pool *pool = service->session->pool;
+    if (!pool || dk_pool_check(pool, NULL) == DK_POOL_READY)
+        return true;
+    dk_visit_refuse(visit, MHD_HTTP_SERVICE_UNAVAILABLE, "the server has too few workers");
+    return false;
+}
+
 static void tell_live(dk_service *service, dk_visit *visit) {
-    (void)service;
-    answer_json(visit, MHD_HTTP_OK, json_pack("{sb}", "live", true));
+    if (has_workers(service, visit))
+        answer_json(visit, MHD_HTTP_OK, json_pack("{sb}", "live", true));
 }
 
 static void tell_ready(dk_service *service, dk_visit *visit) {
     const char *name = visit->endpoint->of_model ? service->signature.name : NULL;
-    if (is_ready(service, visit))
+    if (is_open(service, visit) && has_workers(service, visit))
         answer_json(visit, MHD_HTTP_OK, json_pack("{ss* sb}", "name", name, "ready", true));
 }
 
@@ -159,7 +174,7 @@ static void attest(dk_service *service, dk_visit *visit) {
 
 static void measure(dk_service *service, dk_visit *visit) {
     if (went_well(visit, dk_metrics_write(&service->metrics, service->batcher, service->session,
-                                          &visit->answer))) {
+                                          dk_budget_used(&service->budget), &visit->answer))) {
         visit->code = MHD_HTTP_OK;
         visit->content_type = "text/plain; version=0.0.4";
     }

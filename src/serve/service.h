@@ -3,6 +3,7 @@
 #define DK_SERVE_SERVICE_H
 
 #include "serve/attest.h"
+#include "serve/budget.h"
 #include "serve/metrics.h"
 
 typedef struct dk_service {
@@ -11,7 +12,7 @@ typedef struct dk_service {
     dk_signature signature;
     json_t *statement;
     dk_quote_source quotes;
-    size_t max_queue_bytes;
+    dk_budget budget; /* of --max-queue */
     atomic_bool draining;
     dk_metrics metrics;
 } dk_service;
@@ -21,7 +22,7 @@ typedef struct dk_visit {
     const struct dk_http_endpoint *endpoint;
     const char *json_length, *nonce; /* from a header and from the URL; may be NULL */
     dk_body request;
-    size_t reserved; /* of the queue's bytes */
+    dk_claim claim;
 
     unsigned code; /* 0 until there is an answer */
     const char *content_type;
@@ -39,11 +40,13 @@ typedef struct dk_http_endpoint {
 /* NULL for an unknown path. */
 const dk_http_endpoint *dk_service_route(const dk_service *service, const char *path);
 
-/* Sets aside more of the queue's bytes, or else answers with 413 or 503. */
+/* Estimates the most memory that a request with a body of this size will take. */
+void dk_visit_expect(const dk_service *service, dk_visit *visit, size_t body_bytes);
+/* Sets aside more of the budget, which may mean waiting; or else answers with 413 or 503. */
 bool dk_visit_reserve(dk_service *service, dk_visit *visit, size_t bytes);
 /* Answers with an error. */
 void dk_visit_refuse(dk_visit *visit, unsigned code, const char *format, ...) DK_PRINTF(3);
 /* Drops the request, and gives back the bytes that were set aside. */
-void dk_visit_unburden(dk_service *service, dk_visit *visit);
+void dk_visit_release(dk_service *service, dk_visit *visit);
 
 #endif

@@ -8,9 +8,11 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import onnx
 import pytest
 
-from bench.small_job import HeldRun, Job, small_classifier
+from bench.reference import Reference
+from bench.small_job import Chain, HeldRun, Job, small_classifier
 
 
 @pytest.fixture(scope="session")
@@ -22,6 +24,24 @@ def small_job(tmp_path_factory):
 @pytest.fixture(scope="session")
 def long_job(tmp_path_factory):
     return Job(tmp_path_factory.mktemp("long"), small_classifier(), HeldRun.SAMPLES)
+
+
+@pytest.fixture(scope="session")
+def lookup_job(tmp_path_factory):
+    """A model that looks each of its four inputs up in a table, as a language model does."""
+    folder, words = tmp_path_factory.mktemp("lookup"), 11
+    chain = Chain(4).then("Cast", to=onnx.TensorProto.INT64)
+    indices, chain.last = chain.last, chain.constant(words, 6, deviation=1)
+    model = chain.then("Gather", indices).dense(24, 8).dense(8, 5).save(folder / "model.onnx")
+    samples = np.random.default_rng(1).integers(words, size=(40, 4)).astype(np.float32)
+    np.save(folder / "inputs.npy", samples)
+    return SimpleNamespace(
+        model=model,
+        inputs=folder / "inputs.npy",
+        samples=samples,
+        expected=Reference(model).run(samples),
+        words=words,
+    )
 
 
 @pytest.fixture(scope="session")

@@ -2,17 +2,22 @@
 
 import hashlib
 import json
+import os
 import re
+import signal
 import ssl
 import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from bench.server import HANG_SECONDS, INFER, JSON_LENGTH, Answer, ask, encode, running_server
+from bench.small_job import Chain, Job
+from bench.workers import listening_worker, loopback_cluster
 
 pytest_plugins = ["runs"]
 
@@ -186,6 +191,89 @@ def test_limits_on_connections_and_the_queue(serve, small_job):
         assert (full.status, full.json()) == (503, {"error": "the queue is full; try again"})
         hog.close()
         wait_until(lambda: ask(link, INFER, encode(x)).status == 200)
+
+
+@pytest.mark.parametrize("scheme", ["exact -k 2", "slalom", "trusted"])
+def test_an_index_out_of_range_harms_only_its_own_request(bin_dir, lookup_job, tmp_path, scheme):
+    flags = f"--scheme {scheme} --offload all --batch-wait 60000".split()
+    good, bad = lookup_job.samples[:1], lookup_job.samples[1:2].copy()
+    with (
+        running_server(bin_dir, lookup_job.model, tmp_path, *flags) as server,
+        ThreadPoolExecutor() as pool,
+    ):
+        for index in (lookup_job.words, -lookup_job.words - 1, 1e9, np.nan):
+            bad[0, 2] = index
+            mate = pool.submit(server.ask, INFER, encode(good))
+            refused = server.ask(INFER, encode(bad))
+            assert refused.status == 400 and "the input" in refused.json()["error"], refused.body
+            np.testing.assert_allclose(mate.result().output(), lookup_job.expected[:1], atol=0.01)
+        later = server.ask(INFER, encode(lookup_job.samples[:4])).output()
+        np.testing.assert_allclose(later, lookup_job.expected[:4], atol=0.01)
+        assert server.stop() == 0
+
+
+@pytest.mark.parametrize(("binary", "samples"), [(True, 1500), (False, 70)])
+def test_large_requests_take_turns_within_the_queue(bin_dir, tmp_path, binary, samples):
+    """Each needs well over a third of the queue."""
+    job, limit = Job(tmp_path, Chain(2048).dense(2048, 4), samples), 32 << 20
+    request = encode(job.samples, binary)
+    flags = ["--scheme", "trusted", "--max-queue", limit, "--client-timeout", 2 * HANG_SECONDS]
+    with running_server(bin_dir, job.model, tmp_path, *flags) as server:
+        server.ask(INFER, encode(job.samples[:1])).output()
+        before = server.resident_bytes()
+        with ThreadPoolExecutor(8) as pool:
+            for answer in pool.map(lambda _: server.ask(INFER, request), range(16)):
+                np.testing.assert_allclose(answer.output(), job.expected, atol=1e-3)
+        status = Path(f"/proc/{server.process.pid}/status").read_text()
+    # The sanitizer's allocator holds freed memory back.
+    if b"__asan_init" not in (bin_dir / "darknight").read_bytes():
+        peak = int(status.partition("VmHWM:")[2].split()[0]) << 10
+        assert peak - before < limit + (8 << 20)  # connections have buffers of their own
+
+
+def health(server):
+    paths = ("/v2/health/live", "/v2/health/ready", "/v2/models/net/ready")
+    return {server.ask(path).status for path in paths}
+
+
+def test_health_follows_workers_that_die_and_return(
+    serve, bin_dir, small_job, small_output, tmp_path
+):
+    def answers_rightly():
+        return np.array_equal(server.ask(INFER, encode(small_job.samples)).output(), small_output)
+
+    with loopback_cluster(bin_dir, tmp_path, 3) as cluster, ExitStack() as stack:
+        server = serve("--scheme exact --offload all --timeout 3", *cluster.flags())
+        workers = cluster.workers
+        assert health(server) == {200} and answers_rightly()
+        for attempt in range(3):
+            for worker in workers:
+                worker.process.kill()
+                worker.process.wait()
+            wait_until(lambda: health(server) == {503})
+            if attempt == 1:
+                assert server.ask(INFER, encode(small_job.samples)).status == 503
+            workers = [
+                stack.enter_context(
+                    listening_worker(bin_dir, old.key, cluster.key.public, listen=old.address)
+                )
+                for old in workers
+            ]
+            wait_until(lambda: server.metrics()["darknight_workers"] == 3)
+            assert health(server) == {200} and answers_rightly()
+            assert server.metrics()["darknight_k"] == 2
+        assert server.stop() == 0
+
+
+def test_an_idle_server_restarts_a_local_worker_until_it_keeps_dying(serve):
+    server = serve("--scheme slalom --offload all")
+    for life in range(3):
+        wait_until(lambda life=life: server.log.read_text().count("restarted worker 0") == life)
+        assert health(server) == {200}
+        (worker,) = server.workers()
+        os.kill(worker, signal.SIGKILL)
+    assert server.process.wait(HANG_SECONDS) == 1
+    assert "going on safely" in server.log.read_text().splitlines()[-1]
 
 
 def make_certificate(folder, name, *flags):
