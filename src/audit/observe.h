@@ -2,7 +2,7 @@
 #ifndef DK_AUDIT_OBSERVE_H
 #define DK_AUDIT_OBSERVE_H
 
-#include "audit/audit.h"
+#include "audit/findings.h"
 #include "offload/offload.h"
 
 void dk_sight(const dk_round *round, const size_t *domains, dk_observation *observation);

@@ -35,6 +35,10 @@ int64_t dk_integer_from_bits(int64_t type, uint64_t bits);
 /* The place of the first NaN or infinity, or `count`. */
 size_t dk_first_not_finite(dk_type type, const void *data, size_t count);
 
+static inline bool dk_all_finite(const float *values, size_t count) {
+    return dk_first_not_finite(DK_TYPE_FLOAT32, values, count) == count;
+}
+
 /* How a file stores numbers. */
 typedef struct dk_encoding {
     dk_type type; /* 0 for the two that are not dk_types: bfloat16 in 2 bytes, else long double */

@@ -6,7 +6,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "base/text.h"
+#include "base/utf8.h"
 
 static _Thread_local char last_error[DK_ERROR_BYTES];
 
@@ -15,8 +15,9 @@ static void compose(const char *cause, const char *format, va_list arguments) DK
 static void compose(const char *cause, const char *format, va_list arguments) {
     char text[DK_ERROR_BYTES] = "";
     (void)vsnprintf(text, sizeof text, format, arguments);
-    if (cause)
-        dk_text_append(text, sizeof text, ": %s", cause);
+    const size_t used = strlen(text);
+    if (cause && snprintf(text + used, sizeof text - used, ": %s", cause) < 0)
+        text[used] = '\0';
     dk_text_make_printable(text);
     memcpy(last_error, text, sizeof text);
 }

@@ -1,23 +1,17 @@
-/* Bounded text: building it, making it safe to show, and reading numbers from it. */
+/* Bounded text: building it, and reading numbers from it. */
 #ifndef DK_BASE_TEXT_H
 #define DK_BASE_TEXT_H
 
 #include <stdbool.h>
 
 #include "base/status.h"
+#include "base/utf8.h"
 
 /* Appends to the string in `text`, cutting at `capacity`. */
 void dk_text_append(char *text, size_t capacity, const char *format, ...) DK_PRINTF(3);
 
-/* False for a control character, and for one that changes the direction of text. */
-bool dk_is_printable(uint32_t code);
-/* Replaces those and broken UTF-8 with '?', in place. */
-void dk_text_make_printable(char *text);
 /* Whether a spreadsheet could run a cell that holds this text. */
 bool dk_text_is_formula(const char *text);
-
-/* The length of the valid UTF-8 sequence at `text`, or 0. `code` may be NULL. */
-size_t dk_utf8_decode(const char *text, size_t available, uint32_t *code);
 
 /* Each reads the whole of `text`, whatever the locale, and fails with DK_ERR_USAGE. */
 DK_MUST_USE dk_status dk_parse_integer(const char *text, int64_t least, int64_t most,

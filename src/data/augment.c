@@ -5,7 +5,7 @@
 
 dk_status dk_augment_init(dk_augment *augment, const dk_shape *sample,
                           const dk_preprocess *preprocess, int padding, bool flip) {
-    /* A flattened picture keeps its sides only there. */
+    /* For a flattened picture, only the preprocessing knows the height and width. */
     const dk_shape *shape = preprocess ? &preprocess->sample : sample;
     if (shape->rank != 2 && shape->rank != 3)
         return dk_fail(DK_ERR_USAGE, "samples of shape %s are not images to crop or flip",

@@ -2,7 +2,6 @@
 
 #include "base/memory.h"
 #include "base/shape.h"
-#include "data/dataset.h"
 #include "data/npy.h"
 #include "data/photo.h"
 
@@ -154,9 +153,7 @@ dk_status dk_bundle_read(const dk_bundle *bundle, size_t index, const dk_preproc
         return read_photo(bundle, index, preprocess, sample);
     DK_TRY(read_stored(bundle, index, sample));
     const size_t elements = dk_shape_elements(&bundle->sample);
-    return dk_first_not_finite(DK_TYPE_FLOAT32, sample, elements) == elements
-               ? DK_OK
-               : refuse_content(bundle, "numbers");
+    return dk_all_finite(sample, elements) ? DK_OK : refuse_content(bundle, "numbers");
 }
 
 dk_status dk_bundle_read_pixels(const dk_bundle *bundle, size_t index, uint8_t *pixels) {

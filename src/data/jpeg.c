@@ -112,7 +112,7 @@ static dk_status decompress(j_decompress_ptr jpeg, dk_decoding *decoding) {
     return DK_OK;
 }
 
-/* Apart from its caller, so that nothing that changes is local to the function with setjmp. */
+/* A separate function, because longjmp may clobber the locals of the one that calls setjmp. */
 static dk_status decode_or_escape(decoder *state, const uint8_t *bytes, size_t size,
                                   dk_decoding *decoding) {
     if (setjmp(state->escape))

@@ -4,6 +4,7 @@
 
 #include "base/status.h"
 
+#define DK_MAX_CLASSES 1000000
 #define DK_MAX_LABEL_BYTES ((size_t)64 << 20)
 
 typedef struct dk_labels {

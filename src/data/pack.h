@@ -5,6 +5,7 @@
 
 #include "base/file.h"
 #include "data/dataset.h"
+#include "data/inputs.h"
 
 /* Open the source with these, whatever model will read it. */
 #define DK_PACK_SHAPE ((dk_shape){.rank = -1})

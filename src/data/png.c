@@ -4,7 +4,7 @@
 #include "data/codecs.h"
 #include "data/image_libraries.h"
 
-/* Of all that is not pixels, once inflated. */
+/* The limit on all chunks other than pixels, once inflated. */
 #define MAX_METADATA_BYTES ((size_t)64 << 20)
 
 static dk_status check(int error) {

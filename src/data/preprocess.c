@@ -117,7 +117,7 @@ static dk_image_size scaled_size(const dk_preprocess_settings *settings, dk_imag
                            (int)(side * photo.width / shorter)};
 }
 
-/* A half goes to the even side, as with Python's round(). */
+/* Rounds half to even, like Python's round(). */
 static int crop_start(int scaled, int crop) {
     return scaled > crop ? (int)lrint((scaled - crop) / 2.0) : 0;
 }

@@ -63,10 +63,3 @@ void dk_draft_prune(dk_draft *draft) {
             draft->values[step->node.inputs[j]].uses++;
     }
 }
-
-bool dk_all_finite(const float *values, size_t count) {
-    int finite = 1;
-    for (size_t i = 0; i < count; i++)
-        finite &= fabsf(values[i]) <= FLT_MAX;
-    return finite;
-}

@@ -3,6 +3,7 @@
 #ifndef DK_MODEL_DRAFT_H
 #define DK_MODEL_DRAFT_H
 
+#include "base/elements.h"
 #include "model/graph.h"
 #include "model/model.h"
 #include "model/walk.h"
@@ -20,6 +21,7 @@ typedef struct dk_draft_step {
     /* A removed LINEAR whose output channels follow this one's own. */
     const struct dk_draft_step *next_part;
     bool inference_only;
+    bool trains_as_norm; /* an AFFINE that training runs as a batch norm */
     /* Before fusing: the ONNX node, and for each of its inputs the initializer whose elements it
      * holds in the same order, or NULL. */
     const Onnx__NodeProto *origin;
@@ -67,7 +69,5 @@ DK_MUST_USE dk_status dk_draft_add_step(dk_draft *draft, const dk_draft_step *st
                                         const dk_shape *shape, int *output);
 /* Removes the steps that no output needs, and counts the uses of each value. */
 void dk_draft_prune(dk_draft *draft);
-
-bool dk_all_finite(const float *values, size_t count);
 
 #endif

@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "base/memory.h"
+#include "model/fuse/epilogue.h"
 #include "model/fuse/rules.h"
 
 typedef dk_status rule_fn(dk_draft *draft, dk_draft_step *step);
@@ -35,20 +36,21 @@ typedef struct affine_view {
     bool constant_first;
 } affine_view;
 
-static dk_line line_at(const affine_view *view, size_t channel) {
+static dk_scalar_affine affine_at(const affine_view *view, size_t channel) {
     const size_t at = channel % view->channels;
     if (!view->constant)
-        return (dk_line){view->node->affine.scale[at], view->node->affine.shift[at]};
+        return (dk_scalar_affine){view->node->affine.scale[at], view->node->affine.shift[at]};
     const double constant = view->constant[at];
     switch (view->node->binary) {
     case DK_BINARY_ADD:
-        return (dk_line){1, constant};
+        return (dk_scalar_affine){1, constant};
     case DK_BINARY_SUBTRACT:
-        return view->constant_first ? (dk_line){-1, constant} : (dk_line){1, -constant};
+        return view->constant_first ? (dk_scalar_affine){-1, constant}
+                                    : (dk_scalar_affine){1, -constant};
     case DK_BINARY_MULTIPLY:
-        return (dk_line){constant, 0};
+        return (dk_scalar_affine){constant, 0};
     default:
-        return (dk_line){1 / constant, 0};
+        return (dk_scalar_affine){1 / constant, 0};
     }
 }
 
@@ -89,7 +91,7 @@ static dk_status compose(dk_draft *draft, const affine_view *view, size_t channe
     float *composed = NULL;
     DK_TRY(dk_arena_take(&draft->arena, 2 * channels, sizeof *composed, &composed));
     for (size_t i = 0; i < channels; i++) {
-        const dk_line after = line_at(view, i);
+        const dk_scalar_affine after = affine_at(view, i);
         composed[i] = (float)((*scale ? (*scale)[i] : 1) * after.scale);
         composed[channels + i] = (float)((*shift ? (*shift)[i] : 0) * after.scale + after.shift);
     }
@@ -130,34 +132,23 @@ static dk_status fold_affine(dk_draft *draft, dk_draft_step *step) {
     return DK_OK;
 }
 
-static dk_status fold_residual(dk_draft *draft, dk_draft_step *step) {
-    if (!dk_is_binary(step, DK_BINARY_ADD) || !dk_joins_equal_activations(draft, step))
-        return DK_OK;
-    dk_draft_step *latest = NULL;
-    int residual = DK_NO_VALUE;
-    for (int side = 0; side < 2; side++) {
-        dk_draft_step *source = dk_sole_source(draft, step->node.inputs[side]);
-        if (dk_is_bare(source, DK_OP_LINEAR) && (!latest || source > latest)) {
-            latest = source;
-            residual = step->node.inputs[1 - side];
-        }
-    }
-    if (!latest)
-        return DK_OK;
-    latest->node.inputs[latest->node.input_count++] = residual;
-    return dk_absorb(draft, latest, step);
+static bool takes_in_inference(const dk_draft_step *head, const dk_node *follower, int residual) {
+    const dk_op op = head->node.op;
+    if (follower->op == DK_OP_ACTIVATION)
+        return op == DK_OP_LINEAR || op == DK_OP_AFFINE || op == DK_OP_BINARY;
+    return residual != DK_NO_VALUE && dk_is_bare(head, DK_OP_LINEAR);
 }
 
-static dk_status fold_activation(dk_draft *draft, dk_draft_step *step) {
-    if (step->node.op != DK_OP_ACTIVATION)
+static dk_status merge_epilogue(dk_draft *draft, dk_draft_step *step) {
+    const dk_node *node = &step->node;
+    if (!node->fused)
         return DK_OK;
-    dk_draft_step *source = dk_sole_source(draft, step->node.inputs[0]);
-    if (!source || source->node.activation.kind != DK_ACT_NONE ||
-        (source->node.op != DK_OP_LINEAR && source->node.op != DK_OP_AFFINE &&
-         source->node.op != DK_OP_BINARY))
-        return DK_OK;
-    source->node.activation = step->node.activation;
-    return dk_absorb(draft, source, step);
+    dk_draft_step *head = dk_source(draft, node->inputs[node->fused_input]);
+    if (node->op == DK_OP_ACTIVATION)
+        head->node.activation = node->activation;
+    else
+        head->node.inputs[head->node.input_count++] = node->inputs[1 - node->fused_input];
+    return dk_absorb(draft, head, step);
 }
 
 /* Whether a PAD only adds zeros around the images that `conv` reads. */
@@ -196,11 +187,12 @@ static dk_status fold_pad(dk_draft *draft, dk_draft_step *step) {
                          step->node.onnx_type);
 }
 
-int dk_input_of_any_line(const dk_draft *draft, const dk_draft_step *step, dk_line *found) {
+int dk_input_of_scalar_affine(const dk_draft *draft, const dk_draft_step *step,
+                              dk_scalar_affine *found) {
     affine_view view;
     if (!view_as_affine(draft, step, &view) || view.channels != 1)
         return DK_NO_VALUE;
-    *found = line_at(&view, 0);
+    *found = affine_at(&view, 0);
     return view.input;
 }
 
@@ -216,9 +208,10 @@ dk_status dk_draft_fuse(dk_draft *draft) {
     /* Patterns are recognised first, before their parts are folded into other steps. */
     rule_fn *const patterns[] = {dk_match_sixth, dk_match_gate,      dk_match_gelu,
                                  dk_match_norm,  dk_match_attention, dk_read_in_place};
-    rule_fn *const folds[] = {fold_pad, fold_affine, fold_residual, fold_activation};
-    rule_fn *const merges[] = {dk_merge_projections};
+    rule_fn *const folds[] = {fold_pad, fold_affine};
+    rule_fn *const merges[] = {merge_epilogue, dk_merge_projections};
     DK_TRY(sweep(draft, patterns, DK_COUNT(patterns)));
     DK_TRY(sweep(draft, folds, DK_COUNT(folds)));
+    dk_mark_epilogues(draft, &(dk_epilogue_rules){.takes = takes_in_inference});
     return sweep(draft, merges, DK_COUNT(merges));
 }

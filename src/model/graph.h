@@ -10,7 +10,9 @@
 
 #include "base/conv.h"
 #include "base/shape.h"
+#include "model/binary.h"
 #include "model/formula.h"
+#include "model/strides.h"
 
 #define DK_NO_VALUE (-1)
 
@@ -85,17 +87,6 @@ typedef struct dk_affine_params {
     const float *scale, *shift;
 } dk_affine_params;
 
-typedef enum dk_binary_kind {
-    DK_BINARY_ADD,
-    DK_BINARY_SUBTRACT,
-    DK_BINARY_MULTIPLY,
-    DK_BINARY_DIVIDE,
-    DK_BINARY_POWER,
-    DK_BINARY_MAX,
-    DK_BINARY_MIN,
-    DK_BINARY_PRELU
-} dk_binary_kind;
-
 /* Over [items][in_h][in_w][channels]. */
 typedef struct dk_pool_params {
     dk_window window;
@@ -129,12 +120,6 @@ typedef struct dk_softmax_params {
     dk_axis axis;
     bool zero_if_masked; /* a row that is all minus infinity gives zeros, as in Attention */
 } dk_softmax_params;
-
-/* output[i0, i1, ...] = input[offset + i0 * strides[0] + i1 * strides[1] + ...] */
-typedef struct dk_permute_params {
-    int64_t offset;
-    int64_t strides[DK_MAX_RANK];
-} dk_permute_params;
 
 typedef enum dk_pad_mode { DK_PAD_CONSTANT, DK_PAD_REFLECT, DK_PAD_EDGE, DK_PAD_WRAP } dk_pad_mode;
 
@@ -219,6 +204,10 @@ typedef struct dk_node {
     int output;
     dk_activation
         activation; /* applied last; only LINEAR, AFFINE, ACTIVATION and BINARY have one */
+    /* The node runs in the same pass as the one that makes inputs[fused_input]. Inference merges
+     * such nodes. Training keeps them, since a checkpoint identifies the unmerged graph. */
+    bool fused;
+    int fused_input;
     union {
         dk_linear_params linear;
         dk_affine_params affine;

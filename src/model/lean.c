@@ -90,7 +90,7 @@ dk_status dk_model_parse_lean(dk_model *model, const uint8_t *bytes, size_t size
     cutter c = {.rest = {rest, room, false}};
     const bool was_cut = copy_message(&c, (dk_reader){bytes, size, false}, 0);
     DK_AUTO_FREE ProtobufCBinaryData *cuts = c.cuts;
-    /* protobuf-c has the last word on a file that looks damaged. */
+    /* Let protobuf-c parse, and report on, a file that looks damaged. */
     if (!was_cut)
         return dk_model_parse(model, bytes, size);
     DK_TRY(dk_model_parse(model, rest, room - c.rest.left));
@@ -119,7 +119,7 @@ bool dk_model_maps(const dk_model *model, const void *data) {
     return false;
 }
 
-/* A stack of matrices is multiplied on the trusted side, where it lies. */
+/* A stack of matrices is not offloaded, and its kernel reads it directly. */
 static bool takes_weights(const dk_resolved_node *call, size_t input,
                           const Onnx__TensorProto *tensor) {
     const char *type = dk_onnx_text(call->node->op_type);

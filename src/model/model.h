@@ -8,7 +8,6 @@
 
 #include "base/file.h"
 #include "model/arena.h"
-#include "model/ports.h"
 
 #define DK_NO_SYMBOL (-1)
 #define DK_MAX_NODES 200000
@@ -69,8 +68,8 @@ DK_MUST_USE dk_status dk_model_read_ports(dk_model *model);
 DK_MUST_USE dk_status dk_model_check_operators(dk_model *model);
 DK_MUST_USE dk_status dk_model_load_external_data(dk_model *model);
 
-/* Keeps the current error for those who want more than the first output, unless it is the system's.
- */
+/* Makes a failure in a later output harmless to the first: it is reported only to callers that ask
+ * for all outputs. DK_ERR_SYSTEM is returned at once. */
 DK_MUST_USE dk_status dk_model_give_up_later_outputs(dk_model *model, dk_status status);
 int dk_model_find_symbol(const dk_model *model, const char *name);
 DK_MUST_USE dk_status dk_model_require_samples(const dk_model *model);

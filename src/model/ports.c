@@ -4,6 +4,7 @@
 #include "base/elements.h"
 #include "base/memory.h"
 #include "model/model.h"
+#include "model/ports.h"
 
 /* Exporters write a free axis as a name, as nothing, as 0 or as -1. */
 static int64_t declared_length(const Onnx__TensorShapeProto__Dimension *axis) {

@@ -1,4 +1,5 @@
-/* Resolves tensor names, and orders the nodes that the outputs need: first those of the first. */
+/* Resolves tensor names, and orders the nodes that the outputs need: the first output's come first.
+ */
 #include <string.h>
 
 #include "base/memory.h"

@@ -1,5 +1,5 @@
-/* A model as training sees it: a graph in which nothing is folded or fused, the parameters that its
- * nodes read, and the way back to an ONNX file. */
+/* A model as training sees it: a graph in which nothing is folded or merged, the parameters that
+ * its nodes read, and the way back to an ONNX file. */
 #ifndef DK_MODEL_TRAINABLE_H
 #define DK_MODEL_TRAINABLE_H
 

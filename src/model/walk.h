@@ -2,7 +2,9 @@
 #ifndef DK_MODEL_WALK_H
 #define DK_MODEL_WALK_H
 
-#include "model/graph.h"
+#include <stdbool.h>
+
+#include "model/strides.h"
 
 /* Visits offset + i0 * strides[0] + i1 * strides[1] + ... for each index of `shape`, row-major. */
 typedef struct dk_walk {

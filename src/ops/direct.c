@@ -148,7 +148,7 @@ static void find_patches(const dk_direct *direct, place *at, size_t count, const
     const dk_conv *conv = &direct->conv;
     const size_t filled = dk_round_up(count, DK_TILE_PIXELS), channels = (size_t)conv->in_c;
     if (dk_window_is_pointwise(&conv->window)) {
-        /* Its pixels run on through rows and items, so only the address counts. */
+        /* Pixels are contiguous across rows and items, so an address is enough. */
         const float *first = at->item + (size_t)at->y * conv->window.in_w * channels;
         for (size_t p = 0; p < filled; p++)
             starts[p] = first + DK_MIN(p, count - 1) * channels;

@@ -61,7 +61,7 @@ static __attribute__((noinline)) void store_ragged(const dk_patches *job, const 
     }
 }
 
-/* Tiles jump about too much for the CPU to foresee, so each fetches for one that comes later. */
+/* The hardware prefetcher cannot follow the tiles, so each prefetches a later tile's input. */
 DK_INLINE void fetch_ahead(const dk_patches *job, const panel *of, size_t first,
                            const float *const *starts, int vectors) {
     const size_t line = DK_ALIGNMENT / sizeof(float);

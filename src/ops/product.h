@@ -5,16 +5,10 @@
 #define DK_OPS_PRODUCT_H
 
 #include "base/conv.h"
+#include "ops/workspace.h"
 
 /* A layer's packed weights. Several threads may run one at a time, each with its own workspace. */
 typedef struct dk_product dk_product;
-
-/* Scratch memory that grows to the largest layer it has run. */
-typedef struct dk_workspace dk_workspace;
-
-/* `threads` is how many cores one run may use. */
-DK_MUST_USE dk_status dk_workspace_new(int threads, dk_workspace **workspace);
-void dk_workspace_free(dk_workspace *workspace);
 
 /* Copies the weights. `conv` must be valid. */
 DK_MUST_USE dk_status dk_product_new(const dk_conv *conv, dk_numbers numbers, const void *weights,

@@ -2,7 +2,7 @@
 #ifndef DK_TRAIN_CHECKPOINT_H
 #define DK_TRAIN_CHECKPOINT_H
 
-#include "train/trainer.h"
+#include "train/trainer_state.h"
 
 /* Before any step: locks the checkpoint, loads it with --resume, and otherwise refuses to replace
  * one. */

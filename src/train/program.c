@@ -1,6 +1,7 @@
 #include "train/program.h"
 
 #include <math.h>
+#include <string.h>
 
 #include "base/memory.h"
 
@@ -8,17 +9,6 @@
 /* Every chunk pays for unblinding a weight gradient, so many weights call for larger pages. */
 #define PAGE_PER_WEIGHT 32
 #define MOST_PAGE_GROWTH 16
-
-#define UNREAD (-1)
-#define MANY_READERS (-2)
-
-typedef struct fuser {
-    dk_program *program;
-    const dk_graph *graph;
-    int *reader;  /* for each slot: its one node, UNREAD or MANY_READERS */
-    bool *taken;  /* for each node */
-    int position; /* the last node of the stage that is being made */
-} fuser;
 
 int dk_stage_input_count(const dk_stage *stage) {
     return stage->node->input_count + (stage->residual != DK_NO_VALUE);
@@ -31,93 +21,35 @@ int dk_stage_input(const dk_program *program, const dk_stage *stage, int index) 
     return program->model->graph->values[slot].constant ? DK_NO_VALUE : slot;
 }
 
-static void find_slots(fuser *f) {
-    dk_program *program = f->program;
-    for (int value = 0; value < f->graph->value_count; value++) {
+static void find_slots(dk_program *program) {
+    const dk_graph *graph = program->model->graph;
+    for (int value = 0; value < graph->value_count; value++) {
         program->slot_of[value] = value;
-        program->slots[value].elements = dk_shape_elements(&f->graph->values[value].shape);
-        f->reader[value] = UNREAD;
+        program->slots[value].elements = dk_shape_elements(&graph->values[value].shape);
     }
-    for (int n = 0; n < f->graph->node_count; n++) {
-        const dk_node *node = &f->graph->nodes[n];
-        f->taken[n] = node->op == DK_OP_RESHAPE;
-        if (f->taken[n])
+    for (const dk_node *node = graph->nodes; node < graph->nodes + graph->node_count; node++)
+        if (node->op == DK_OP_RESHAPE)
             program->slot_of[node->output] = program->slot_of[node->inputs[0]];
-        for (int i = 0; !f->taken[n] && i < node->input_count; i++) {
-            int *reader = &f->reader[program->slot_of[node->inputs[i]]];
-            *reader = *reader == UNREAD ? n : MANY_READERS;
-        }
-    }
-    program->input = program->slot_of[f->graph->input];
-    program->output = program->slot_of[f->graph->output];
+    program->input = program->slot_of[graph->input];
+    program->output = program->slot_of[graph->output];
 }
 
-/* The only node that reads the stage's output, if it is of the given kind and still free. */
-static const dk_node *follower(const fuser *f, const dk_stage *stage, dk_op op) {
-    const int n = f->reader[stage->output];
-    return n >= 0 && !f->taken[n] && f->graph->nodes[n].op == op ? &f->graph->nodes[n] : NULL;
-}
-
-static void absorb(fuser *f, dk_stage *stage, const dk_node *node) {
-    f->position = (int)(node - f->graph->nodes);
-    f->taken[f->position] = true;
-    stage->output = node->output;
-}
-
-static void fuse_clip(fuser *f, dk_stage *stage) {
-    const dk_node *node = follower(f, stage, DK_OP_ACTIVATION);
-    if (!node || node->activation.kind != DK_ACT_CLIP)
-        return;
-    stage->clipped = true;
-    stage->clip = (dk_clip){node->activation.alpha, node->activation.beta};
-    absorb(f, stage, node);
-}
-
-static void fuse_max_pool(fuser *f, dk_stage *stage) {
-    const dk_node *node = follower(f, stage, DK_OP_POOL);
-    if (!node || node->pool.average || node->pool.channels != stage->channels)
-        return;
-    stage->pool = &node->pool;
-    stage->unpooled = stage->output;
-    absorb(f, stage, node);
-}
-
-static void fuse_residual(fuser *f, dk_stage *stage) {
-    const dk_node *node = follower(f, stage, DK_OP_BINARY);
-    if (!node || node->binary != DK_BINARY_ADD)
-        return;
-    const dk_program *program = f->program;
-    const int other =
-        program->slot_of[node->inputs[program->slot_of[node->inputs[0]] == stage->output]];
-    const size_t elements = program->slots[node->output].elements;
-    if (f->graph->values[other].constant || other == stage->input ||
-        program->slots[other].elements != elements ||
-        program->slots[stage->output].elements != elements)
-        return;
-    stage->residual = other;
-    absorb(f, stage, node);
-}
-
-static dk_stage make_stage(fuser *f, int n) {
-    const dk_node *node = &f->graph->nodes[n];
+static dk_stage begin_stage(const dk_program *program, int n) {
+    const dk_node *node = &program->model->graph->nodes[n];
     dk_stage stage = {.kind = DK_STAGE_NODE,
                       .node = node,
-                      .learner = &f->program->model->learners[n],
-                      .input = f->program->slot_of[node->inputs[0]],
+                      .learner = &program->model->learners[n],
+                      .input = program->slot_of[node->inputs[0]],
                       .residual = DK_NO_VALUE,
                       .unpooled = DK_NO_VALUE,
+                      .output = node->output,
                       .clip = {-INFINITY, INFINITY}};
-    absorb(f, &stage, node);
     if (node->op == DK_OP_LINEAR) {
         stage.kind = DK_STAGE_LINEAR;
         stage.channels = (size_t)node->linear.conv.out_c;
-        fuse_clip(f, &stage);
-        fuse_max_pool(f, &stage);
     } else if (stage.learner->kind == DK_LEARNER_NORM) {
         stage.kind = DK_STAGE_NORM;
         stage.channels = node->affine.channels;
-        fuse_residual(f, &stage);
-        fuse_clip(f, &stage);
     } else if (stage.learner->kind == DK_LEARNER_DROPOUT) {
         stage.kind = DK_STAGE_DROPOUT;
     } else if (node->op == DK_OP_POOL && !node->pool.average) {
@@ -127,18 +59,37 @@ static dk_stage make_stage(fuser *f, int n) {
     return stage;
 }
 
-/* A stage runs where its last node stood, for only then is its residual sure to be ready. */
-static void make_stages(fuser *f) {
-    dk_program *program = f->program;
-    for (int n = 0; n < f->graph->node_count; n++) {
-        if (f->taken[n])
-            continue;
-        const dk_stage stage = make_stage(f, n);
-        program->stages[f->position] = stage;
+/* Takes the stage that a fused node joins out of the list, and adds the node to it. */
+static dk_stage extend_stage(dk_program *program, const dk_node *node) {
+    dk_stage *const last = program->stages + --program->stage_count;
+    dk_stage *found = last;
+    while (found->output != program->slot_of[node->inputs[node->fused_input]])
+        found--;
+    dk_stage stage = *found;
+    memmove(found, found + 1, (size_t)(last - found) * sizeof *found);
+    if (node->op == DK_OP_ACTIVATION) {
+        stage.clipped = true;
+        stage.clip = (dk_clip){node->activation.alpha, node->activation.beta};
+    } else if (node->op == DK_OP_POOL) {
+        stage.pool = &node->pool;
+        stage.unpooled = stage.output;
+    } else {
+        stage.residual = program->slot_of[node->inputs[1 - node->fused_input]];
     }
-    for (int n = 0; n < f->graph->node_count; n++)
-        if (program->stages[n].node)
-            program->stages[program->stage_count++] = program->stages[n];
+    stage.output = node->output;
+    return stage;
+}
+
+/* A stage runs in the place of its last node, where its residual is ready. */
+static void make_stages(dk_program *program) {
+    const dk_graph *graph = program->model->graph;
+    for (int n = 0; n < graph->node_count; n++) {
+        const dk_node *node = &graph->nodes[n];
+        if (node->op == DK_OP_RESHAPE)
+            continue;
+        const dk_stage stage = node->fused ? extend_stage(program, node) : begin_stage(program, n);
+        program->stages[program->stage_count++] = stage;
+    }
 }
 
 static void trace_gradients(dk_program *program, size_t index) {
@@ -208,13 +159,10 @@ dk_status dk_program_build(const dk_trainable *model, const bool *trained, size_
                             .slot_of = calloc(values, sizeof(int)),
                             .slots = calloc(values, sizeof(dk_slot)),
                             .stages = calloc(nodes, sizeof(dk_stage))};
-    DK_AUTO_FREE int *reader = dk_alloc(values, sizeof *reader);
-    DK_AUTO_FREE bool *taken = dk_alloc(nodes, sizeof *taken);
-    if (!program->slot_of || !program->slots || !program->stages || !reader || !taken)
+    if (!program->slot_of || !program->slots || !program->stages)
         return dk_fail_memory();
-    fuser f = {program, graph, reader, taken, 0};
-    find_slots(&f);
-    make_stages(&f);
+    find_slots(program);
+    make_stages(program);
     for (size_t i = 0; i < program->stage_count; i++)
         trace_gradients(program, i);
     cut(program, batch, page_bytes ? page_bytes : PAGE_BYTES);

@@ -1,14 +1,8 @@
-/* The inside of a dk_trainer, and what the program, the audit and tests may add to one. */
+/* What the program, the audit and tests may add to a trainer. */
 #ifndef DK_TRAIN_TRAINER_H
 #define DK_TRAIN_TRAINER_H
 
-#include "base/clock.h"
-#include "base/file_lock.h"
-#include "base/process.h"
-#include "train/facts.h"
-#include "train/identity.h"
-#include "train/optimizer.h"
-#include "train/settings.h"
+#include "train/trainer_state.h"
 
 /* All may be zero. */
 typedef struct dk_trainer_extras {
@@ -19,41 +13,9 @@ typedef struct dk_trainer_extras {
     size_t page_bytes; /* see dk_program_build */
 } dk_trainer_extras;
 
-struct dk_trainer {
-    dk_options *options;
-    dk_recipe recipe;
-    dk_samples data, test; /* `test` has a count of 0 if there is none */
-    dk_trainable *model;
-    bool *trained;
-    dk_network network;
-    dk_optimizer_state optimizer;
-    dk_process owner;
-    atomic_bool cancel;
-    bool spoilt; /* the parameters are not those of any whole step */
-
-    size_t batch;
-    uint64_t steps_per_epoch, steps;
-    size_t *order;        /* of the samples in `order_epoch`, then room for a batch of the test's */
-    uint64_t order_epoch; /* counted from 1 */
-    dk_step_record *history;
-    size_t step, history_capacity; /* steps taken */
-
-    dk_digest model_digest, data_digest; /* tie a checkpoint to this run */
-    size_t saved_step;                   /* of the checkpoint */
-    double next_save;                    /* on the wall clock */
-    dk_file_lock checkpoint_lock, output_lock;
-
-    size_t fixed_bytes; /* of trusted memory that is not in pages */
-    size_t first_step, samples;
-    dk_times setup, first_learning, learning, testing, saving;
-};
-
 DK_MUST_USE dk_status dk_trainer_open_with(const dk_model *model, const dk_options *options,
                                            const dk_recipe *recipe, const dk_samples *data,
                                            const dk_samples *test, const dk_trainer_extras *extras,
                                            dk_trainer **trainer);
-
-#define dk_fail_spoilt()                                                                           \
-    dk_fail(DK_ERR_USAGE, "an earlier failure spoilt the weights; resume from the checkpoint")
 
 #endif

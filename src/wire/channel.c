@@ -1,15 +1,11 @@
 #include "wire/channel.h"
 
 #include <errno.h>
-#include <math.h>
 #include <sys/socket.h>
 #include <unistd.h>
 
 #include "base/clock.h"
 #include "wire/tls.h"
-
-#define CANCEL_CHECK_SECONDS 0.08
-#define LONGEST_SLEEP_SECONDS 3600.0
 
 static dk_status socket_failure(void) {
     if (errno == EAGAIN || errno == EINTR)
@@ -92,30 +88,4 @@ void dk_channel_close(dk_channel *channel) {
     if (channel->fd >= 0)
         close(channel->fd);
     *channel = (dk_channel){.fd = -1};
-}
-
-dk_deadline dk_deadline_after(dk_timeout timeout) {
-    return (dk_deadline){timeout, dk_wall_seconds() + timeout.seconds};
-}
-
-dk_status dk_wait(struct pollfd *fds, size_t count, const dk_deadline *deadline) {
-    const atomic_bool *cancel = deadline->timeout.cancel;
-    for (;;) {
-        if (cancel && atomic_load(cancel))
-            return dk_fail(DK_ERR_CANCELLED, "cancelled");
-        const double left = deadline->end - dk_wall_seconds();
-        if (!(left > 0))
-            return dk_fail(DK_ERR_WORKER, "it did not answer within %.3g s",
-                           deadline->timeout.seconds);
-        const double nap = fmin(left, cancel ? CANCEL_CHECK_SECONDS : LONGEST_SLEEP_SECONDS);
-        const int ready = poll(fds, count, (int)ceil(nap * 1000));
-        if (ready > 0)
-            return DK_OK;
-        if (ready < 0 && errno != EINTR)
-            return dk_fail_errno(DK_ERR_SYSTEM, "cannot wait on a connection");
-    }
-}
-
-dk_status dk_wait_for(int fd, short events, const dk_deadline *deadline) {
-    return dk_wait(&(struct pollfd){.fd = fd, .events = events}, 1, deadline);
 }

@@ -12,6 +12,7 @@
 #include "base/memory.h"
 #include "base/text.h"
 #include "wire/key_file.h"
+#include "wire/link_types.h"
 
 #define KEY_BYTES 32
 #define MAX_CERTIFICATE_BYTES 4096

@@ -6,7 +6,21 @@
 #include <openssl/types.h>
 #include <stdbool.h>
 
-#include "wire/remote.h"
+#include "base/status.h"
+
+/* Our private key and the public keys of the peers that we accept. Safe from several threads. */
+typedef struct dk_identity dk_identity;
+
+/* Each of `trust` is a file of one or more public keys, or a folder of *.pub files. */
+DK_MUST_USE dk_status dk_identity_load(const char *key_path, const char *const *trust,
+                                       size_t trust_count, dk_identity **identity);
+void dk_identity_free(dk_identity *identity);
+
+/* Who answered. One key, or one machine, under two names is still one party. */
+typedef struct dk_peer {
+    char fingerprint[72]; /* of its key, as `darknight keygen` prints it */
+    char ip[64];          /* numeric, with IPv4-mapped addresses as IPv4 */
+} dk_peer;
 
 #define DK_FINGERPRINT_BYTES sizeof(((dk_peer *)0)->fingerprint)
 

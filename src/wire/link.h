@@ -6,23 +6,8 @@
 #ifndef DK_WIRE_LINK_H
 #define DK_WIRE_LINK_H
 
-#include <stdatomic.h>
-#include <stdbool.h>
-
-#include "base/conv.h"
-
-typedef struct dk_link dk_link;
-
-/* How long a call may take in all. A raised `cancel` ends it within 0.1 s, as DK_ERR_CANCELLED. */
-typedef struct dk_timeout {
-    double seconds;
-    const atomic_bool *cancel; /* may be NULL */
-} dk_timeout;
-
-/* The most bytes of one request's shares and of its reply. Memory is taken only as it is used. */
-typedef struct dk_link_capacity {
-    size_t request_bytes, reply_bytes;
-} dk_link_capacity;
+#include "wire/deadline.h"
+#include "wire/link_types.h"
 
 void dk_link_close(dk_link *link);
 
@@ -37,21 +22,6 @@ const char *dk_link_device(const dk_link *link);
  * dk_last_error() says why. */
 DK_MUST_USE dk_status dk_link_attach(dk_link *link, const char *folder, dk_timeout timeout,
                                      bool *attached);
-
-#define DK_DIGEST_BYTES 32
-#define DK_MAX_LAYERS 65536
-
-typedef struct dk_layer_offer {
-    uint32_t handle; /* below DK_MAX_LAYERS; private to the link, and replaced if used again */
-    dk_conv conv;
-    dk_numbers numbers;
-    /* The worker's cache key. A remote worker insists on dk_layer_digest's. A local one has one
-     * client, so any name that is unique to these weights spares both sides the hashing. */
-    uint8_t digest[DK_DIGEST_BYTES];
-} dk_layer_offer;
-
-/* Sets the digest: SHA-256 of the geometry, the kind of numbers and the weights. */
-DK_MUST_USE dk_status dk_layer_digest(dk_layer_offer *offer, const void *weights);
 
 /* Binds the handle if the worker has these weights already. If not, an upload comes next. */
 DK_MUST_USE dk_status dk_link_offer(dk_link *link, const dk_layer_offer *offer, dk_timeout timeout,
@@ -71,8 +41,6 @@ bool dk_link_has_layer(const dk_link *link, uint32_t handle);
 void *dk_link_request(dk_link *link);
 /* The last reply; page-aligned. Such workers can change it at any time: read each byte once. */
 const void *dk_link_reply(const dk_link *link);
-
-#define DK_MAX_SLOTS 65536
 
 typedef enum dk_call_kind {
     /* The request holds the inputs of layer `handle`, and the reply its outputs. A `slot` other

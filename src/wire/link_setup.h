@@ -4,6 +4,7 @@
 
 #include "wire/channel.h"
 #include "wire/guard.h"
+#include "wire/link_types.h"
 
 typedef struct dk_region {
     void *at;

@@ -2,7 +2,9 @@
 #ifndef DK_WIRE_MESSAGE_H
 #define DK_WIRE_MESSAGE_H
 
-#include "wire/link.h"
+#include <stdbool.h>
+
+#include "wire/link_types.h"
 
 #define DK_PROTOCOL_VERSION 1
 #define DK_REQUEST_BYTES 128

@@ -4,8 +4,9 @@
 
 #include <sys/socket.h>
 
-#include "wire/channel.h"
-#include "wire/remote.h"
+#include "wire/channel_state.h"
+#include "wire/identity.h"
+#include "wire/link_types.h"
 
 typedef enum dk_tls_role { DK_TLS_CLIENT, DK_TLS_SERVER } dk_tls_role;
 

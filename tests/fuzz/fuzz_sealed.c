@@ -6,6 +6,7 @@
 #include "base/memory.h"
 #include "base/shape.h"
 #include "data/dataset.h"
+#include "data/inputs.h"
 #include "seal/sealed.h"
 
 #define SAMPLES_READ 4

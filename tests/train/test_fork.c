@@ -12,6 +12,7 @@
 #include "scheme/noise.h"
 #include "scheme/vault.h"
 #include "support/fork.h"
+#include "wire/link.h"
 #include "wire/link_setup.h"
 
 static dk_model *model;

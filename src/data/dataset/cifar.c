@@ -30,7 +30,7 @@ bool dk_is_cifar_name(const char *name) {
     return false;
 }
 
-/* NULL if the size is that of no whole number of records. Where it suits both, labels decide. */
+/* NULL unless the size is a whole number of records. If both layouts fit, the labels decide. */
 static const variant *variant_of(const dk_mapped_file *file) {
     const bool may_be_10 = file->size % record_bytes(&cifar10) == 0;
     if (file->size % record_bytes(&cifar100) != 0)

@@ -5,7 +5,7 @@
 
 #include "base/file.h"
 #include "data/bundle.h"
-#include "data/dataset.h"
+#include "data/dataset/request.h"
 #include "data/folder.h"
 #include "data/npy.h"
 

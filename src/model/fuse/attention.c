@@ -50,8 +50,8 @@ static const dk_draft_step *find_softmax(const dk_draft *draft, int value,
 /* Steps over any factors, and multiplies `scale` by them. */
 static int before_factors(const dk_draft *draft, int value, float *scale) {
     for (;;) {
-        dk_line line;
-        const int input = dk_input_of_any_line(draft, dk_sole_source(draft, value), &line);
+        dk_scalar_affine line;
+        const int input = dk_input_of_scalar_affine(draft, dk_sole_source(draft, value), &line);
         if (input == DK_NO_VALUE || line.shift != 0)
             return value;
         *scale = (float)(*scale * line.scale);
@@ -165,7 +165,7 @@ static bool can_merge(const dk_draft_step *a, const dk_draft_step *b) {
            b->node.linear.conv.out_c < INT32_MAX / 3;
 }
 
-/* The earliest part becomes the whole. `operands` says which input of `step` each part is. */
+/* The earliest layer becomes the merged one. `operands` says which input of `step` each part is. */
 static dk_status merge(dk_draft *draft, dk_draft_step *step, dk_draft_step **parts,
                        const int *operands, int count) {
     dk_conv conv = parts[0]->node.linear.conv;
@@ -204,7 +204,7 @@ static dk_status merge(dk_draft *draft, dk_draft_step *step, dk_draft_step **par
     return dk_arena_text(&draft->arena, &whole->onnx_type, "%d x %s", count, whole->onnx_type);
 }
 
-/* Their input is then blinded and sent once. */
+/* Merges the query, key and value layers, so that their input is blinded and sent once. */
 dk_status dk_merge_projections(dk_draft *draft, dk_draft_step *step) {
     if (step->node.op != DK_OP_ATTENTION)
         return DK_OK;

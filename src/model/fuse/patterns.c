@@ -27,9 +27,10 @@ dk_status dk_match_gate(dk_draft *draft, dk_draft_step *step) {
 }
 
 /* The x of a step that computes x * scale + shift, to float precision, or DK_NO_VALUE. */
-static int input_of_line(const dk_draft *draft, const dk_draft_step *step, dk_line wanted) {
-    dk_line found = {0};
-    const int x = dk_input_of_any_line(draft, step, &found);
+static int input_of_line(const dk_draft *draft, const dk_draft_step *step,
+                         dk_scalar_affine wanted) {
+    dk_scalar_affine found = {0};
+    const int x = dk_input_of_scalar_affine(draft, step, &found);
     return fabs(found.scale - wanted.scale) < 1e-7 && found.shift == wanted.shift ? x : DK_NO_VALUE;
 }
 
@@ -38,7 +39,8 @@ static int input_of_ramp(const dk_draft *draft, const dk_draft_step *clip) {
     if (!dk_is_activation(clip, DK_ACT_CLIP) || clip->node.activation.alpha != 0 ||
         clip->node.activation.beta != 6)
         return DK_NO_VALUE;
-    return input_of_line(draft, dk_sole_source(draft, clip->node.inputs[0]), (dk_line){1, 3});
+    return input_of_line(draft, dk_sole_source(draft, clip->node.inputs[0]),
+                         (dk_scalar_affine){1, 3});
 }
 
 static void become_activation(dk_draft_step *step, dk_activation activation, int input,
@@ -52,7 +54,7 @@ static void become_activation(dk_draft_step *step, dk_activation activation, int
 
 /* relu6(x + 3) / 6 and x * relu6(x + 3) / 6, as Keras and older PyTorch code spell them. */
 dk_status dk_match_sixth(dk_draft *draft, dk_draft_step *step) {
-    const int whole = input_of_line(draft, step, (dk_line){1.0 / 6, 0});
+    const int whole = input_of_line(draft, step, (dk_scalar_affine){1.0 / 6, 0});
     if (whole == DK_NO_VALUE)
         return DK_OK;
     const dk_draft_step *source = dk_sole_source(draft, whole);
@@ -82,7 +84,7 @@ typedef struct monomial {
 /* NOLINTNEXTLINE(misc-no-recursion): at most MAX_FACTORS deep */
 static bool collect(const dk_draft *draft, int value, int x, monomial *m) {
     const dk_draft_step *step = dk_source(draft, value);
-    dk_line line;
+    dk_scalar_affine line;
     float exponent = 0;
     if (++m->factors > MAX_FACTORS)
         return false;
@@ -91,7 +93,7 @@ static bool collect(const dk_draft *draft, int value, int x, monomial *m) {
         m->power += value == x ? 1 : 3;
         return true;
     }
-    const int scaled = dk_input_of_any_line(draft, step, &line);
+    const int scaled = dk_input_of_scalar_affine(draft, step, &line);
     if (scaled != DK_NO_VALUE && line.shift == 0) {
         m->coefficient *= line.scale;
         return collect(draft, scaled, x, m);
@@ -132,7 +134,8 @@ static dk_activation_kind gelu_of(const dk_draft *draft, const dk_draft_step *st
     const dk_draft_step *gate = NULL;
     if (!is_monomial(draft, step->node.output, x, 0.5, 1, &gate))
         return DK_ACT_NONE;
-    const dk_draft_step *curve = dk_source(draft, input_of_line(draft, gate, (dk_line){1, 1}));
+    const dk_draft_step *curve =
+        dk_source(draft, input_of_line(draft, gate, (dk_scalar_affine){1, 1}));
     if (dk_is_activation(curve, DK_ACT_ERF) &&
         is_monomial(draft, curve->node.inputs[0], x, M_SQRT1_2, 1, NULL))
         return DK_ACT_GELU;
@@ -212,9 +215,10 @@ dk_status dk_match_norm(dk_draft *draft, dk_draft_step *step) {
         return DK_OK;
     if (!dk_is_activation(root, DK_ACT_SQRT))
         return DK_OK;
-    dk_line line = {0};
+    dk_scalar_affine line = {0};
     size_t length = 0;
-    const int variance = dk_input_of_any_line(draft, dk_source(draft, root->node.inputs[0]), &line);
+    const int variance =
+        dk_input_of_scalar_affine(draft, dk_source(draft, root->node.inputs[0]), &line);
     const int squares = input_of_mean(dk_source(draft, variance), &length);
     const int squared = input_of_square(draft, dk_source(draft, squares));
     if (squared == DK_NO_VALUE || length == 0 || line.scale != 1 ||

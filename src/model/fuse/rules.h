@@ -43,12 +43,13 @@ static inline bool dk_is_number(const dk_draft *draft, int value, float *number)
 
 bool dk_joins_equal_activations(const dk_draft *draft, const dk_draft_step *step);
 
-typedef struct dk_line {
+typedef struct dk_scalar_affine {
     double scale, shift;
-} dk_line;
+} dk_scalar_affine;
 
 /* The x of a step that computes x * scale + shift with two numbers, or DK_NO_VALUE. */
-int dk_input_of_any_line(const dk_draft *draft, const dk_draft_step *step, dk_line *found);
+int dk_input_of_scalar_affine(const dk_draft *draft, const dk_draft_step *step,
+                              dk_scalar_affine *found);
 
 /* Each rule looks at one step and at those that feed it, and may replace the step. */
 DK_MUST_USE dk_status dk_match_sixth(dk_draft *draft, dk_draft_step *step);

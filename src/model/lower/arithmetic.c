@@ -5,26 +5,12 @@
 #include "base/memory.h"
 #include "model/lower/lowering.h"
 
+static double select_real(bool condition, double yes, double no) {
+    return condition ? yes : no;
+}
+
 static double fold_reals(dk_binary_kind kind, double a, double b) {
-    switch (kind) {
-    case DK_BINARY_ADD:
-        return a + b;
-    case DK_BINARY_SUBTRACT:
-        return a - b;
-    case DK_BINARY_MULTIPLY:
-        return a * b;
-    case DK_BINARY_DIVIDE:
-        return a / b;
-    case DK_BINARY_POWER:
-        return pow(a, b);
-    case DK_BINARY_MAX:
-        return a > b || isnan(a) ? a : b;
-    case DK_BINARY_MIN:
-        return a < b || isnan(a) ? a : b;
-    case DK_BINARY_PRELU:
-        break;
-    }
-    return a < 0 ? a * b : a;
+    DK_RETURN_BINARY(kind, a, b, pow(a, b), select_real);
 }
 
 static bool truncate_real(double real, int64_t *result) {
@@ -116,7 +102,7 @@ dk_status dk_lower_binary(dk_lowering *lowering, dk_binary_kind kind, const dk_t
     if (given.rank == 0)
         y.shape = (dk_shape){1, {1}};
     dk_tensor operands[2] = {dk_with_rank(a, rank), dk_with_rank(b, rank)};
-    /* The larger activation stays where it is. */
+    /* The result takes the layout of the larger activation, which then need not be copied. */
     const dk_tensor *lead = &operands[a->data || (!b->data && dk_elements(b) > dk_elements(a))];
     const dk_order order = dk_stored_order(lowering, lead);
     y.batch = lead->batch;

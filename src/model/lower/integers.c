@@ -56,11 +56,11 @@ dk_status dk_admit_integers(dk_lowering *lowering) {
     return DK_OK;
 }
 
-dk_status dk_complaint(dk_lowering *lowering, const char *about, const char **complaint) {
+dk_status dk_describe_bad_value(dk_lowering *lowering, const char *about, const char **message) {
     const Onnx__NodeProto *node = lowering->call->node;
-    return dk_arena_text(&lowering->draft->arena, complaint,
-                         "the input '%.50s' gives %s '%.60s' %s", dk_onnx_text(lowering->source),
-                         node->op_type, dk_onnx_node_name(node), about);
+    return dk_arena_text(&lowering->draft->arena, message, "the input '%.50s' gives %s '%.60s' %s",
+                         dk_onnx_text(lowering->source), node->op_type, dk_onnx_node_name(node),
+                         about);
 }
 
 dk_status dk_require_whole(dk_lowering *lowering, float least, float most, dk_tensor *tensor) {
@@ -69,7 +69,7 @@ dk_status dk_require_whole(dk_lowering *lowering, float least, float most, dk_te
     DK_TRY(dk_arena_text(&lowering->draft->arena, &about,
                          "an integer outside %.0f to %.0f, which it cannot compute exactly", least,
                          most));
-    DK_TRY(dk_complaint(lowering, about, &step.node.complaint));
+    DK_TRY(dk_describe_bad_value(lowering, about, &step.node.complaint));
     return dk_emit_in_place(lowering, &step, tensor);
 }
 
@@ -79,7 +79,7 @@ dk_status dk_guard_sum(dk_lowering *lowering, int64_t terms, dk_tensor *tensor) 
                               : DK_OK;
 }
 
-/* A folded constant has forgotten its width, which data beside it then gives. */
+/* A folded constant may have lost its integer type; take that of the other operand. */
 static int type_of_result(const dk_lowering *lowering) {
     const dk_tensor *first = dk_operand(lowering, 0);
     const dk_tensor *lead = leading_data(lowering);

@@ -156,7 +156,7 @@ static dk_status lower_pad(dk_lowering *lowering) {
     float fill = 0;
     DK_TRY(dk_choice_attribute(lowering, "mode", modes, &mode));
     DK_TRY(dk_float_argument(lowering, "value", 2, &fill));
-    /* A border around an image is there for the convolution or pool that follows. */
+    /* A padded image usually feeds a convolution or pool, so store it channels-last. */
     const bool is_border = rank == 4 && pads.mask == (1U << 2 | 1U << 3);
     const dk_order order = is_border ? dk_order_moving_last(rank, 1) : dk_stored_order(lowering, x);
     return pad(lowering, (dk_pad_mode)mode, fill, &pads, order, y);

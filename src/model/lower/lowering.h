@@ -84,8 +84,8 @@ DK_MUST_USE dk_status dk_type_results(dk_lowering *lowering);
 /* 0 for floating-point numbers. */
 int dk_whole_type(const dk_tensor *tensor);
 /* "the input 'x' gives Gather 'y' ABOUT" */
-DK_MUST_USE dk_status dk_complaint(dk_lowering *lowering, const char *about,
-                                   const char **complaint);
+DK_MUST_USE dk_status dk_describe_bad_value(dk_lowering *lowering, const char *about,
+                                            const char **message);
 DK_MUST_USE dk_status dk_require_whole(dk_lowering *lowering, float least, float most,
                                        dk_tensor *tensor);
 /* Has integer data checked, so that no partial sum of `terms` elements is rounded. */

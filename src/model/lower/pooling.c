@@ -39,7 +39,7 @@ static dk_status pool_along(dk_lowering *lowering, dk_op op, const dk_sliding *s
     return dk_emit(lowering, &step, channels_last, y);
 }
 
-/* They count from the start of the batch, and so differ from sample to sample. */
+/* Indices count from the start of the batch, so each sample has its own offset. */
 static dk_status find_indices(dk_lowering *lowering, const dk_sliding *sliding, dk_tensor x) {
     DK_TRY(dk_keep_samples_apart(lowering, &x, ~0U));
     if (sliding->count == DK_SPATIAL_AXES || dk_elements(&x) > DK_LARGEST_WHOLE)

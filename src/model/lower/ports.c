@@ -182,8 +182,8 @@ dk_status dk_draft_lower_samples(const dk_model *model, const dk_shape *sample, 
     attempt how = {.sample = *sample, .batch = TRIAL_BATCH};
     DK_TRY(check_sample(&model->sample, sample));
     bool mixes = false;
-    /* Any other failure is left for the real run: many a model declares a free batch size but
-     * reshapes to a batch of one. */
+    /* Any other failure is left for the real run: many models declare a free batch size but
+     * reshape to a batch of one. */
     const dk_status trial = model->batch < 0 ? lower(&how, draft, &mixes) : DK_OK;
     if (mixes || trial == DK_ERR_SYSTEM)
         return trial;

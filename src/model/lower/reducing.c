@@ -71,7 +71,7 @@ static dk_status scan(dk_lowering *lowering, dk_scan_params params, int axis, dk
     return dk_emit(lowering, &step, order, y);
 }
 
-/* The peak is taken off first, so that nothing overflows. */
+/* Subtract the maximum first, so that exp cannot overflow. */
 static dk_status log_sum_exp(dk_lowering *lowering, unsigned mask, dk_tensor *y) {
     dk_tensor peak;
     DK_TRY(dk_lower_reduce(lowering, DK_REDUCE_MAX, y, mask, &peak));

@@ -6,6 +6,7 @@
 
 #include "base/memory.h"
 #include "base/text.h"
+#include "model/fuse/epilogue.h"
 #include "model/lower/lowering.h"
 #include "model/train/source.h"
 
@@ -84,8 +85,7 @@ static void warn_untrained(const binder *b, const dk_draft_step *step) {
         b->request->notice(b->request->user, line);
 }
 
-/* Follows each Unsqueeze or the like that is all that reads its input, and has one reader itself.
- */
+/* Maps the output of an Unsqueeze, Squeeze or Reshape to its input, if each has one reader. */
 static void see_through_views(binder *b, size_t *readers) {
     const dk_resolved_node *const first = b->editable->calls, *const end =
                                                                   first + b->editable->call_count;
@@ -172,13 +172,14 @@ static dk_status bind_linear(binder *b, dk_draft_step *step, dk_learner *learner
     return is_bias ? bind(b, 2, NULL, learner) : DK_OK;
 }
 
-static dk_status bind_norm(binder *b, const dk_draft_step *step, dk_learner *learner) {
+static dk_status bind_norm(binder *b, dk_draft_step *step, dk_learner *learner) {
     size_t count = 0;
     for (size_t input = 1; input < 5; input++)
         if (!stored_floats(b, input, &count)) {
             warn_untrained(b, step);
             return DK_OK;
         }
+    step->trains_as_norm = true;
     learner->kind = DK_LEARNER_NORM;
     learner->epsilon = float_attribute(step->origin, "epsilon", 1e-5F);
     learner->momentum = float_attribute(step->origin, "momentum", 0.9F);
@@ -239,6 +240,16 @@ static dk_learner plain_learner(void) {
     return learner;
 }
 
+/* A linear layer takes a clip and a max pool. A batch norm takes a residual and a clip. */
+static bool takes_in_training(const dk_draft_step *head, const dk_node *follower, int residual) {
+    const bool linear = head->node.op == DK_OP_LINEAR;
+    if (follower->op == DK_OP_ACTIVATION)
+        return (linear || head->trains_as_norm) && follower->activation.kind == DK_ACT_CLIP;
+    if (follower->op == DK_OP_POOL)
+        return linear && follower->pool.channels == (size_t)head->node.linear.conv.out_c;
+    return head->trains_as_norm && residual != head->node.inputs[0];
+}
+
 static dk_status bind_all(binder *b) {
     dk_arena *arena = &b->editable->arena;
     dk_trainable *model = b->model;
@@ -264,6 +275,8 @@ static dk_status bind_all(binder *b) {
         b->learners[kept] = plain_learner();
         DK_TRY(bind_step(b, &b->draft.steps[i], &b->learners[kept++]));
     }
+    dk_mark_epilogues(&b->draft,
+                      &(dk_epilogue_rules){takes_in_training, .earlier_head_wins = true});
     DK_TRY(dk_draft_finish(&b->draft, &model->graph));
     const dk_graph *graph = model->graph;
     DK_TRY(dk_arena_take(arena, (size_t)graph->node_count, sizeof(dk_learner), &model->learners));

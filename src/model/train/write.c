@@ -1,4 +1,4 @@
-/* The way from a trainable model back to an ONNX file. */
+/* Writes a trainable model as an ONNX file. */
 #include <string.h>
 
 #include "base/memory.h"

@@ -5,8 +5,8 @@
 
 /* Summing in blocks keeps the rounding error of a long sum small. */
 #define BLOCK_TERMS 64
-/* A contiguous run is dealt into this many strands, whatever the vector width. */
-#define STRANDS 16
+/* A contiguous run has this many partial sums, so results do not depend on the vector width. */
+#define PARTIAL_SUMS 16
 
 DK_INLINE vf32 identity(dk_reduce_kind kind) {
     return vf32_splat(kind == DK_REDUCE_MAX ? -INFINITY : kind == DK_REDUCE_MIN ? INFINITY : 0);
@@ -33,14 +33,14 @@ DK_INLINE vf32 fold_columns(dk_reduce_kind kind, const float *input, size_t leng
 
 /* The result is in every lane. */
 static vf32 fold_run(dk_reduce_kind kind, const float *input, size_t length) {
-    const size_t rounds = length / STRANDS;
+    const size_t rounds = length / PARTIAL_SUMS;
     vf32 total = identity(kind);
-    for (size_t strand = 0; rounds > 0 && strand < STRANDS; strand += DK_LANES) {
-        const vf32 strands = fold_columns(kind, input + strand, rounds, STRANDS, DK_LANES);
+    for (size_t partial = 0; rounds > 0 && partial < PARTIAL_SUMS; partial += DK_LANES) {
+        const vf32 partials = fold_columns(kind, input + partial, rounds, PARTIAL_SUMS, DK_LANES);
         for (int lane = 0; lane < DK_LANES; lane++)
-            total = join(kind, total, vf32_splat(strands[lane]));
+            total = join(kind, total, vf32_splat(partials[lane]));
     }
-    for (size_t i = rounds * STRANDS; i < length; i++)
+    for (size_t i = rounds * PARTIAL_SUMS; i < length; i++)
         total = join(kind, total, vf32_splat(input[i]));
     return total;
 }

@@ -31,25 +31,7 @@ static vf32 power(vf32 base, vf32 exponent, size_t count) {
 }
 
 DK_INLINE vf32 combine(dk_binary_kind kind, vf32 a, vf32 b, size_t count) {
-    switch (kind) {
-    case DK_BINARY_ADD:
-        return a + b;
-    case DK_BINARY_SUBTRACT:
-        return a - b;
-    case DK_BINARY_MULTIPLY:
-        return a * b;
-    case DK_BINARY_DIVIDE:
-        return a / b;
-    case DK_BINARY_POWER:
-        return power(a, b, count);
-    case DK_BINARY_MAX:
-        return vf32_max_or_nan(a, b);
-    case DK_BINARY_MIN:
-        return vf32_min_or_nan(a, b);
-    case DK_BINARY_PRELU:
-        break;
-    }
-    return vf32_select(a < 0, a * b, a);
+    DK_RETURN_BINARY(kind, a, b, power(a, b, count), vf32_select);
 }
 
 /* Along a row, an input either advances by one or stays. */

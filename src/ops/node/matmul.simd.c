@@ -152,20 +152,20 @@ static void apply_mask(const dk_matmul_params *p, matrix mask, size_t rows, size
 }
 
 /* e^x for x <= 0, without subnormal numbers, which are slow. */
-DK_INLINE vf32 decay(vf32 x) {
+DK_INLINE vf32 exp_nonpositive(vf32 x) {
     vi32 exponent;
     const vf32 fraction = vf32_exp_parts(vf32_max(vf32_splat(NEGLIGIBLE), x), &exponent);
     const vf32 power = vf32_power_of_two((vu32)exponent);
     return (vf32)((vi32)vf32_fma(fraction, power, power) & ~(x < NEGLIGIBLE));
 }
 
-/* A softmax that meets its scores a block at a time. */
-typedef struct running {
+/* The state of an online softmax, which takes its scores a block at a time. */
+typedef struct online_softmax {
     column peak, total;
-    column fade; /* of all that came before the last block */
-} running;
+    column rescale; /* rescales the earlier blocks to the new maximum */
+} online_softmax;
 
-static void exponentiate(column *scores, size_t count, running *r) {
+static void exponentiate(column *scores, size_t count, online_softmax *r) {
     vf32 low = r->peak.half[0], high = r->peak.half[1];
     for (size_t i = 0; i < count; i++) {
         low = vf32_max(scores[i].half[0], low);
@@ -173,18 +173,17 @@ static void exponentiate(column *scores, size_t count, running *r) {
     }
     for (int h = 0; h < 2; h++) {
         const vf32 peak = h ? high : low;
-        r->fade.half[h] = decay(r->peak.half[h] - peak);
+        r->rescale.half[h] = exp_nonpositive(r->peak.half[h] - peak);
         r->peak.half[h] = peak;
-        vf32 total = r->total.half[h] * r->fade.half[h];
+        vf32 total = r->total.half[h] * r->rescale.half[h];
         for (size_t i = 0; i < count; i++)
-            total += scores[i].half[h] = decay(scores[i].half[h] - peak);
+            total += scores[i].half[h] = exp_nonpositive(scores[i].half[h] - peak);
         r->total.half[h] = total;
     }
 }
 
-/* Rows of a head lie far apart, where they take few of the cache's sets and defeat its foresight.
- */
-static void fetch_rows(const float *first, int64_t down, size_t rows, size_t columns) {
+/* Prefetches a head's rows, which are too far apart for the hardware prefetcher. */
+static void prefetch_rows(const float *first, int64_t down, size_t rows, size_t columns) {
     for (size_t row = 0; row < rows; row++)
         for (size_t i = 0; i < columns * sizeof *first; i += DK_ALIGNMENT)
             dk_fetch(first, (size_t)((int64_t)row * down) * sizeof *first + i);
@@ -195,10 +194,11 @@ static void attend_panel(const dk_matmul_params *p, const float *const *inputs, 
     const size_t rows = DK_MIN(PANEL_ROWS, p->rows - row);
     const column scale = filled(p->scale);
     column queries[BLOCK], scores[BLOCK], sums[BLOCK];
-    running r = {filled(-FLT_MAX), filled(0), filled(0)};
+    online_softmax r = {filled(-FLT_MAX), filled(0), filled(0)};
     pack(from(matrix_of(p, inputs, 0, index), row, 0), rows, p->terms, queries);
     scale_columns(queries, p->terms, &scale);
-    fetch_rows(output_row(p, output, index, row), p->write.strides[p->stack.rank], rows, p->width);
+    prefetch_rows(output_row(p, output, index, row), p->write.strides[p->stack.rank], rows,
+                  p->width);
     size_t first = 0;
     do {
         const size_t count = DK_MIN(BLOCK, p->columns - first);
@@ -207,10 +207,10 @@ static void attend_panel(const dk_matmul_params *p, const float *const *inputs, 
             apply_mask(p, from(matrix_of(p, inputs, 3, index), row, first), rows, count, scores);
         if (row + PANEL_ROWS < p->rows) {
             const matrix next = from(matrix_of(p, inputs, 0, index), row + PANEL_ROWS, 0);
-            fetch_rows(next.at, next.down, PANEL_ROWS, p->terms);
+            prefetch_rows(next.at, next.down, PANEL_ROWS, p->terms);
         }
         exponentiate(scores, count, &r);
-        scale_columns(sums, first ? p->width : 0, &r.fade);
+        scale_columns(sums, first ? p->width : 0, &r.rescale);
         multiply(scores, count, from(values, first, 0), p->width, first > 0, sums);
     } while ((first += BLOCK) < p->columns);
     for (int h = 0; h < 2; h++) {
@@ -223,7 +223,7 @@ static void attend_panel(const dk_matmul_params *p, const float *const *inputs, 
     unpack(p, sums, rows, p->width, output_row(p, output, index, row));
 }
 
-/* The same matrix with its short lines end to end, if it has such lines and `room` holds them. */
+/* Copies strided rows or columns into `room`, if they fit, so that they are contiguous. */
 static matrix gathered(matrix m, bool by_rows, size_t lines, size_t length, float *room) {
     const int64_t apart = by_rows ? m.down : m.across, along = by_rows ? m.across : m.down;
     const size_t step =
@@ -233,7 +233,7 @@ static matrix gathered(matrix m, bool by_rows, size_t lines, size_t length, floa
     for (size_t line = 0; line < lines; line++) {
         const float *source = m.at + (int64_t)line * apart;
         if (line + 4 < lines)
-            fetch_rows(source + 4 * apart, 0, 1, length);
+            prefetch_rows(source + 4 * apart, 0, 1, length);
         DK_FOR_VECTORS(at, count, length,
                        vf32_store(room + line * step + at, vf32_load(source + at, count), count));
     }

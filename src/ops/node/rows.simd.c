@@ -3,23 +3,23 @@
 #include "base/simd.h"
 #include "ops/node/kernels.h"
 
-/* A run is dealt into this many strands, whatever the vector width. */
-#define STRANDS 32
+/* A run has this many partial sums, so results do not depend on the vector width. */
+#define PARTIAL_SUMS 32
 
 /* The sum of (x - centre), or of its square. */
 DK_INLINE float sum_about(const float *x, size_t length, float centre, bool squares) {
     union {
-        vf32 vectors[STRANDS / DK_LANES];
-        float lanes[STRANDS];
+        vf32 vectors[PARTIAL_SUMS / DK_LANES];
+        float lanes[PARTIAL_SUMS];
     } sums = {0};
     size_t at = 0;
-    for (; at + STRANDS <= length; at += STRANDS) {
-        DK_UNROLL for (size_t i = 0; i < STRANDS / DK_LANES; i++) {
+    for (; at + PARTIAL_SUMS <= length; at += PARTIAL_SUMS) {
+        DK_UNROLL for (size_t i = 0; i < PARTIAL_SUMS / DK_LANES; i++) {
             const vf32 d = vf32_load(x + at + i * DK_LANES, DK_LANES) - centre;
             sums.vectors[i] = squares ? vf32_fma(d, d, sums.vectors[i]) : sums.vectors[i] + d;
         }
     }
-    DK_UNROLL for (size_t half = STRANDS / 2; half > 0; half /= 2) {
+    DK_UNROLL for (size_t half = PARTIAL_SUMS / 2; half > 0; half /= 2) {
         for (size_t i = 0; i < half; i++)
             sums.lanes[i] += sums.lanes[half + i];
     }

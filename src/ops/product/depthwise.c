@@ -9,7 +9,7 @@
 #include "ops/product/method.h"
 #include "ops/window.h"
 
-/* More outputs a group fill the panels of a matrix product. */
+/* With more outputs per group, a matrix product is faster. */
 #define MOST_REPEATS 15
 
 typedef struct thin_layer {

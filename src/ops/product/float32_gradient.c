@@ -8,7 +8,7 @@
 #include "ops/product/outer.h"
 #include "ops/window.h"
 
-/* Their sums stay in the second cache, and a block of pixels in the first. */
+/* The sums stay in the L2 cache, and a block of pixels in L1. */
 #define FEW_WEIGHTS ((size_t)1 << 16)
 #define BLOCK_FLOATS 6144
 #define LEAST_BLOCK_PIXELS 32
@@ -85,7 +85,7 @@ static dk_status add_outer_products(dk_workspace *workspace, const gradient_job 
     if (!sums)
         return dk_fail_memory();
     memset(sums, 0, weights * sizeof *sums);
-    /* Lanes are best spent on the side that fills them. */
+    /* Vectorise along the operand that fills more of the lanes. */
     const bool transposed = terms % 16 && (channels % 16 == 0 || channels > terms);
     const dk_outer_kernels *kernels = DK_SIMD_PICK(dk_outer_kernels);
     for (size_t first = 0; first < pixels; first += block) {

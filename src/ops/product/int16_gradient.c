@@ -86,7 +86,7 @@ static void multiply_block(const void *context, size_t task, int thread) {
     }
 }
 
-/* Rows and planes are padded so that they fall in unlike cache sets. */
+/* Rows and planes are padded so that they fall in different cache sets. */
 static dk_status run_pass(pass_job *job, dk_workspace *workspace) {
     const dk_conv *conv = job->conv;
     job->pixels = job->items * dk_conv_pixels(conv);

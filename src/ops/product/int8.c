@@ -13,7 +13,7 @@ enum {
     /* A matrix this large is a classifier's head. It sees few rows and waits on memory, where four
      * residues take twice the room of an int16. */
     LARGEST_MATRIX = 1 << 23,
-    /* Enough to repay reading the weights. */
+    /* Enough to amortise reading the weights. */
     PASS_PIXELS = 256,
 };
 

@@ -5,6 +5,7 @@
 
 #include <stdbool.h>
 
+#include "ops/product.h"
 #include "ops/product/workspace.h"
 
 typedef struct dk_method {

@@ -277,7 +277,7 @@ static dk_status find_plan(dk_onednn *layer, run_plan **plan) {
     return DK_OK;
 }
 
-/* A plan that wants another layout gets a passing copy of the weights: given the packed layout,
+/* A plan that wants another layout gets a temporary copy of the weights: given the packed layout,
  * oneDNN could fall back to its reference kernel, which is a thousand times slower. */
 static dk_status follow_plan(const dk_onednn *layer, const run_plan *plan, dk_workspace *workspace,
                              const void *input, void *output) {

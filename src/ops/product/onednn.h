@@ -4,6 +4,7 @@
 
 #include <stdbool.h>
 
+#include "base/conv.h"
 #include "ops/product/workspace.h"
 
 typedef struct dk_onednn dk_onednn;

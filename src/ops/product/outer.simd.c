@@ -35,7 +35,7 @@ DK_INLINE void add_tile(const job *j, size_t row, int height, size_t column, int
 DK_INLINE void add_band(const job *j, size_t row, int height) {
     const size_t pair = 2 * (size_t)DK_LANES;
     const size_t bands = dk_divide_up(j->rows, TILE_ROWS), tiles = j->columns / pair;
-    /* Each tile fetches its part of what the next call reads. */
+    /* Each tile prefetches its part of what the next call reads. */
     const size_t left = j->pixels * j->rows * sizeof(float);
     const size_t right = j->pixels * j->columns * sizeof(float);
     const size_t lines = dk_divide_up(DK_MAX(left, right) / DK_ALIGNMENT, bands * DK_MAX(tiles, 1));

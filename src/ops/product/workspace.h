@@ -2,7 +2,7 @@
 #ifndef DK_OPS_PRODUCT_WORKSPACE_H
 #define DK_OPS_PRODUCT_WORKSPACE_H
 
-#include "ops/product.h"
+#include "ops/workspace.h"
 
 /* Buffers that one run can hold at the same time. */
 typedef enum dk_scratch_use {

@@ -1,0 +1,39 @@
+/* The operators of two operands, defined once for constant folding and for the vector kernels. */
+#ifndef DK_MODEL_BINARY_H
+#define DK_MODEL_BINARY_H
+
+typedef enum dk_binary_kind {
+    DK_BINARY_ADD,
+    DK_BINARY_SUBTRACT,
+    DK_BINARY_MULTIPLY,
+    DK_BINARY_DIVIDE,
+    DK_BINARY_POWER,
+    DK_BINARY_MAX,
+    DK_BINARY_MIN,
+    DK_BINARY_PRELU
+} dk_binary_kind;
+
+/* Returns the result for scalars or for vectors, which differ only in how they spell `power`, an
+ * expression, and `select`, a function like `?:`. Max and Min pass a NaN on. */
+#define DK_RETURN_BINARY(kind, a, b, power, select)                                                \
+    switch (kind) {                                                                                \
+    case DK_BINARY_ADD:                                                                            \
+        return (a) + (b);                                                                          \
+    case DK_BINARY_SUBTRACT:                                                                       \
+        return (a) - (b);                                                                          \
+    case DK_BINARY_MULTIPLY:                                                                       \
+        return (a) * (b);                                                                          \
+    case DK_BINARY_DIVIDE:                                                                         \
+        return (a) / (b);                                                                          \
+    case DK_BINARY_POWER:                                                                          \
+        return power;                                                                              \
+    case DK_BINARY_MAX:                                                                            \
+        return select(((a) > (b)) | ((a) != (a)), a, b);                                           \
+    case DK_BINARY_MIN:                                                                            \
+        return select(((a) < (b)) | ((a) != (a)), a, b);                                           \
+    case DK_BINARY_PRELU:                                                                          \
+        break;                                                                                     \
+    }                                                                                              \
+    return select((a) < 0, (a) * (b), a)
+
+#endif
