@@ -26,7 +26,7 @@ MAX_COLLATERAL_BYTES = 16 << 20
 TIMEOUT_SECONDS = 60
 SGX_DEBUG, TDX_DEBUG = 0x02, 0x01  # in the first byte of the attributes
 # Each weakest first.
-SCHEMES = ("open", "gaussian", "exact", "slalom", "trusted")
+SCHEMES = {"open": 0, "gaussian": 1, "exact": 2, "lattice": 2, "slalom": 3, "trusted": 4}
 CHECKS = ("none", "redundancy", "freivalds")
 
 
@@ -156,7 +156,7 @@ def _check_settings(statement: Any, expected: Expected) -> None:
         _require(privacy["private"] is True, "the server shows its workers the inputs")
         _require(privacy["records_shares"] is False, "the server records every share")
     _require(
-        SCHEMES.index(scheme) >= SCHEMES.index(expected.scheme),
+        SCHEMES.get(scheme, -1) >= SCHEMES[expected.scheme],
         f"the server's scheme, {scheme}, is weaker than {expected.scheme}",
     )
     _require(

@@ -173,7 +173,7 @@ static void print_table(const json_t *rows) {
 }
 
 static dk_status time_schemes(benchmark *b, dk_options *options) {
-    const char *usual = b->batch ? "trusted,exact" : "trusted,exact,gaussian,slalom";
+    const char *usual = b->batch ? "trusted,exact" : "trusted,exact,lattice,gaussian,slalom";
     char list[256] = "";
     if (options->scheme_given || options->policy.hidden_weights)
         usual = options->policy.scheme->name;

@@ -135,6 +135,8 @@ static dk_status open_model(serving *s, const dk_arguments *arguments) {
 static dk_status open_service(serving *s, const dk_arguments *arguments) {
     dk_service *service = &s->service;
     dk_claims claims = {.model_name = s->name, .tls_key = s->credentials.pin.text};
+    /* A client who also saw the shares could otherwise read the rest of its batch. */
+    arguments->options->policy.isolate = true;
     DK_TRY(open_model(s, arguments));
     DK_TRY(dk_model_hash(s->job.model, &claims.model_hash));
     DK_TRY(dk_session_open(s->job.model, arguments->options, &s->job.sample, &service->session));

@@ -18,6 +18,9 @@
 /* Under --trusted-memory, a larger matrix passes through in tiles of output channels. */
 #define TILE_WEIGHTS ((size_t)3 << 20)
 
+/* A larger table is asked for in parts. */
+#define MOST_TABLE_BYTES (32 * MEGABYTE)
+
 size_t dk_step_product_floats(const dk_step *step, size_t batch) {
     const dk_conv *conv = &step->node->linear.conv;
     const size_t items = batch * step->node->linear.items;
@@ -95,6 +98,27 @@ static void place_steps(dk_schedule *schedule, const dk_options *options, int *l
     }
 }
 
+/* Whoever has a worker's view and an exact result can solve for a shared secret. So the last linear
+ * layer before each output stays. */
+static void keep_last_layers(dk_schedule *schedule, const dk_options *options, int *last_layer) {
+    const dk_graph *graph = schedule->graph;
+    if (!options->policy.scheme->shares_secrets || options->policy.one_owner ||
+        options->offload_all)
+        return;
+    for (int v = 0; v < graph->value_count; v++)
+        last_layer[v] = -1;
+    for (int i = 0; i < graph->node_count; i++) {
+        const dk_node *node = &graph->nodes[i];
+        int last = node->op == DK_OP_LINEAR ? i : -1;
+        for (int j = 0; j < node->input_count; j++)
+            last = DK_MAX(last, last_layer[node->inputs[j]]);
+        last_layer[node->output] = last;
+    }
+    for (size_t i = 0; i < graph->output_count; i++)
+        if (graph->outputs[i].value != DK_NO_VALUE && last_layer[graph->outputs[i].value] >= 0)
+            schedule->steps[last_layer[graph->outputs[i].value]].place = DK_PLACE_TRUSTED;
+}
+
 double dk_node_multiplies(const dk_node *node) {
     if (node->op == DK_OP_LINEAR)
         return dk_conv_multiplies(&node->linear.conv) * (double)node->linear.items;
@@ -138,6 +162,7 @@ static void count_work(dk_schedule *schedule, int *writer) {
 /* Bytes of trusted memory. */
 typedef struct needs {
     size_t held;    /* all the time */
+    size_t shared;  /* the same, for all layers together */
     size_t scratch; /* by each context */
     size_t passing; /* while one layer's weights are prepared, which a fault can call for again */
 } needs;
@@ -173,7 +198,11 @@ static void size_offloaded(dk_schedule *schedule, const dk_worker_list *worker_l
 
     dk_conv one_tile = *conv;
     one_tile.out_c = (int)step->tile_rows;
-    const dk_layer_cost cost = policy->scheme->cost(policy, &one_tile);
+    const dk_layer_cost cost = policy->scheme->cost(policy, &one_tile, items);
+    const size_t table_in = cost.table_items * dk_conv_inputs(&layout.conv) * sizeof(float);
+    const size_t table_out = cost.table_items * dk_conv_outputs(&layout.conv) * sizeof(float);
+    widen(&schedule->capacity, DK_MIN(table_in, MOST_TABLE_BYTES),
+          DK_MIN(table_out, MOST_TABLE_BYTES));
     const size_t row = DK_MAX((size_t)conv->window.in_w * (size_t)conv->in_c,
                               (size_t)conv->window.out_w * (size_t)conv->out_c) *
                        sizeof(float);
@@ -185,9 +214,10 @@ static void size_offloaded(dk_schedule *schedule, const dk_worker_list *worker_l
     need->scratch = DK_MAX(need->scratch, scratch);
 
     const size_t copies = (linear->stored != NULL) + policy->hidden_weights;
-    need->passing =
-        DK_MAX(need->passing, copies * dk_conv_weights(&one_tile) * sizeof(float) +
-                                  dk_conv_weight_bytes(&one_tile, policy->scheme->numbers));
+    need->passing = DK_MAX(
+        need->passing, cost.passing_bytes + copies * dk_conv_weights(&one_tile) * sizeof(float) +
+                           dk_conv_weight_bytes(&one_tile, policy->scheme->numbers));
+    need->shared = DK_MAX(need->shared, cost.shared_bytes);
     need->held += dk_divide_up((size_t)conv->out_c, step->tile_rows) * cost.held_bytes;
 }
 
@@ -204,7 +234,7 @@ static void size_up(dk_schedule *schedule, const dk_worker_list *worker_list) {
     }
     const size_t arena = dk_arena_floats(schedule) * sizeof(float);
     schedule->trusted_bytes =
-        need.held + schedule->contexts * (arena + need.scratch + need.passing);
+        need.held + need.shared + schedule->contexts * (arena + need.scratch + need.passing);
 }
 
 /* Gives up depth first, then contexts, then K. */
@@ -214,6 +244,7 @@ static dk_status limit_memory(dk_schedule *schedule, const dk_options *options,
     size_t depth =
         DK_MIN(1 + BATCH_FLOATS / (*k * (schedule->arena_floats + schedule->passing_floats) + 1),
                MOST_DEPTH);
+    depth = DK_MAX(depth, dk_divide_up(dk_policy_least_batch(&worker_list->policy), *k));
     /* While one context waits for the workers, another has the core. */
     schedule->contexts = options->threads * (schedule->offloaded_layers ? 2 : 1);
     if (in_order)
@@ -250,6 +281,7 @@ dk_status dk_schedule_make(const dk_graph *graph, const dk_options *options,
     if (!schedule->steps || !schedule->homes || !last_use || !scratch)
         return dk_fail_memory();
     place_steps(schedule, options, last_use);
+    keep_last_layers(schedule, options, scratch);
     count_work(schedule, scratch);
     if (schedule->offloaded_layers > DK_MAX_LAYERS)
         return dk_fail(DK_ERR_INPUT, "at most %d layers can be offloaded", DK_MAX_LAYERS);

@@ -25,8 +25,9 @@ static dk_status open_pool(dk_session *session, dk_tap_fn *tap, void *user) {
         capacity.reply_bytes = DK_MAX(capacity.reply_bytes, ROOMY_LINK_BYTES);
     }
     const dk_policy *policy = &session->worker_list.policy;
+    const dk_scheme_setup setup = dk_scheme_setup_for(session->options);
     if (policy->scheme->open && !session->shared)
-        DK_TRY(policy->scheme->open(policy, session->options->scratch, &session->shared));
+        DK_TRY(policy->scheme->open(&setup, &session->shared));
     dk_pool_close(session->pool);
     session->pool = NULL;
     session->pool_contexts = 0;

@@ -34,11 +34,12 @@ static json_t *describe_step(const dk_session *session, const dk_step *step, dou
     double sent = 0;
     double received = 0;
     if (offloaded) {
+        const dk_share_layout layout = dk_policy_layout(policy, &node->linear.conv, 1);
         const double shares =
-            (double)(node->linear.items * dk_policy_shares(policy, policy->k)) / (double)policy->k;
-        totals[0] += sent = shares * (double)dk_conv_inputs(&node->linear.conv) * sizeof(float);
-        totals[1] += received =
-            shares * (double)dk_conv_outputs(&node->linear.conv) * sizeof(float);
+            (double)(node->linear.items * layout.items * dk_policy_shares(policy, policy->k)) /
+            (double)policy->k;
+        totals[0] += sent = shares * (double)dk_conv_inputs(&layout.conv) * sizeof(float);
+        totals[1] += received = shares * (double)dk_conv_outputs(&layout.conv) * sizeof(float);
     }
     return json_pack("{ss ss ss so sf sf sf}", "name", node->name, "type", node->onnx_type,
                      "runs_on", offloaded ? "workers" : "trusted", "shape",
@@ -104,7 +105,8 @@ static json_t *describe_scheme(const dk_session *session) {
                               .leakage_per_element = total_traffic(session).leakage,
                               .running_cpu = session->running.cpu,
                               .stocking_cpu = session->preparing.cpu,
-                              .stocking_cpu_while_running = session->pad_seconds_while_running};
+                              .stocking_cpu_while_running = session->pad_seconds_while_running,
+                              .shared = session->shared};
     for (size_t i = 0; i < session->context_count; i++)
         figures.leakage_per_input =
             DK_MAX(figures.leakage_per_input, session->contexts[i].most_nats);

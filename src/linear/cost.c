@@ -15,7 +15,8 @@ bool dk_worth_offloading(const dk_policy *policy, const dk_conv *conv, size_t it
                          bool changing) {
     const bool narrow = conv->out_c / conv->groups < 8 || (conv->window.out_w < 4 && !changing);
     const double kept = dk_conv_multiplies(conv) * (narrow ? NARROW_MULTIPLY : DENSE_MULTIPLY);
-    const double blinded = policy->scheme->cost(policy, conv).nanoseconds;
+    const double blinded =
+        policy->scheme->cost(policy, conv, items * dk_policy_least_batch(policy)).nanoseconds;
     const double sent = changing ? (double)dk_conv_weights(conv) * SENT_WEIGHT : 0;
     return (double)items * (kept - blinded) > EXCHANGE + sent;
 }

@@ -31,7 +31,7 @@ static dk_status product_for(dk_blinder *blinder, const dk_round *round, size_t 
                              const void *scaled, dk_product **product) {
     const dk_blind_layer *layer = round->layer;
     if (!layer->policy.hidden_weights)
-        return *product ? DK_OK : dk_product_new(&layer->conv, layer->numbers, scaled, product);
+        return *product ? DK_OK : dk_product_new(&layer->sent, layer->numbers, scaled, product);
     dk_product_free(*product);
     *product = NULL;
     DK_AUTO_FREE uint32_t *weights = dk_alloc(dk_conv_weights(&layer->conv), sizeof *weights);
@@ -45,7 +45,7 @@ static dk_status product_for(dk_blinder *blinder, const dk_round *round, size_t 
 dk_status dk_blame(dk_blinder *blinder, const dk_round *round, const dk_offloaded *offloaded,
                    bool wrong[DK_MAX_SHARES]) {
     const dk_blind_layer *layer = round->layer;
-    const size_t count = dk_conv_outputs(&layer->conv);
+    const size_t items = dk_round_items(round), count = items * dk_conv_outputs(&layer->sent);
     DK_AUTO_FREE void *scaled = NULL;
     DK_AUTO_FREE void *right = dk_alloc(count, sizeof(uint32_t));
     DK_TRY(right ? dk_offloaded_scale(offloaded, &scaled) : dk_fail_memory());
@@ -54,10 +54,11 @@ dk_status dk_blame(dk_blinder *blinder, const dk_round *round, const dk_offloade
     dk_status status = dk_workspace_new(1, &workspace);
     for (size_t j = 0; status == DK_OK && j < dk_round_shares(round); j++) {
         const dk_share *share = &round->shares[j];
-        DK_AUTO_FREE void *request = copy_request(share->request, dk_conv_inputs(&layer->conv));
+        DK_AUTO_FREE void *request =
+            copy_request(share->request, items * dk_conv_inputs(&layer->sent));
         status = request ? product_for(blinder, round, j, scaled, &product) : dk_fail_memory();
         if (status == DK_OK)
-            status = dk_product_run(product, workspace, request, 1, right);
+            status = dk_product_run(product, workspace, request, items, right);
         if (status == DK_OK && layer->numbers == DK_NUMBERS_FLOAT)
             wrong[j] = floats_differ(share->reply, right, count,
                                      dk_float_check_tolerance(layer->float_check).element);

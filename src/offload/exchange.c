@@ -35,17 +35,21 @@ size_t dk_endpoint_at(const dk_route *route, size_t place, size_t turn) {
     return endpoints[0] + (turn + place / route->domains) % (endpoints[1] - endpoints[0]);
 }
 
+size_t dk_link_room(const dk_offloader *offloader, const dk_blind_layer *layer) {
+    return DK_MIN(offloader->capacity.request_bytes / dk_conv_inputs(&layer->sent),
+                  offloader->capacity.reply_bytes / dk_conv_outputs(&layer->sent)) /
+           sizeof(uint32_t);
+}
+
 /* The route has at least as many domains as a round has shares, unless the user accepted the leak.
  * Returns false if a link is full. */
-static bool assign_round(dk_offloader *offloader, dk_round *round, size_t index, size_t items,
-                         size_t turn) {
+static bool assign_round(dk_offloader *offloader, dk_round *round, size_t index, size_t turn) {
     dk_exchange *exchange = offloader->exchange;
     const dk_route *route = &offloader->route;
     const dk_blind_layer *layer = round->layer;
     const size_t in_bytes = dk_conv_inputs(&layer->sent) * sizeof(uint32_t);
     const size_t out_bytes = dk_conv_outputs(&layer->sent) * sizeof(uint32_t);
-    const size_t room = DK_MIN(offloader->capacity.request_bytes / in_bytes,
-                               offloader->capacity.reply_bytes / out_bytes);
+    const size_t room = dk_link_room(offloader, layer), items = dk_round_items(round);
     const size_t first = (offloader->context + index) * dk_policy_domains(&layer->policy, route->k);
     for (size_t j = 0; j < dk_round_shares(round); j++) {
         const size_t endpoint = dk_endpoint_at(route, first + j, turn);
@@ -66,31 +70,42 @@ static bool assign_round(dk_offloader *offloader, dk_round *round, size_t index,
 }
 
 dk_status dk_exchange_assign(dk_offloader *offloader, const dk_blind_layer *layer,
-                             const dk_clear *items, size_t count, size_t turn) {
+                             dk_pending pending, size_t turn) {
     dk_exchange *exchange = offloader->exchange;
-    dk_policy policy = layer->policy;
-    policy.k = offloader->route.k;
-    const size_t most = DK_MIN(
-        dk_divide_up(count, dk_policy_layout(&policy, &layer->conv, count).inputs), DK_MAX_ROUNDS);
-    if (!dk_reserve(&exchange->rounds, &exchange->round_capacity, most, sizeof(dk_round)) ||
-        !dk_reserve(&exchange->endpoint_of, &exchange->endpoint_capacity, most, DK_MAX_SHARES))
-        return dk_fail_memory();
-    memset(exchange->items_of, 0,
-           dk_endpoint_count(&offloader->route) * sizeof *exchange->items_of);
+    const size_t endpoints = dk_endpoint_count(&offloader->route);
+    const size_t k = layer->policy.scheme->mixes ? offloader->route.k : 1;
+    /* Rounds that could take all the items are cut so that every worker has one. */
+    const size_t fair_share =
+        layer->policy.scheme->mixes
+            ? SIZE_MAX
+            : dk_divide_up(pending.end - pending.first, offloader->route.domains);
+    memset(exchange->items_of, 0, endpoints * sizeof *exchange->items_of);
     exchange->inputs = 0;
-    for (; exchange->round_count < most && exchange->inputs < count; exchange->round_count++) {
-        dk_round *round = &exchange->rounds[exchange->round_count];
-        const dk_share_layout layout =
-            dk_policy_layout(&policy, &layer->conv, count - exchange->inputs);
+    for (size_t at = pending.first; exchange->round_count < DK_MAX_ROUNDS && at < pending.end;
+         at = pending.first + exchange->inputs) {
+        const size_t index = exchange->round_count;
+        if (!dk_reserve(&exchange->rounds, &exchange->round_capacity, index + 1,
+                        sizeof(dk_round)) ||
+            !dk_reserve(&exchange->endpoint_of, &exchange->endpoint_capacity, index + 1,
+                        DK_MAX_SHARES))
+            return dk_fail_memory();
+        size_t offered = DK_MIN(pending.end - at, fair_share);
+        if (pending.apart)
+            offered = DK_MIN(offered, pending.apart - at % pending.apart);
+        dk_round *round = &exchange->rounds[index];
         round->layer = layer;
-        round->k = policy.scheme->mixes ? policy.k : 1;
-        round->clear = items + exchange->inputs;
-        round->inputs = layout.inputs;
-        if (!assign_round(offloader, round, exchange->round_count, layout.items, turn)) {
+        round->k = k;
+        round->clear = pending.items + at;
+        round->inputs = dk_round_takes(layer, k, offered);
+        if (layer->policy.scheme->layout)
+            round->inputs =
+                DK_MIN(round->inputs, dk_link_room(offloader, layer) / layer->items_per_input);
+        if (!round->inputs || !assign_round(offloader, round, index, turn)) {
             round->layer = NULL;
             break;
         }
         exchange->inputs += round->inputs;
+        exchange->round_count++;
     }
     return exchange->inputs ? DK_OK : dk_fail(DK_ERR_SYSTEM, "a layer outgrew its links");
 }

@@ -22,16 +22,26 @@ static inline size_t dk_endpoint_count(const dk_route *route) {
     return route->first_endpoint[route->domains];
 }
 
+/* The items of the layer, as workers see it, that a link has room for. */
+size_t dk_link_room(const dk_offloader *offloader, const dk_blind_layer *layer);
+
 /* Successive places are in successive domains, which start over after the last. */
 size_t dk_endpoint_at(const dk_route *route, size_t place, size_t turn);
 
 /* Lays a route on which every worker has the layer's current weights. */
 DK_MUST_USE dk_status dk_route_loaded(dk_offloader *offloader, const dk_offloaded *layer);
 
+/* The items [first, end) of a call. */
+typedef struct dk_pending {
+    const dk_clear *items;
+    size_t first, end;
+    size_t apart; /* unless 0, no round takes items from both sides of a multiple of this */
+} dk_pending;
+
 /* Makes rounds of as many of the items as the links hold, and points their shares at the links.
  * The same route and `turn` give the same endpoints. */
 DK_MUST_USE dk_status dk_exchange_assign(dk_offloader *offloader, const dk_blind_layer *layer,
-                                         const dk_clear *items, size_t count, size_t turn);
+                                         dk_pending pending, size_t turn);
 
 /* Makes a call like `form` to each endpoint that has items. */
 DK_MUST_USE dk_status dk_exchange_address(dk_offloader *offloader, const dk_call *form,

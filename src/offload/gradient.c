@@ -167,7 +167,7 @@ static dk_status attempt_floats(dk_offloader *offloader, void *user, bool wary,
         kept = NULL;
     if (job->kept)
         job->kept->items = 0;
-    DK_TRY(dk_exchange_assign(offloader, layer, job->inputs, count,
+    DK_TRY(dk_exchange_assign(offloader, layer, (dk_pending){job->inputs, 0, count, 0},
                               kept ? kept->turn : offloader->turn++));
     if (offloader->exchange->inputs != count)
         return dk_fail(DK_ERR_SYSTEM, "a weight gradient outgrew its links");

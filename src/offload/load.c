@@ -1,4 +1,5 @@
-/* Gives workers the weights of offloaded layers, or their shares of them. */
+/* Gives workers the weights of offloaded layers, or their shares of them, and has them compute
+ * the tables that a scheme lacks. */
 #include <string.h>
 
 #include "base/memory.h"
@@ -142,10 +143,67 @@ static dk_status prepare(dk_offloaded *layer, dk_offloader *offloader, const dk_
     DK_TRY(read_weights(layer, &weights, &copy));
     DK_TRY(dk_blind_layer_init(&layer->blind, policy, &offer->conv, layer->balance, weights, noise,
                                shared, scaled));
+    offer->conv = layer->blind.sent;
     /* A hash of hidden weights would let a worker test guesses. */
     return dk_pool_has_remote(offloader->pool) && !policy->hidden_weights
                ? dk_layer_digest(offer, scaled)
                : dk_noise_bytes(noise, offer->digest, sizeof offer->digest);
+}
+
+/* One worker's turn at a layer's table. */
+typedef struct table_request {
+    dk_offloader *offloader;
+    const dk_offloaded *layer;
+    size_t endpoint;
+    bool lost;
+} table_request;
+
+static dk_status ask_for_table(void *user, size_t items, bool *answered) {
+    table_request *request = user;
+    dk_offloader *offloader = request->offloader;
+    const dk_offloaded *layer = request->layer;
+    dk_exchange *exchange = offloader->exchange;
+    memset(exchange->items_of, 0, sizeof exchange->items_of);
+    exchange->items_of[request->endpoint] = items;
+    const dk_call form = {.handle = layer->offer.handle, .numbers = layer->blind.numbers};
+    DK_TRY(dk_exchange_address(offloader, &form, &layer->blind.sent));
+    DK_TRY(dk_exchange_send(offloader, layer->name, answered));
+    request->lost = !*answered;
+    return DK_OK;
+}
+
+/* One worker computes the whole table, so a wrong one names it. */
+static dk_status attempt_table(dk_offloader *offloader, void *user, bool wary,
+                               dk_attempt_result *result) {
+    (void)wary;
+    const dk_offloaded *layer = user;
+    DK_TRY(dk_route_loaded(offloader, layer));
+    table_request request = {offloader, layer,
+                             offloader->turn++ % dk_endpoint_count(&offloader->route), false};
+    const dk_endpoint *endpoint = &offloader->route.endpoints[request.endpoint];
+    const dk_table_source source = {dk_link_request(endpoint->link), dk_link_reply(endpoint->link),
+                                    dk_link_room(offloader, &layer->blind), ask_for_table,
+                                    &request};
+    if (source.most_items == 0)
+        return dk_fail(DK_ERR_SYSTEM, "a layer outgrew its links");
+    bool right = false;
+    DK_TRY(layer->blind.policy.scheme->fetch_table(&layer->blind, &source, &right));
+    if (!right && !request.lost)
+        dk_pool_drop(offloader->pool, endpoint, DK_FAULT_LIED, layer->name,
+                     "its table failed the check");
+    *result = right ? DK_ATTEMPT_PASSED : DK_ATTEMPT_FAULT;
+    return DK_OK;
+}
+
+/* A table is part of the set-up, and not of a run's traffic. */
+static dk_status fetch_table(dk_offloader *offloader, dk_offloaded *layer) {
+    const dk_traffic before = offloader->traffic;
+    const dk_status status = dk_exchange_persist(offloader, layer->name, attempt_table, layer);
+    offloader->traffic.bytes_sent = before.bytes_sent;
+    offloader->traffic.bytes_received = before.bytes_received;
+    offloader->traffic.waiting_seconds = before.waiting_seconds;
+    layer->blind.lacks_table = status != DK_OK;
+    return status;
 }
 
 dk_status dk_offloaded_init(dk_offloaded *layer, dk_offloader *offloader, const dk_policy *policy,
@@ -157,10 +215,12 @@ dk_status dk_offloaded_init(dk_offloaded *layer, dk_offloader *offloader, const 
     void *scaled = dk_alloc(1, dk_conv_weight_bytes(conv, policy->scheme->numbers));
     const dk_status status =
         scaled ? prepare(layer, offloader, policy, shared, scaled) : dk_fail_memory();
-    if (status == DK_OK)
-        return route_with(offloader, layer, (weight_forms){.scaled = scaled});
-    free(scaled);
-    return status;
+    if (status != DK_OK) {
+        free(scaled);
+        return status;
+    }
+    DK_TRY(route_with(offloader, layer, (weight_forms){.scaled = scaled}));
+    return layer->blind.lacks_table ? fetch_table(offloader, layer) : DK_OK;
 }
 
 void dk_offloaded_release(dk_offloaded *layer) {

@@ -27,7 +27,8 @@ static void account(dk_offloader *offloader, const progress *p, const dk_round *
 }
 
 static void *hold_replies(dk_round *round) {
-    const size_t bytes = dk_conv_outputs(&round->layer->conv) * sizeof(uint32_t);
+    const size_t bytes =
+        dk_round_items(round) * dk_conv_outputs(&round->layer->sent) * sizeof(uint32_t);
     char *copy = dk_alloc(dk_round_shares(round), bytes);
     for (size_t j = 0; copy && j < dk_round_shares(round); j++)
         round->shares[j].reply = memcpy(copy + j * bytes, round->shares[j].reply, bytes);
@@ -88,7 +89,10 @@ static dk_status attempt(dk_offloader *offloader, void *user, bool wary,
     dk_exchange *exchange = offloader->exchange;
     const size_t turn = offloader->turn++;
     DK_TRY(dk_route_loaded(offloader, p->layer));
-    DK_TRY(dk_exchange_assign(offloader, blind, job->items + p->done, job->count - p->done, turn));
+    const dk_pending pending = {
+        job->items, p->done, job->count,
+        dk_policy_isolates(&blind->policy) ? DK_MAX(job->items_per_sample, 1) : 0};
+    DK_TRY(dk_exchange_assign(offloader, blind, pending, turn));
     for (size_t i = 0; i < exchange->round_count; i++) {
         DK_TRY(dk_blind(offloader->blinder, &exchange->rounds[i]));
         account(offloader, p, &exchange->rounds[i]);

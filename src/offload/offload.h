@@ -109,8 +109,8 @@ typedef struct dk_offload_job {
     void *user;
     /* If not NULL, item i adds its leakage to nats[i / items_per_sample]. */
     double *nats;
-    size_t items_per_sample;
-    dk_kept *kept; /* may be NULL */
+    size_t items_per_sample; /* also tells --isolate where a sample ends */
+    dk_kept *kept;           /* may be NULL */
 } dk_offload_job;
 
 /* On success, the last rows that `take` got of each item have passed the check. */

@@ -34,12 +34,19 @@ typedef struct option {
 #define AT(field) .offset = offsetof(dk_options, field)
 
 static const option table[] = {
-    {{"scheme", "S", "exact (default), gaussian, slalom, trusted or open"}, .kind = SCHEME},
+    {{"scheme", "S", "exact (default), lattice, gaussian, slalom, trusted or open"},
+     .kind = SCHEME},
     {{"weights", "HOW", "public (default for inference) or hidden (default for exact training)"},
      .kind = WEIGHTS},
     {{"accept-leak", NULL, "run a setting that shows workers the data"},
      SWITCH,
      AT(policy.accept_leak)},
+    {{"isolate", NULL, "under lattice, give each sample its own secrets"},
+     SWITCH,
+     AT(policy.isolate)},
+    {{"one-owner", NULL, "under lattice, state that raw outputs never reach the workers' operator"},
+     SWITCH,
+     AT(policy.one_owner)},
     {{"k", "K",
       "inputs in a virtual batch (default: the most the workers allow, else 4; or 1 with hidden "
       "weights)"},
@@ -94,6 +101,12 @@ static const option table[] = {
     {{"scratch", "DIR", "folder for encrypted temporary data (default: $TMPDIR or /var/tmp)"},
      TEXT,
      AT(scratch)},
+    {{"cache", "DIR", "folder for lattice's tables, or none (default: ~/.cache/darknight)"},
+     TEXT,
+     AT(cache)},
+    {{"cache-limit", "SIZE", "the most that the cache may hold (default: 8G)"},
+     SIZE,
+     AT(cache_limit)},
     {{"record", "DIR", "save what each worker receives, as DIR/worker-I/NNNNNN.npy"},
      TEXT,
      AT(record)},
@@ -112,6 +125,7 @@ const dk_option_info *dk_option_at(size_t index) {
 static const dk_options defaults = {
     .policy = {.verify = DK_VERIFY_FREIVALDS, .collusion = 1, .sigma = 3e4},
     .threads = 1,
+    .cache_limit = (size_t)8 << 30,
     .timeout = 120,
 };
 
@@ -285,4 +299,13 @@ void dk_notify(const dk_options *options, const char *format, ...) {
     pthread_mutex_lock(&one_at_a_time);
     options->notice(options->notice_user, line);
     pthread_mutex_unlock(&one_at_a_time);
+}
+
+static void notify_for_scheme(const void *options, const char *line) {
+    dk_notify(options, "%s", line);
+}
+
+dk_scheme_setup dk_scheme_setup_for(const dk_options *options) {
+    return (dk_scheme_setup){options->scratch, options->cache, options->cache_limit,
+                             notify_for_scheme, options};
 }

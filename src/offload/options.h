@@ -20,8 +20,10 @@ struct dk_options {
     size_t local_workers; /* 0 until it is given */
     size_t threads;
     size_t trusted_memory; /* 0 for no limit */
+    size_t cache_limit;
     double timeout;
-    char *device, *worker_program, *record, *scratch, *key, *link_dir; /* NULL for the defaults */
+    /* NULL for the defaults. */
+    char *device, *worker_program, *record, *scratch, *cache, *key, *link_dir;
     dk_text_list workers, trust, drills, keep;
     dk_notice_fn *notice;
     void *notice_user;
@@ -32,6 +34,9 @@ DK_MUST_USE dk_status dk_options_copy(const dk_options *options, dk_options **co
 
 /* Passes one printable line to the user's callback, if there is one. Safe from several threads. */
 void dk_notify(const dk_options *options, const char *format, ...) DK_PRINTF(2);
+
+/* For a scheme's `open`. It points into `options`. */
+dk_scheme_setup dk_scheme_setup_for(const dk_options *options);
 
 typedef struct dk_option_info {
     const char *name;     /* for dk_options_set; one letter takes one dash on the command line */

@@ -11,9 +11,12 @@
 dk_status dk_blind_layer_init(dk_blind_layer *layer, const dk_policy *policy, const dk_conv *conv,
                               const float *balance, const float *weights, dk_noise *noise,
                               void *shared, void *worker_weights) {
+    const dk_share_layout largest = dk_policy_layout(policy, conv, SIZE_MAX);
     *layer = (dk_blind_layer){.policy = *policy,
                               .conv = *conv,
-                              .sent = dk_policy_layout(policy, conv, 1).conv,
+                              .sent = largest.conv,
+                              .most_inputs = largest.inputs,
+                              .items_per_input = largest.items / DK_MAX(largest.inputs, 1),
                               .numbers = policy->scheme->numbers,
                               .shared = shared,
                               .balance = balance,
@@ -35,6 +38,10 @@ void dk_blind_layer_release(dk_blind_layer *layer) {
     if (layer->state)
         layer->policy.scheme->release(layer);
     explicit_bzero(layer, sizeof *layer);
+}
+
+size_t dk_round_takes(const dk_blind_layer *layer, size_t k, size_t offered) {
+    return DK_MIN(offered, layer->policy.scheme->mixes ? k : layer->most_inputs);
 }
 
 double dk_blind_layer_tolerance(const dk_blind_layer *layer) {
@@ -83,8 +90,7 @@ void *dk_round_secrets(dk_round *round, size_t bytes) {
 dk_status dk_blind(dk_blinder *blinder, dk_round *round) {
     DK_IN_PHASE(DK_PHASE_BLINDING);
     const dk_blind_layer *layer = round->layer;
-    if (round->inputs == 0 ||
-        round->inputs > dk_policy_layout(&layer->policy, &layer->conv, round->inputs).inputs)
+    if (round->inputs == 0 || round->inputs > dk_round_takes(layer, layer->policy.k, round->inputs))
         return dk_fail(DK_ERR_USAGE, "a virtual batch cannot have %zu inputs", round->inputs);
     if (!dk_reserve(&round->scales, &round->scale_capacity, round->inputs, sizeof(float)))
         return dk_fail_memory();

@@ -12,7 +12,9 @@
 struct dk_blind_layer {
     dk_policy policy;
     dk_conv conv;
-    dk_conv sent; /* the layer as workers see it */
+    dk_conv sent;                        /* the layer as workers see it */
+    size_t most_inputs, items_per_input; /* of a round, if the scheme has a `layout` */
+    bool lacks_table;                    /* until the scheme's `fetch_table` succeeds */
     dk_numbers numbers;
     float *unscale;              /* [out_c]: undoes the scale of the weights */
     float *weight_sums;          /* [out_c]: of each row of integers */
@@ -30,6 +32,9 @@ DK_MUST_USE dk_status dk_blind_layer_init(dk_blind_layer *layer, const dk_policy
                                           const float *weights, dk_noise *noise, void *shared,
                                           void *worker_weights);
 void dk_blind_layer_release(dk_blind_layer *layer);
+
+/* How many of `offered` inputs a round takes, in virtual batches of at most `k`. */
+size_t dk_round_takes(const dk_blind_layer *layer, size_t k, size_t offered);
 
 /* The tolerance of its check, as a report gives it; 0 if the check is exact. */
 double dk_blind_layer_tolerance(const dk_blind_layer *layer);
@@ -72,6 +77,11 @@ struct dk_round {
 static inline size_t dk_round_shares(const dk_round *round) {
     const dk_policy *policy = &round->layer->policy;
     return dk_policy_domains(policy, policy->hidden_weights ? round->k : round->inputs);
+}
+
+/* The items of the layer's `sent` in each share. */
+static inline size_t dk_round_items(const dk_round *round) {
+    return round->layer->policy.scheme->layout ? round->inputs * round->layer->items_per_input : 1;
 }
 
 /* One row of a result: times `unscale` and the layer's own unscale, it is the true product. */

@@ -9,7 +9,8 @@ static size_t most_inputs(const dk_policy *policy, const dk_conv *conv) {
     return dk_policy_layout(policy, conv, policy->k).inputs;
 }
 
-dk_layer_cost dk_masks_cost(const dk_policy *policy, const dk_conv *conv) {
+dk_layer_cost dk_masks_cost(const dk_policy *policy, const dk_conv *conv, size_t items) {
+    (void)items;
     const bool checked = policy->verify == DK_VERIFY_FREIVALDS;
     return (dk_layer_cost){.nanoseconds = dk_masking_nanoseconds(conv),
                            .held_bytes =
@@ -104,7 +105,7 @@ static dk_status blind_row(dk_blinder *blinder, dk_round *round, dk_noise *sourc
         note_share(p, noise);
         polynomial_learn(&p->masks);
     }
-    dk_pass sweep = {p->rows, 0, NULL, tally, p->integers, round->layer->balance};
+    dk_pass sweep = {p->rows, 0, NULL, tally, p->integers, round->layer->balance, NULL};
     for (size_t i = 0; i < round->inputs; i++, share++) {
         uint32_t *request = (uint32_t *)share->request + at;
         sweep.mask = polynomial_next(&p->masks);

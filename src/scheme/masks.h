@@ -12,7 +12,7 @@
 
 #include "scheme/blinder.h"
 
-dk_layer_cost dk_masks_cost(const dk_policy *policy, const dk_conv *conv);
+dk_layer_cost dk_masks_cost(const dk_policy *policy, const dk_conv *conv, size_t items);
 /* Draws the layer's check. */
 DK_MUST_USE dk_status dk_masks_prepare(dk_blind_layer *layer, const void *weights, dk_noise *noise);
 

@@ -31,6 +31,10 @@ dk_share_layout dk_policy_layout(const dk_policy *policy, const dk_conv *conv, s
     return (dk_share_layout){*conv, DK_MIN(inputs, policy->scheme->mixes ? policy->k : 1), 1};
 }
 
+size_t dk_policy_least_batch(const dk_policy *policy) {
+    return dk_policy_isolates(policy) ? 1 : DK_MAX(policy->scheme->least_batch, 1);
+}
+
 size_t dk_policy_shares(const dk_policy *policy, size_t inputs) {
     return policy->scheme->shares(policy, inputs);
 }

@@ -26,6 +26,9 @@ struct dk_policy {
     bool accept_leak;
     bool hidden_weights;
     bool training;
+    bool isolate;    /* no secret serves two samples */
+    bool one_owner;  /* all calls are one party's, who keeps raw outputs from the workers */
+    bool streamed;   /* trusted memory is limited, so a scheme's tables stay in a file */
     bool shared_gpu; /* some workers are on one GPU, where more workers would add no domain */
 };
 
@@ -44,6 +47,14 @@ static inline bool dk_policy_is_noisy(const dk_policy *policy) {
 
 /* The first round of `inputs` inputs, in virtual batches of at most `policy->k`. */
 dk_share_layout dk_policy_layout(const dk_policy *policy, const dk_conv *conv, size_t inputs);
+
+/* The fewest samples that a batch should have. */
+size_t dk_policy_least_batch(const dk_policy *policy);
+
+/* Whether a round must end with a sample. */
+static inline bool dk_policy_isolates(const dk_policy *policy) {
+    return policy->scheme->shares_secrets && policy->isolate;
+}
 
 /* The shares that `inputs` inputs become. */
 size_t dk_policy_shares(const dk_policy *policy, size_t inputs);

@@ -74,7 +74,8 @@ float dk_item_scale(const dk_scheme *scheme, const dk_conv *conv, dk_extent exte
     double room = 1;
     double size = extent.largest;
     if (scheme->numbers == DK_NUMBERS_MODULAR) {
-        room = room_after_rounding(dk_patch_norm(scheme), dk_conv_terms(conv));
+        room = room_after_rounding(dk_patch_norm(scheme), dk_conv_terms(conv)) -
+               scheme->largest_input_noise * sqrt((double)dk_conv_terms(conv));
         size = patch_norm_bound(conv, extent);
     }
     /* The margin covers the float rounding of the scale and of its product with an element. */

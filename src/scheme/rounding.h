@@ -1,7 +1,7 @@
 /* Scales that bring weights and activations into the range of a scheme, and the error they leave.
  *
  * Mod P, a weight row has norm at most the scheme's `weight_norm`, and a patch of activations at
- * most dk_patch_norm, rounding included. By Cauchy-Schwarz no output can then pass P / 2.
+ * most dk_patch_norm, rounding and noise included. By Cauchy-Schwarz no output can then pass P / 2.
  * In floats, a weight row has norm 1 and no activation exceeds 1.
  *
  * A layer may have a *balance*: a power of two for each input channel. Inputs are multiplied by it

@@ -31,15 +31,37 @@ typedef enum dk_gradient_code {
 typedef struct dk_share_layout {
     dk_conv conv;  /* the layer as workers see it, which is the same for any count of inputs */
     size_t inputs; /* that the round takes, of those offered */
-    size_t items;  /* of `conv`, in one share */
+    size_t items;  /* of `conv`, in one share; in proportion to `inputs` unless the scheme mixes */
 } dk_share_layout;
 
 /* What a layer costs the trusted side. */
 typedef struct dk_layer_cost {
     double nanoseconds;   /* to blind, unblind and check one item, on a typical core */
     size_t held_bytes;    /* for as long as the layer lives */
+    size_t shared_bytes;  /* the same, but all layers together hold only the largest */
+    size_t passing_bytes; /* while it is prepared, beside its weights */
     size_t scratch_bytes; /* in each thread, beside a few rows of each share */
+    size_t table_items;   /* that links should have room for, for `fetch_table` */
 } dk_layer_cost;
+
+/* Where a scheme may keep files, and how it tells the user things. All must outlive it. */
+typedef struct dk_scheme_setup {
+    const char *scratch; /* a folder, or NULL for the default */
+    const char *cache;   /* a folder, "none", or NULL for the default */
+    size_t cache_limit;
+    void (*notify)(const void *user, const char *line); /* may be NULL */
+    const void *user;
+} dk_scheme_setup;
+
+/* One worker, which applies a layer to public inputs. */
+typedef struct dk_table_source {
+    uint32_t *request;
+    const uint32_t *reply; /* read it once */
+    size_t most_items;
+    /* Clears `answered` if the worker is lost. */
+    dk_status (*ask)(void *user, size_t items, bool *answered);
+    void *user;
+} dk_table_source;
 
 /* What a session has measured, for a scheme's part of the report. */
 typedef struct dk_run_figures {
@@ -47,6 +69,7 @@ typedef struct dk_run_figures {
     double leakage_per_element, leakage_per_input; /* nats */
     double tolerance, gradient_tolerance;          /* the loosest of any check in floats */
     double running_cpu, stocking_cpu, stocking_cpu_while_running;
+    const void *shared; /* from the scheme's `open`, or NULL */
 } dk_run_figures;
 
 typedef struct dk_scheme {
@@ -61,6 +84,9 @@ typedef struct dk_scheme {
     /* The shares of a virtual batch carry the same noise, so they must go to different domains. */
     bool mixes;
     bool can_hide_weights;
+    /* The inputs of a round share secrets, which a worker's view and an exact result give away
+     * together. See `isolate` and `one_owner` in dk_policy. */
+    bool shares_secrets;
     /* The shares that `inputs` inputs become. */
     size_t (*shares)(const dk_policy *policy, size_t inputs);
     /* Whether up to M domains learn nothing of the data, given one share each if the scheme mixes.
@@ -83,20 +109,27 @@ typedef struct dk_scheme {
     /* ---- Blinding. A scheme without `blind` offloads nothing. ---- */
 
     dk_numbers numbers;
-    /* Mod P: the norm that weight rows are rounded to, and the deviation of any noise that stays in
-     * a rounded input. */
+    /* Mod P: the norm that weight rows are rounded to, and the deviation and the largest magnitude
+     * of any noise that stays in a rounded input. */
     unsigned weight_norm;
-    double input_noise;
+    double input_noise, largest_input_noise;
     /* Optional. By default a share is one item of the layer itself. */
     dk_share_layout (*layout)(const dk_policy *policy, const dk_conv *conv, size_t inputs);
-    dk_layer_cost (*cost)(const dk_policy *policy, const dk_conv *conv);
+    /* When so many items are offloaded together. */
+    dk_layer_cost (*cost)(const dk_policy *policy, const dk_conv *conv, size_t items);
+    /* Optional. With fewer samples in a batch, each costs much more. */
+    size_t least_batch;
 
-    /* Optional. State that all layers of a session share. `scratch` is a folder, or NULL. */
-    dk_status (*open)(const dk_policy *policy, const char *scratch, void **shared);
+    /* Optional. State that all layers of a session share. */
+    dk_status (*open)(const dk_scheme_setup *setup, void **shared);
     void (*close)(void *shared);
 
     /* Draws a layer's checks and other secrets, for the weights as workers get them. */
     dk_status (*prepare)(dk_blind_layer *layer, const void *weights, dk_noise *noise);
+    /* For a layer that `prepare` left with `lacks_table`. Unless it sets `right`, the worker was
+     * lost or lied, and another may be asked. */
+    dk_status (*fetch_table)(const dk_blind_layer *layer, const dk_table_source *source,
+                             bool *right);
     /* Optional. Frees the layer's `state`. */
     void (*release)(dk_blind_layer *layer);
 

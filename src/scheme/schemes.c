@@ -7,8 +7,13 @@
 #define BLINDED_INPUT 1.1
 #define UNBLINDED_OUTPUT 1.0
 
-const dk_scheme *const dk_schemes[] = {&dk_scheme_exact,   &dk_scheme_gaussian, &dk_scheme_slalom,
-                                       &dk_scheme_trusted, &dk_scheme_open,     NULL};
+const dk_scheme *const dk_schemes[] = {&dk_scheme_exact,
+                                       &dk_scheme_lattice,
+                                       &dk_scheme_gaussian,
+                                       &dk_scheme_slalom,
+                                       &dk_scheme_trusted,
+                                       &dk_scheme_open,
+                                       NULL};
 
 dk_status dk_scheme_find(const char *name, const dk_scheme **scheme) {
     const char *names[DK_COUNT(dk_schemes)] = {0};

@@ -4,8 +4,8 @@
 
 #include "scheme/policy.h"
 
-extern const dk_scheme dk_scheme_exact, dk_scheme_gaussian, dk_scheme_slalom, dk_scheme_trusted,
-    dk_scheme_open;
+extern const dk_scheme dk_scheme_exact, dk_scheme_lattice, dk_scheme_gaussian, dk_scheme_slalom,
+    dk_scheme_trusted, dk_scheme_open;
 
 /* ---- Entries that several descriptors have in common ---- */
 

@@ -1,16 +1,15 @@
 #include "scheme/vault.h"
 
 #include <errno.h>
-#include <fcntl.h>
 #include <limits.h>
 #include <pthread.h>
-#include <stdio.h>
 #include <string.h>
 #include <unistd.h>
 
 #include "base/memory.h"
 #include "base/process.h"
 #include "scheme/noise.h"
+#include "scheme/scratch.h"
 
 #define CHUNK_BYTES ((size_t)1 << 16)
 
@@ -31,17 +30,7 @@ struct dk_vault {
 };
 
 static dk_status open_file(dk_vault *vault, const char *folder) {
-    if (!folder)
-        folder = getenv("TMPDIR");
-    (void)snprintf(vault->folder, sizeof vault->folder, "%s",
-                   folder && *folder ? folder : "/var/tmp");
-    char path[PATH_MAX + 32];
-    (void)snprintf(path, sizeof path, "%s/darknight-XXXXXX", vault->folder);
-    vault->fd = mkostemp(path, O_CLOEXEC);
-    if (vault->fd < 0)
-        return dk_fail_errno(DK_ERR_SYSTEM, "cannot make a file in %s (see --scratch)",
-                             vault->folder);
-    unlink(path);
+    DK_TRY(dk_scratch_file(folder, vault->folder, &vault->fd));
     return dk_secret_key_draw(&vault->key);
 }
 

@@ -151,12 +151,14 @@ static void *run_session(void *argument) {
 }
 
 dk_status dk_batcher_start(dk_session *session, double wait_seconds, dk_batcher **batcher) {
-    dk_batcher *b = malloc(sizeof *b);
+    const dk_policy *policy = &session->worker_list.policy;
     *batcher = NULL;
+    if (policy->scheme->shares_secrets && !policy->isolate)
+        return dk_fail(DK_ERR_PRIVACY, "two requests would share a secret; set --isolate");
+    dk_batcher *b = malloc(sizeof *b);
     if (!b)
         return dk_fail_memory();
     const dk_schedule *schedule = &session->schedule;
-    const dk_policy *policy = &session->worker_list.policy;
     const bool mixes = session->pool && policy->scheme->mixes;
     *b = (dk_batcher){.session = session,
                       .input_floats = dk_shape_elements(&session->graph->input_sample),

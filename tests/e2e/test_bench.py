@@ -24,9 +24,10 @@ def bench(darknight, tmp_path):
 
 def test_every_private_scheme_gets_a_row(bench, model):
     result, rows = bench(model, "-k 1 --samples 600")
-    assert list(rows) == ["trusted", "exact", "gaussian", "slalom"]
-    assert [line.split()[0] for line in result.stdout.splitlines()[1:5]] == list(rows)
+    assert list(rows) == ["trusted", "exact", "lattice", "gaussian", "slalom"]
+    assert [line.split()[0] for line in result.stdout.splitlines()[1:6]] == list(rows)
     shares = {"trusted": 0, "exact": 2, "gaussian": 2, "slalom": 1}
+    shares["lattice"] = (18 / 16) ** 2  # the padding is masked too
     for scheme, row in rows.items():
         assert row["samples"] == 600 and row["peak_memory_bytes"] > 0
         assert row["bytes_to_workers"] == 600 * shares[scheme] * 8 * 16 * 16 * 4
@@ -44,7 +45,7 @@ def test_a_warm_up_is_run_but_not_timed(darknight, bench, model):
 
 def test_schemes_that_would_leak_are_left_out_unless_named(darknight, bench, model):
     result, rows = bench(model, "--workers 1 --samples 2")
-    assert list(rows) == ["trusted", "slalom"] and "left out" in result.stderr
+    assert list(rows) == ["trusted", "lattice", "slalom"] and "left out" in result.stderr
     darknight("bench", model, "--schemes", "open", expect=4)
     assert "not one of" in darknight("bench", model, "--schemes", "fast", expect=2).stderr
 

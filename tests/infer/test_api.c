@@ -86,7 +86,7 @@ static int close_model(void **state) {
 
 static void bad_options_are_named(void **state) {
     (void)state;
-    const char *const bad[][3] = {{"scheme", "best", "exact, gaussian"},
+    const char *const bad[][3] = {{"scheme", "best", "exact, lattice"},
                                   {"k", "0", "-k"},
                                   {"sigma", "nan", "--sigma"},
                                   {"accept-leak", "yes", "false, true"},

@@ -4,8 +4,9 @@
 static void mixing_needs_a_domain_for_each_share(void **state) {
     (void)state;
     for (size_t setting = 0; setting < 72; setting++) {
-        dk_policy policy = policy_of(dk_schemes[(setting % 2)], (dk_verify)(setting / 2 % 3),
-                                     1 + setting / 6 % 4, 1 + setting / 24);
+        dk_policy policy =
+            policy_of(setting % 2 ? &dk_scheme_gaussian : &dk_scheme_exact,
+                      (dk_verify)(setting / 2 % 3), 1 + setting / 6 % 4, 1 + setting / 24);
         const size_t needed = policy.k + policy.collusion + (policy.verify == DK_VERIFY_REDUNDANCY);
         assert_ok(dk_policy_admit(&policy, needed));
         require(!dk_policy_leaks(&policy, needed));

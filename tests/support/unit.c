@@ -44,3 +44,9 @@ scratch_path scratch(const char *name) {
     (void)snprintf(path.text, sizeof path.text, "%s/%s", folder, name);
     return path;
 }
+
+/* No test may write to the user's own cache. */
+__attribute__((constructor)) static void move_cache(void) {
+    if (setenv("XDG_CACHE_HOME", scratch("cache").text, 1) != 0)
+        abort();
+}

@@ -16,7 +16,8 @@ static size_t expected_per_item(const dk_conv *conv) {
     return (size_t)conv->window.out_h * (size_t)conv->window.out_w * DK_FLOAT_CHECKS;
 }
 
-dk_layer_cost dk_mix_cost(const dk_policy *policy, const dk_conv *conv) {
+dk_layer_cost dk_mix_cost(const dk_policy *policy, const dk_conv *conv, size_t items) {
+    (void)items;
     dk_layer_cost cost = {.nanoseconds = dk_masking_nanoseconds(conv)};
     if (policy->verify == DK_VERIFY_FREIVALDS) {
         const size_t factors = dk_conv_terms(conv) * (size_t)conv->groups + (size_t)conv->out_c;

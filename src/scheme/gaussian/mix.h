@@ -5,7 +5,7 @@
 
 #include "scheme/blinder.h"
 
-dk_layer_cost dk_mix_cost(const dk_policy *policy, const dk_conv *conv);
+dk_layer_cost dk_mix_cost(const dk_policy *policy, const dk_conv *conv, size_t items);
 DK_MUST_USE dk_status dk_mix_prepare(dk_blind_layer *layer, const void *weights, dk_noise *noise);
 
 /* Makes room for the round's matrix, which the caller fills in before dk_mix_blind. */

@@ -18,17 +18,16 @@ static dk_status validate(const dk_policy *policy) {
     return DK_OK;
 }
 
-static dk_layer_cost cost(const dk_policy *policy, const dk_conv *conv) {
-    dk_layer_cost cost = dk_masks_cost(policy, conv);
+static dk_layer_cost cost(const dk_policy *policy, const dk_conv *conv, size_t items) {
+    dk_layer_cost cost = dk_masks_cost(policy, conv, items);
     cost.held_bytes += dk_conv_weights(conv) * sizeof(float);
     cost.scratch_bytes += (dk_conv_inputs(conv) + dk_conv_outputs(conv)) * sizeof(uint32_t);
     return cost;
 }
 
-static dk_status open_vault(const dk_policy *policy, const char *scratch, void **shared) {
-    (void)policy;
+static dk_status open_vault(const dk_scheme_setup *setup, void **shared) {
     dk_vault *vault = NULL;
-    DK_TRY(dk_vault_open(scratch, &vault));
+    DK_TRY(dk_vault_open(setup->scratch, &vault));
     *shared = vault;
     return DK_OK;
 }

@@ -1,0 +1,50 @@
+/* The secrets of a round, one for each block, and the pads that they give. */
+#ifndef DK_SCHEME_LATTICE_PADS_H
+#define DK_SCHEME_LATTICE_PADS_H
+
+#include "scheme/blinder.h"
+#include "scheme/lattice/table.h"
+
+static inline size_t dk_secret_points(const dk_ring *ring) {
+    return dk_ring_dimension(ring) / 2;
+}
+
+/* Writes [blocks][dk_secret_points], transformed. */
+DK_MUST_USE dk_status dk_draw_secrets(dk_blinder *blinder, const dk_table *table, size_t blocks,
+                                      dk_complex *secrets);
+
+/* The pads of a few successive blocks: a * s for the inputs, and T * s for the outputs. Several
+ * blocks are made together, so that a bundle is read from memory once for all of them. */
+typedef struct dk_pad_window {
+    const dk_table *table;
+    dk_side side;
+    dk_lanes lanes;
+    const dk_complex *secrets;
+    size_t blocks, made; /* in the round, and so far */
+    size_t capacity;     /* block b lies at b % capacity */
+    uint32_t *pads;      /* [plane][capacity][degree][width] */
+    double *work;
+    dk_bundle_room room;
+} dk_pad_window;
+
+/* For a round of so many tiles. The window lives in the blinder's scratch memory. */
+DK_MUST_USE dk_status dk_pad_window_open(dk_pad_window *window, dk_blinder *blinder,
+                                         const dk_table *table, dk_side side,
+                                         const dk_complex *secrets, size_t tiles);
+
+/* Moves on to the group of tiles [first, end). */
+DK_MUST_USE dk_status dk_pad_window_move(dk_pad_window *window, size_t first, size_t end);
+
+/* The pads of a coefficient in the window. Those of `following` coefficients, this one included,
+ * lie side by side. */
+static inline const uint32_t *dk_pads_at(const dk_pad_window *window, size_t plane,
+                                         size_t coefficient, size_t *following) {
+    const size_t length = window->capacity * window->table->tiling.ring->degree;
+    *following = length - coefficient % length;
+    return window->pads + (plane * length + coefficient % length) * window->lanes.width;
+}
+
+/* The most scratch memory that a round of so many tiles takes for all this. */
+size_t dk_pads_scratch_bytes(const dk_tiling *tiling, bool streamed, size_t tiles);
+
+#endif

@@ -1,0 +1,154 @@
+#include "scheme/lattice/tiling.h"
+
+#include <math.h>
+
+/* Nanoseconds on a typical core, in the units of dk_masking_nanoseconds. */
+#define COEFFICIENT 0.45 /* of a pad, and for each term of a module: */
+#define TERM 0.06
+#define TABLE_NUMBER 0.3 /* read from memory, once in a round */
+#define BLINDED_INPUT 1.0
+#define UNBLINDED_OUTPUT 0.7
+#define TILE_ROW 150.0
+
+/* Pads wait in the cache until their band has passed. */
+#define CACHED_PAD_BYTES 4e6
+#define SPILLED_PAD 0.2
+
+/* What tiles are chosen for, unless samples are isolated. */
+#define USUAL_ROWS 1024
+
+/* Enough cells to repay what each row of a check costs at its end. */
+#define GROUP_CELLS 2048
+#define GROUP_CELLS_WITHOUT_HALO 256
+
+static size_t reach_of(const dk_tile_axis *axis) {
+    return (size_t)(axis->kernel - 1) * (size_t)axis->dilation + 1;
+}
+
+static bool can_have_halo(const dk_tile_axis *axis) {
+    return reach_of(axis) > (size_t)axis->stride;
+}
+
+/* Into tiles of at most `most` outputs, as even as can be. */
+static dk_tile_axis cut(dk_tile_axis axis, bool gathered, size_t outputs, size_t most) {
+    axis.gathered = gathered;
+    axis.tiles = dk_divide_up(outputs, most);
+    axis.outputs = dk_divide_up(outputs, axis.tiles);
+    axis.phases = (size_t)(gathered ? axis.kernel : axis.stride);
+    axis.pixels = (axis.outputs - 1) * axis.phases + (gathered ? axis.phases : reach_of(&axis));
+    axis.cells = dk_divide_up(axis.pixels, axis.phases);
+    return axis;
+}
+
+/* A size past the limit stays past it, for dk_conv_validate. */
+static int clamped(size_t size) {
+    return (int)DK_MIN(size, INT32_MAX);
+}
+
+static dk_tiling assemble(const dk_conv *conv, const dk_ring *ring, dk_tile_axis y,
+                          dk_tile_axis x) {
+    dk_tiling t = {.ring = ring, .sent = *conv, .y = y, .x = x, .group_bands = 1};
+    t.sent.window = (dk_window){.in_h = clamped(y.pixels),
+                                .in_w = clamped(x.pixels),
+                                .out_h = (int)y.outputs,
+                                .out_w = (int)x.outputs,
+                                .kernel_h = y.kernel,
+                                .kernel_w = x.kernel,
+                                .stride_h = (int)y.phases,
+                                .stride_w = (int)x.phases,
+                                .dilation_h = y.gathered ? 1 : y.dilation,
+                                .dilation_w = x.gathered ? 1 : x.dilation};
+    const bool halo = !y.gathered || !x.gathered;
+    t.per_block = halo ? ring->degree / dk_tile_cells(&t) : 0;
+    /* An item's rows must come from the top down. */
+    if (y.tiles == 1 || y.outputs == 1)
+        t.group_bands = DK_MAX(1, (halo ? GROUP_CELLS : GROUP_CELLS_WITHOUT_HALO) /
+                                      (x.tiles * dk_tile_cells(&t)));
+    return t;
+}
+
+double dk_tiling_nanoseconds(const dk_tiling *t, size_t items) {
+    const size_t tiles = items * dk_item_tiles(t);
+    const double lanes =
+        (double)(dk_bundles(dk_input_lanes(t)) + dk_bundles(dk_output_lanes(t))) * DK_BUNDLE;
+    const double block = lanes * (double)t->ring->degree;
+    const double band_bytes = block * (double)dk_tiling_blocks(t, t->x.tiles) * 2;
+    const double pad = COEFFICIENT + TERM * (double)t->ring->rank +
+                       (band_bytes > CACHED_PAD_BYTES ? SPILLED_PAD : 0);
+    const double tile = (double)t->y.pixels * (double)t->x.pixels * t->sent.in_c * BLINDED_INPUT +
+                        (double)dk_conv_outputs(&t->sent) * UNBLINDED_OUTPUT +
+                        (double)(t->y.pixels + t->y.outputs) / 2 * TILE_ROW;
+    return block *
+               ((double)dk_tiling_blocks(t, tiles) * pad + (double)t->ring->rank * TABLE_NUMBER) +
+           (double)tiles * tile;
+}
+
+typedef struct search {
+    const dk_conv *conv;
+    dk_tile_axis y, x;
+    size_t items;
+    dk_tiling best;
+    double least;
+} search;
+
+static void consider(search *s, const dk_ring *ring, dk_tile_axis y, dk_tile_axis x) {
+    const dk_tiling t = assemble(s->conv, ring, y, x);
+    const double cost = dk_tiling_nanoseconds(&t, s->items);
+    if (cost < s->least) {
+        s->least = cost;
+        s->best = t;
+    }
+}
+
+static void consider_halos(search *s, const dk_ring *ring, bool gather_y, bool gather_x) {
+    const size_t height = (size_t)s->conv->window.out_h, width = (size_t)s->conv->window.out_w;
+    if ((!gather_y && !can_have_halo(&s->y)) || (!gather_x && !can_have_halo(&s->x)))
+        return;
+    for (size_t across = DK_MIN(width, ring->degree); across > 0;) {
+        const dk_tile_axis x = cut(s->x, gather_x, width, across);
+        for (size_t down = DK_MIN(height, ring->degree / x.cells); down > 0;) {
+            const dk_tile_axis y = cut(s->y, gather_y, height, down);
+            if (y.cells * x.cells <= ring->degree)
+                consider(s, ring, y, x);
+            down = y.outputs - 1;
+        }
+        across = x.outputs - 1;
+    }
+}
+
+dk_tiling dk_tiling_for(const dk_policy *policy, const dk_conv *conv) {
+    const dk_window *w = &conv->window;
+    const size_t positions = (size_t)w->out_h * (size_t)w->out_w;
+    search s = {
+        .conv = conv,
+        .y = {w->kernel_h, w->stride_h, w->dilation_h, w->pad_top, w->in_h, false, 0, 0, 0, 0, 0},
+        .x = {w->kernel_w, w->stride_w, w->dilation_w, w->pad_left, w->in_w, false, 0, 0, 0, 0, 0},
+        .items = policy->isolate || policy->streamed ? 1
+                 : positions == 1                    ? USUAL_ROWS
+                                                     : DK_USUAL_BATCH,
+        .least = INFINITY};
+    /* The short rings are only for items that would leave the long one partly empty. */
+    const size_t rings = positions >= DK_MOST_DEGREE ? 1 : DK_RING_COUNT;
+    for (const dk_ring *ring = dk_rings; ring < dk_rings + rings; ring++) {
+        consider(&s, ring, cut(s.y, true, (size_t)w->out_h, 1),
+                 cut(s.x, true, (size_t)w->out_w, (size_t)w->out_w));
+        consider_halos(&s, ring, false, false);
+        consider_halos(&s, ring, true, false);
+        consider_halos(&s, ring, false, true);
+    }
+    return s.best;
+}
+
+dk_pixel_run dk_axis_run(const dk_tile_axis *axis, size_t tile, size_t pixel) {
+    const size_t kernel = (size_t)axis->kernel, stride = (size_t)axis->stride;
+    size_t offset = pixel, most = axis->pixels - pixel;
+    if (axis->gathered && (kernel != stride || reach_of(axis) != kernel)) {
+        offset = pixel / kernel * stride + pixel % kernel * (size_t)axis->dilation;
+        most = axis->dilation == 1 ? kernel - pixel % kernel : 1;
+    }
+    const ptrdiff_t source = (ptrdiff_t)(tile * axis->outputs * stride + offset) - axis->pad;
+    if (source >= axis->size)
+        return (dk_pixel_run){-1, most};
+    return (dk_pixel_run){source,
+                          DK_MIN(most, (size_t)(source < 0 ? -source : axis->size - source))};
+}
