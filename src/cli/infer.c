@@ -15,6 +15,7 @@
 #include "cli/sealing.h"
 #include "cli/signals.h"
 #include "cli/tensor_job.h"
+#include "infer/session.h"
 
 #define OPERANDS "MODEL.onnx INPUT..."
 #define LABELS_KEY "darknight.labels"
@@ -35,7 +36,9 @@ typedef struct inference {
     dk_session *session;
     dk_named_tensor *results; /* of a job of named tensors */
     dk_ranking ranking;
-    size_t done;
+    size_t read, done;
+    atomic_size_t first_unreadable; /* SIZE_MAX if none is */
+    dk_failure unreadable;
     bad_samples unranked, not_finite;
 } inference;
 
@@ -129,9 +132,35 @@ static dk_status print_results(inference *run, const float *scores, size_t count
     return status;
 }
 
+static void note_unreadable(inference *run, size_t sample, dk_status status) {
+    if (run->unreadable.status != DK_OK)
+        return;
+    dk_failure_keep(&run->unreadable, status);
+    run->first_unreadable = sample;
+    /* The host reads a sealed run's messages, and sees when they come. */
+    if (!run->sealing.seal)
+        dk_console_notice("an input is bad, so this run will fail; it goes on to its end so that "
+                          "workers cannot tell which: %s",
+                          run->unreadable.reason);
+}
+
+/* Zeros stand in for a bad sample, since stopping would show workers where in the data it lies. */
 static dk_status read_samples(void *user, float *samples, size_t capacity, size_t *count) {
-    const inference *run = user;
-    return dk_inputs_read(run->job.inputs, samples, capacity, count);
+    inference *run = user;
+    const size_t floats = dk_shape_elements(&run->job.sample);
+    for (*count = 0;; ++*count) {
+        size_t good = 0;
+        const dk_status status =
+            dk_inputs_read(run->job.inputs, samples + *count * floats, capacity - *count, &good);
+        *count += good;
+        if (status == DK_OK || (run->session && !run->session->pool)) {
+            run->read += *count;
+            return status;
+        }
+        note_unreadable(run, run->read + *count, status);
+        dk_inputs_skip(run->job.inputs);
+        memset(samples + *count * floats, 0, floats * sizeof *samples);
+    }
 }
 
 static dk_status write_results(void *user, const float *scores, size_t count) {
@@ -143,8 +172,9 @@ static dk_status write_results(void *user, const float *scores, size_t count) {
     for (size_t i = 0; array && i < count; i++)
         if (dk_first_not_finite(DK_TYPE_FLOAT32, scores + i * classes, classes) < classes)
             count_bad(&run->not_finite, run->done + i);
-    if (run->ranking.top)
-        DK_TRY(print_results(run, scores, count));
+    const size_t end = run->first_unreadable;
+    if (run->ranking.top && run->done < end)
+        DK_TRY(print_results(run, scores, DK_MIN(count, end - run->done)));
     run->done += count;
     dk_progress_update(run->done);
     return DK_OK;
@@ -176,6 +206,8 @@ static dk_status stream_to_outputs(inference *run) {
         run->client ? dk_client_stream(run->client, read_samples, write_results, run)
                     : dk_session_stream(run->session, read_samples, write_results, run);
     dk_progress_end();
+    if (run->unreadable.status != DK_OK && status != DK_ERR_INTEGRITY)
+        return dk_failure_raise(&run->unreadable);
     DK_TRY(status);
     DK_TRY(judge_results(run));
     if (run->outputs[OUTPUT_REPORT].file)
@@ -275,7 +307,7 @@ static dk_status infer(inference *run, const dk_arguments *arguments) {
 }
 
 dk_status dk_command_infer(int argc, char **argv) {
-    inference run = {0};
+    inference run = {.first_unreadable = SIZE_MAX};
     const dk_flag flags[] = {
         {"o", "OUT.npy", "save the model's first output, in input order; OUT.npz gets all",
          &run.outputs[OUTPUT_ARRAY].path},

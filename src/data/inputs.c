@@ -28,8 +28,9 @@ struct dk_inputs {
     void *user;
 
     size_t next_source, next_sample;
-    dk_array array;    /* open only part-way through an array */
-    bool told_of_loss; /* once is enough for all arrays */
+    const source *skipped; /* the last one that had a bad sample */
+    dk_array array;        /* open only part-way through an array */
+    bool told_of_loss;     /* once is enough for all arrays */
 };
 
 static dk_status add_source(dk_inputs *inputs, const char *path, source added) {
@@ -189,6 +190,10 @@ static void tell_of_loss(dk_inputs *inputs, const source *from) {
 
 static dk_status read_row(dk_inputs *inputs, const source *from, float *sample) {
     dk_array *array = &inputs->array;
+    if (from == inputs->skipped) {
+        memset(sample, 0, dk_shape_elements(&inputs->sample) * sizeof *sample);
+        return DK_OK;
+    }
     if (inputs->next_sample == from->first) {
         dk_array_close(array);
         DK_TRY(dk_array_open(from->path, &inputs->sample, array));
@@ -220,6 +225,12 @@ dk_status dk_inputs_read(dk_inputs *inputs, float *samples, size_t capacity, siz
         inputs->next_sample++;
     }
     return DK_OK;
+}
+
+void dk_inputs_skip(dk_inputs *inputs) {
+    dk_array_close(&inputs->array);
+    inputs->skipped = &inputs->sources[inputs->next_source];
+    inputs->next_sample++;
 }
 
 static int locate_sample(const void *key, const void *item) {

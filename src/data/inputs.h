@@ -34,7 +34,11 @@ bool dk_inputs_include(const dk_inputs *inputs, const char *path);
 /* The file of a sample that is a photo on disk, or else NULL. */
 const char *dk_inputs_photo_path(const dk_inputs *inputs, size_t sample);
 
-/* The next samples, as a dk_read_fn gives them. */
+/* Passes over the sample that dk_inputs_read has just failed on. Reading can go on, though the
+ * later rows of the same array then come as zeros. */
+void dk_inputs_skip(dk_inputs *inputs);
+
+/* The next samples, as a dk_read_fn gives them. After a failure, `*count` of them are good. */
 DK_MUST_USE dk_status dk_inputs_read(dk_inputs *inputs, float *samples, size_t capacity,
                                      size_t *count);
 

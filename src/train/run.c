@@ -6,8 +6,9 @@
 #include "base/phase.h"
 #include "train/checkpoint.h"
 #include "train/random.h"
+#include "train/validate.h"
 
-/* A loss this many times the first step's, or than 1 if that is more, will not come back. */
+/* Training has diverged once the loss passes this multiple of max(first loss, 1). */
 #define DIVERGED 1e4
 #define SAVE_SECONDS 60
 #define WORK_PER_SAVE 20 /* keeps slow checkpoints to a twentieth of the time */
@@ -37,6 +38,36 @@ static dk_batch share_batch(const dk_trainer *trainer, const dk_samples *data,
                       .learning = data == &trainer->data,
                       .seed = (uint64_t)trainer->recipe.seed,
                       .step = data == &trainer->data ? trainer->step : 0};
+}
+
+/* Sets the trainer's order, and returns the samples of a step counted from 0. */
+static const size_t *samples_of_step(dk_trainer *trainer, uint64_t step, size_t *count) {
+    const size_t start = step % trainer->steps_per_epoch * trainer->batch;
+    order_epoch(trainer, step / trainer->steps_per_epoch + 1);
+    *count = DK_MIN(trainer->batch, trainer->data.count - start);
+    return trainer->order + start;
+}
+
+/* Every rank reads all the samples, so that all fail alike. */
+static dk_status validate(dk_trainer *trainer) {
+    if (trainer->validated || trainer->step >= trainer->steps ||
+        !dk_scheme_offloads(trainer->options->policy.scheme))
+        return DK_OK;
+    const dk_times began = dk_times_now();
+    dk_failure bad = {0};
+    const bool needs_all = trainer->steps - trainer->step >= trainer->steps_per_epoch;
+    if (needs_all)
+        DK_TRY(dk_validate_samples(trainer, &trainer->data, NULL, trainer->data.count, &bad));
+    for (uint64_t step = trainer->step; !needs_all && step < trainer->steps; step++) {
+        size_t count = 0;
+        const size_t *indices = samples_of_step(trainer, step, &count);
+        DK_TRY(dk_validate_samples(trainer, &trainer->data, indices, count, &bad));
+    }
+    if (trainer->test.count)
+        DK_TRY(dk_validate_samples(trainer, &trainer->test, NULL, trainer->test.count, &bad));
+    dk_times_add(&trainer->setup, began);
+    trainer->validated = bad.status == DK_OK;
+    return trainer->validated ? DK_OK : dk_failure_raise(&bad);
 }
 
 static dk_status diverged(dk_trainer *trainer, const char *symptom) {
@@ -98,10 +129,9 @@ static dk_status take_step(dk_trainer *trainer) {
         return dk_fail_memory();
     dk_times began = dk_times_now();
     const uint64_t epoch = trainer->step / trainer->steps_per_epoch + 1;
-    const size_t start = trainer->step % trainer->steps_per_epoch * trainer->batch;
-    order_epoch(trainer, epoch);
-    const dk_batch batch = share_batch(trainer, &trainer->data, trainer->order + start,
-                                       DK_MIN(trainer->batch, trainer->data.count - start));
+    size_t count = 0;
+    const size_t *indices = samples_of_step(trainer, trainer->step, &count);
+    const dk_batch batch = share_batch(trainer, &trainer->data, indices, count);
     dk_batch_sums tally;
     DK_TRY(dk_network_forward(&trainer->network, &batch, &tally));
     const dk_step_record record = {.step = trainer->step + 1,
@@ -168,6 +198,7 @@ dk_status dk_trainer_run(dk_trainer *trainer, dk_progress_fn *progress, void *us
     if (trainer->spoilt)
         return dk_fail_spoilt();
     dk_forbid_core_dumps();
+    DK_TRY(validate(trainer));
     trainer->next_save = dk_wall_seconds() + SAVE_SECONDS;
     DK_TRY(test_if_due(trainer));
     while (trainer->step < trainer->steps) {

@@ -20,7 +20,8 @@ struct dk_trainer {
     dk_optimizer_state optimizer;
     dk_process owner;
     atomic_bool cancel;
-    bool spoilt; /* the parameters are not those of any whole step */
+    bool validated; /* the samples of all remaining steps */
+    bool spoilt;    /* the parameters are not those of any whole step */
 
     size_t batch;
     uint64_t steps_per_epoch, steps;

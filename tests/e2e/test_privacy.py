@@ -110,6 +110,47 @@ def test_a_leak_is_refused_before_anything_is_sent(run_job, small_job, flags, cu
     assert not run.seen.exists()
 
 
+def traffic(run):
+    """The shape of each request that each worker got, in order."""
+    workers = range(len(list(run.seen.iterdir())))
+    return [[request.shape for request in read_requests(run.seen, worker)] for worker in workers]
+
+
+def assert_same_traffic(good, bad):
+    assert traffic(bad) == traffic(good) and min(map(len, traffic(good))) > 2
+    assert looks_uniform(everything_seen(bad, 0))
+
+
+@pytest.mark.parametrize("scheme", ["exact -k 2", "slalom"])
+@pytest.mark.parametrize(("value", "suffix"), [(11, "npy"), (np.nan, "npy"), (11, "npz")])
+def test_a_bad_value_changes_no_traffic(run_job, lookup_job, tmp_path, scheme, value, suffix):
+    def run(samples, expect):
+        path = tmp_path / f"x.{suffix}"
+        np.save(path, samples) if suffix == "npy" else np.savez(path, input=samples)
+        return run_job(lookup_job, f"--scheme {scheme}", inputs=path, record=True, expect=expect)
+
+    good = np.tile(lookup_job.samples, (15, 1))
+    bad = good.copy()
+    bad[5, 1] = value
+    failed = run(bad, 1)
+    assert ("NaN" if np.isnan(value) else "Gather") in failed.stderr.splitlines()[-1]
+    assert_same_traffic(run(good, 0), failed)
+
+
+def test_a_damaged_photo_changes_no_traffic(darknight, run_job, photo_job, tmp_path):
+    whole = (photo_job.photos / "0.png").read_bytes()
+    for index in range(40):
+        (tmp_path / f"{index:02}.png").write_bytes(whole)
+    good = run_job(photo_job, "--scheme exact -k 2", inputs=tmp_path, record=True)
+    for name in ("03.png", "04.png", "39.png"):
+        (tmp_path / name).write_bytes(whole[: len(whole) // 2])
+    bad = run_job(photo_job, "--scheme exact -k 2", inputs=tmp_path, record=True, expect=1)
+    assert "03.png" in bad.stderr.splitlines()[-1]
+    assert_same_traffic(good, bad)
+    printed = darknight("infer", photo_job.model, tmp_path, "--offload", "all", expect=1).stdout
+    assert re.findall(r"(\d+)\.png", printed) == ["00", "01", "02"]
+
+
 def test_local_workers_come_with_their_caveat(run_job, small_job):
     assert run_job(small_job, "-k 1").stderr.count("not against root") == 1
 
