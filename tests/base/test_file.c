@@ -169,7 +169,7 @@ static void a_device_gets_only_what_is_committed(void **state) {
     (void)state;
     const int terminal = posix_openpt(O_RDWR | O_NOCTTY);
     if (terminal < 0)
-        skip();
+        skip_for("terminal", "cannot open a pseudo-terminal");
     char path[64];
     require(unlockpt(terminal) == 0 && ptsname_r(terminal, path, sizeof path) == 0);
     assert_streams(path, terminal);

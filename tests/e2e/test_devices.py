@@ -133,7 +133,7 @@ def test_missing_drivers_are_named(bin_dir, tmp_path):
 
 def test_cuda_is_built_wherever_nvcc_is(bin_dir):
     if not shutil.which("nvcc"):
-        pytest.skip("there is no nvcc")
+        pytest.skip("nvcc: it is not on the PATH")
     assert b"dk_gather" in (bin_dir.parent / "lib" / "darknight" / "cuda.so").read_bytes()
 
 

@@ -223,7 +223,7 @@ def test_an_enclave_holds_only_the_libraries_of_its_command(enclave, command, ne
     assert needed in libraries and spared not in libraries
 
 
-@pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="systemd is not installed")
+@pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="systemd: it is not installed")
 def test_systemd_accepts_the_units(bin_dir, tmp_path):
     for unit in (ROOT / "deploy/systemd").glob("*@.service"):
         text = unit.read_text().replace("ExecStart=", f"ExecStart={bin_dir}/")

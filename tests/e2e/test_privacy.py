@@ -170,7 +170,7 @@ def test_a_worker_maps_only_its_own_links_and_no_data(bin_dir, long_job, tmp_pat
                 maps = Path(f"/proc/{pid}/maps").read_text()
                 files = list(open_files(pid))
             except PermissionError:
-                pytest.skip("only root can look into a worker")
+                pytest.skip(f"{'root' if os.geteuid() else 'ptrace'}: cannot look into a worker")
             for secret in ("x.npy", "inputs.npy", "model.onnx", "messages.log", "(deleted)"):
                 visible = [*maps.splitlines(), *files, *arguments]
                 assert not [line for line in visible if secret in line and "memfd:" not in line]

@@ -1,5 +1,6 @@
 """Workers reached over TLS: how they are counted as domains, and what happens when they go."""
 
+import os
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
@@ -167,5 +168,5 @@ def test_a_worker_that_always_fails_ends_the_run(run_on, extra_worker):
 def test_a_link_between_namespaces_is_cut(run_bench):
     result = run_bench("netns")
     if result.returncode == CANNOT_RUN:
-        pytest.skip(result.stderr)
+        pytest.skip(f"{'root' if os.geteuid() else 'namespaces'}: {result.stderr}")
     assert result.returncode == 0, result.stdout + result.stderr

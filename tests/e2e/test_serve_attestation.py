@@ -31,7 +31,10 @@ ATTRIBUTES = {"sgx": 96, "tdx": 168}
 NONCE = "ab" * 32
 VERIFIER = {"DARKNIGHT_PYTHON": sys.executable, "PYTHONPATH": str(ROOT / "python")}
 
-needs_quotes = pytest.mark.skipif(not QUOTES.is_dir(), reason="set DK_QUOTES to real quotes")
+needs_quotes = pytest.mark.skipif(
+    "DK_QUOTES" not in os.environ and not QUOTES.is_dir(),
+    reason="real-quotes: no real quote was verified; set DK_QUOTES to a folder of them",
+)
 
 
 def real_quote(tee):

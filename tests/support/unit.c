@@ -1,8 +1,28 @@
 #include "support/unit.h"
 
 #include <ftw.h>
+#include <stdbool.h>
 #include <stdio.h>
 #include <unistd.h>
+
+static bool starts_with_word(const char *text, const char *word) {
+    return strcspn(text, " \n") == strlen(word) && strncmp(text, word, strlen(word)) == 0;
+}
+
+void skip_for(const char *lack, const char *reason) {
+    bool expected = false;
+    FILE *list = fopen(DK_SOURCE_DIR "/tests/expected-skips.txt", "re");
+    require(list);
+    for (char line[256]; fgets(line, sizeof line, list);)
+        expected |= starts_with_word(line, lack);
+    (void)fclose(list);
+    for (const char *at = getenv("DK_ALLOW_SKIPS"); at; at = strchr(at, ' '))
+        expected |= starts_with_word(at += *at == ' ', lack);
+    if (!expected)
+        fail_msg("unexpected skip (DK_ALLOW_SKIPS=%s allows it): %s", lack, reason);
+    print_message("%s: %s\n", lack, reason);
+    _skip(__FILE__, __LINE__);
+}
 
 uint64_t seeded_next(uint64_t *state) {
     uint64_t mixed = *state += 0x9E3779B97F4A7C15U;
@@ -46,7 +66,10 @@ scratch_path scratch(const char *name) {
 }
 
 /* No test may write to the user's own cache. */
-__attribute__((constructor)) static void move_cache(void) {
+__attribute__((constructor)) static void move_cache(int argc, char **argv) {
+    /* A test program that is started as a confined worker cannot make a folder. */
+    if (argc > 1 && strcmp(argv[1], "--links") == 0)
+        return;
     if (setenv("XDG_CACHE_HOME", scratch("cache").text, 1) != 0)
         abort();
 }

@@ -31,6 +31,10 @@
         require(strstr(dk_last_error(), (words)) != NULL);                                         \
     } while (0)
 
+/* The only way to skip. Fails the test unless tests/expected-skips.txt lists `lack`. */
+void skip_for(const char *lack, const char *reason);
+#undef skip
+
 /* A repeatable stream; any number is a good seed. */
 uint64_t seeded_next(uint64_t *state);
 /* Uniform in [least, most]. */

@@ -192,10 +192,10 @@ static int set_up_targets(void **state) {
 
 static void check_device(const char *device) {
     const mock first = run_mock(device, "first", at);
-    if (dk_local_confinement_gap(first.process)) {
-        print_message("%s\n", dk_local_confinement_gap(first.process));
+    const char *gap = dk_local_confinement_gap(first.process);
+    if (gap) {
         stop_mock(first);
-        skip();
+        skip_for(strstr(gap, "Landlock") ? "landlock" : "seccomp", gap);
     }
     targets both = at;
     both.other_worker = first.found->pid;
@@ -238,7 +238,7 @@ static void a_kernel_without_landlock_is_reported(void **state) {
     const int loaded = seccomp_load(filter);
     seccomp_release(filter);
     if (loaded != 0)
-        skip();
+        skip_for("seccomp", "cannot load a filter");
     const mock worker = run_mock("cpu", "third", at);
     const char *gap = dk_local_confinement_gap(worker.process);
     require(gap && strstr(gap, "Landlock"));

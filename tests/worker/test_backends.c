@@ -234,10 +234,8 @@ static void check_named_device(const char *name, bool required) {
     dk_device_id id;
     assert_ok(dk_backend_find(name, &backend, &id));
     const dk_status status = backend->open(id, 2, &device);
-    if (status == DK_ERR_USAGE && !required) {
-        print_message("%s\n", dk_last_error());
-        skip();
-    }
+    if (status == DK_ERR_USAGE && !required)
+        skip_for("cuda-card", dk_last_error());
     assert_ok(status);
     check_everything(backend, device);
 }
