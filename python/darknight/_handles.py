@@ -22,7 +22,7 @@ Path: TypeAlias = str | os.PathLike[str]
 Model: TypeAlias = Path | bytes | Serializable
 Option: TypeAlias = Path | float | Sequence[Path] | None
 
-REPEATABLE = ("worker", "trust", "drill")
+REPEATABLE = ("keep", "worker", "trust", "drill")
 
 logger = logging.getLogger("darknight")
 _log_notice = NoticeFunction(lambda _, line: logger.warning("%s", decode(line)))

@@ -54,6 +54,9 @@ static void house(part *p, int value) {
     dk_home *homes = p->schedule->homes;
     if (value == DK_NO_VALUE || homes[value].passing != p->passing)
         return;
+    for (size_t i = 0; i < p->live_count; i++)
+        if (p->live[i] == value)
+            return;
     const size_t floats = floats_of(p->schedule, value);
     size_t offset = 0;
     size_t at = 0;
@@ -66,10 +69,20 @@ static void house(part *p, int value) {
     p->floats = DK_MAX(p->floats, offset + floats);
 }
 
+/* One sample may then go through the graph a second time. It needs its inputs, and must not
+ * overwrite the outputs of the others. */
+static bool may_run_again(const dk_schedule *schedule) {
+    return schedule->offloaded_layers > 0;
+}
+
 static size_t lay_out(part p, const int *last_use) {
     const dk_graph *graph = p.schedule->graph;
     for (size_t i = 0; i < graph->input_count; i++)
         house(&p, graph->inputs[i].value);
+    for (int i = 0; may_run_again(p.schedule) && i < graph->node_count; i++)
+        if (writes(&p.schedule->steps[i]) &&
+            last_use[dk_step_output(&p.schedule->steps[i])] == graph->node_count)
+            house(&p, dk_step_output(&p.schedule->steps[i]));
     for (int i = 0; i < graph->node_count; i++) {
         if (writes(&p.schedule->steps[i]))
             house(&p, dk_step_output(&p.schedule->steps[i]));
@@ -83,6 +96,10 @@ static size_t lay_out(part p, const int *last_use) {
 }
 
 void dk_lay_out_arena(dk_schedule *schedule, int *last_use, int *scratch) {
+    const dk_graph *graph = schedule->graph;
+    for (size_t i = 0; may_run_again(schedule) && i < graph->input_count; i++)
+        if (graph->inputs[i].value != DK_NO_VALUE)
+            last_use[graph->inputs[i].value] = graph->node_count;
     find_chains(schedule, last_use);
     schedule->arena_floats = lay_out((part){schedule, false, scratch, 0, 0}, last_use);
     schedule->passing_floats = lay_out((part){schedule, true, scratch, 0, 0}, last_use);

@@ -5,11 +5,17 @@
 #include "base/memory.h"
 #include "base/phase.h"
 
+#include "infer/cancellation.h"
 #include "linear/cost.h"
 #include "ops/node.h"
+#include "ops/window.h"
 
-dk_status dk_context_init(dk_context *context, const dk_schedule *schedule,
-                          const dk_layer *layers) {
+/* Relative. It leaves room for the smaller factors of later steps, which are not counted. */
+#define MOST_MAGNIFIED_ERROR 3e-3F
+
+dk_status dk_context_init(dk_context *context, const dk_schedule *schedule, const dk_layer *layers,
+                          const dk_options *options) {
+    context->options = options;
     context->schedule = schedule;
     context->layers = layers;
     size_t most_inputs = 1;
@@ -33,9 +39,12 @@ dk_status dk_context_init(dk_context *context, const dk_schedule *schedule,
     context->extents = dk_alloc(schedule->batch * schedule->extents, sizeof(dk_extent));
     context->nats = dk_alloc(schedule->batch, sizeof(double));
     context->complaints = dk_alloc(schedule->batch, sizeof(char *));
+    context->precision = dk_alloc(schedule->batch, sizeof *context->precision);
+    context->states = dk_alloc(schedule->batch, sizeof *context->states);
     context->inputs = dk_alloc(most_inputs, sizeof(float *));
     if (!context->arena || !context->product || !context->row || !context->scratch ||
-        !context->extents || !context->nats || !context->complaints || !context->inputs)
+        !context->extents || !context->nats || !context->complaints || !context->precision ||
+        !context->states || !context->inputs)
         return dk_fail_memory();
     return dk_workspace_new(1, &context->workspace);
 }
@@ -52,6 +61,8 @@ void dk_context_release(dk_context *context) {
     dk_linear_scratch_release(&context->linear);
     free(context->nats);
     free(context->complaints);
+    free(context->precision);
+    free(context->states);
     free(context->inputs);
     dk_workspace_free(context->workspace);
     *context = (dk_context){.offloader = context->offloader, .most_nats = context->most_nats};
@@ -107,6 +118,9 @@ static dk_finishing finishing_of(const dk_context *context, const dk_step *step)
                               .streamed =
                                   step->place == DK_PLACE_WORKERS && floats >= DK_STREAMED_FLOATS,
                               .extents = extents_of(context, dk_step_output(step))};
+    if (finishing.extents)
+        finishing.balance =
+            context->layers[home_of(context, dk_step_output(step))->measured_for].offloaded.balance;
     if (node->input_count > 1) {
         finishing.residual = input_of(context, node->inputs[1], 0);
         finishing.residual_items = constant_of(context, node->inputs[1]) ? node->linear.items : 0;
@@ -114,21 +128,37 @@ static dk_finishing finishing_of(const dk_context *context, const dk_step *step)
     return finishing;
 }
 
-static dk_status run_offloaded(dk_context *context, const dk_step *step, const dk_linear *linear,
-                               size_t count) {
+static void refuse_if_asked(dk_context *context, size_t sample, const dk_step *step) {
+    if (!context->complaints[sample])
+        context->complaints[sample] = step->imprecise_message;
+}
+
+static dk_status run_offloaded(dk_context *context, const dk_step *step, const dk_layer *layer,
+                               size_t samples) {
     const dk_node *node = step->node;
     const dk_home *home = home_of(context, node->inputs[0]);
-    const bool measured = home->measured_items == node->linear.items &&
-                          home->measured_channels == (size_t)node->linear.conv.in_c;
-    const dk_linear_call call = {.input = input_of(context, node->inputs[0], 0),
-                                 .items = count,
-                                 .input_items =
-                                     constant_of(context, node->inputs[0]) ? node->linear.items : 0,
-                                 .extents = measured ? extents_of(context, node->inputs[0]) : NULL,
-                                 .finishing = finishing_of(context, step),
-                                 .items_per_sample = node->linear.items,
-                                 .nats = context->nats};
-    return dk_linear_run(linear, &call, &context->offloader, &context->linear);
+    const bool measured = home->measured_items && context->layers + home->measured_for == layer;
+    const dk_linear_call call = {
+        .input = input_of(context, node->inputs[0], 0),
+        .items = samples * node->linear.items,
+        .input_items = constant_of(context, node->inputs[0]) ? node->linear.items : 0,
+        .extents = measured ? extents_of(context, node->inputs[0]) : NULL,
+        .finishing = finishing_of(context, step),
+        .importance =
+            step->next_layer ? dk_layer_norms(&context->layers[step->next_layer])->columns : NULL,
+        .last = step->last,
+        .items_per_sample = node->linear.items,
+        .nats = context->nats,
+        .precision = context->precision};
+    if (context->in_floats)
+        return dk_linear_run_in_floats(&layer->offloaded, &call, &context->linear);
+    DK_TRY(dk_linear_run(&layer->offloaded, &call, &context->offloader, &context->linear));
+    for (size_t i = 0; i < samples; i++) {
+        context->states[i].recomputed += context->precision[i].recomputed;
+        if (context->precision[i].recomputed)
+            refuse_if_asked(context, i, step);
+    }
+    return DK_OK;
 }
 
 /* Items that follow one another in memory, like their residuals. */
@@ -196,7 +226,7 @@ static dk_status run_step(dk_context *context, const dk_step *step, const dk_lay
     if (node->op == DK_OP_LINEAR) {
         const size_t count = samples * node->linear.items;
         if (step->place == DK_PLACE_WORKERS)
-            return run_offloaded(context, step, &layer->offloaded, count);
+            return run_offloaded(context, step, layer, samples);
         const dk_finishing finishing = finishing_of(context, step);
         const dk_finisher finisher =
             dk_finisher_make(&node->linear.conv, &finishing, false, context->row);
@@ -216,23 +246,93 @@ static dk_status run_step(dk_context *context, const dk_step *step, const dk_lay
     return DK_OK;
 }
 
+/* Follows a sample's error through a step that has just run. */
+static dk_status follow_error(dk_context *context, int index, size_t sample) {
+    const dk_step *step = &context->schedule->steps[index];
+    const dk_graph *graph = context->schedule->graph;
+    dk_sample_state *state = &context->states[context->first_sample + sample];
+    if (step->watched && state->error > 0 && !state->cancelling) {
+        for (int i = 0; i < step->node->input_count; i++)
+            context->inputs[i] = input_of(context, step->node->inputs[i], sample);
+        float factor = 1;
+        DK_TRY(dk_cancellation(graph, step, dk_layer_norms(&context->layers[index]),
+                               context->inputs, input_of(context, dk_step_output(step), sample),
+                               &factor));
+        if (factor >= DK_LEAST_CANCELLATION)
+            state->error *= factor;
+        if (factor >= DK_LEAST_CANCELLATION && state->error > MOST_MAGNIFIED_ERROR)
+            state->cancelling = step;
+    }
+    if (step->place == DK_PLACE_WORKERS)
+        state->error = DK_MAX(state->error, context->precision[sample].error);
+    return DK_OK;
+}
+
+static size_t offloaded_positions(const dk_schedule *schedule) {
+    size_t positions = 0;
+    for (int i = 0; i < schedule->graph->node_count; i++) {
+        const dk_linear_params *linear = &schedule->graph->nodes[i].linear;
+        if (schedule->steps[i].place == DK_PLACE_WORKERS)
+            positions += linear->items * dk_conv_pixels(&linear->conv);
+    }
+    return positions;
+}
+
+/* Errors that are already in a step's inputs cannot be mended there, so the sample starts over on
+ * the trusted side. Workers have had their traffic as for any other. */
+static dk_status run_again(dk_context *context, size_t sample) {
+    const dk_schedule *schedule = context->schedule;
+    const dk_sample_state *state = &context->states[sample];
+    context->offloader.traffic.recomputed += offloaded_positions(schedule) - state->recomputed;
+    refuse_if_asked(context, sample, state->cancelling);
+    if (!context->options->imprecise_fails && !context->told_of_cancelling)
+        dk_notify(context->options,
+                  "%s magnifies the rounding of earlier layers on some inputs, so the trusted side "
+                  "recomputes those inputs whole; if that is frequent, --keep the layers before it",
+                  state->cancelling->node->name);
+    context->told_of_cancelling = true;
+    dk_status status = DK_OK;
+    context->first_sample = sample;
+    context->in_floats = true;
+    for (int i = 0; status == DK_OK && i < schedule->graph->node_count; i++)
+        status = run_step(context, &schedule->steps[i], &context->layers[i], 1);
+    context->in_floats = false;
+    context->first_sample = 0;
+    return status;
+}
+
+static dk_status go_on(const atomic_bool *cancelled, const atomic_bool *failed) {
+    return atomic_load(cancelled) || atomic_load(failed) ? dk_fail(DK_ERR_CANCELLED, "cancelled")
+                                                         : DK_OK;
+}
+
 dk_status dk_context_run(dk_context *context, size_t samples, const atomic_bool *cancelled,
                          const atomic_bool *failed) {
     memset(context->nats, 0, samples * sizeof *context->nats);
     memset(context->complaints, 0, samples * sizeof *context->complaints);
+    memset(context->states, 0, samples * sizeof *context->states);
     dk_status status = DK_OK;
     const dk_step *steps = context->schedule->steps;
     for (int first = 0, end = 0; first < context->schedule->graph->node_count; first = end) {
         const size_t at_a_time = steps[first].chain_end ? 1 : samples;
         end = DK_MAX(steps[first].chain_end, first + 1);
         for (; context->first_sample < samples; context->first_sample += at_a_time)
-            for (int i = first; status == DK_OK && i < end; i++)
-                status = atomic_load(cancelled) || atomic_load(failed)
-                             ? dk_fail(DK_ERR_CANCELLED, "cancelled")
-                             : run_step(context, &steps[i], &context->layers[i], at_a_time);
+            for (int i = first; status == DK_OK && i < end; i++) {
+                status = go_on(cancelled, failed);
+                if (status == DK_OK)
+                    status = run_step(context, &steps[i], &context->layers[i], at_a_time);
+                for (size_t sample = 0; status == DK_OK && sample < at_a_time; sample++)
+                    status = follow_error(context, i, sample);
+            }
         context->first_sample = 0;
     }
     for (size_t i = 0; i < samples; i++)
         context->most_nats = DK_MAX(context->most_nats, context->nats[i]);
-    return status;
+    DK_TRY(status);
+    for (size_t i = 0; i < samples; i++) {
+        DK_TRY(go_on(cancelled, failed));
+        if (context->states[i].cancelling)
+            DK_TRY(run_again(context, i));
+    }
+    return DK_OK;
 }

@@ -4,7 +4,15 @@
 
 #include "infer/layer.h"
 
+/* How rounding has treated one sample so far. */
+typedef struct dk_sample_state {
+    float error; /* relative, and the largest of any step */
+    size_t recomputed;
+    const dk_step *cancelling; /* the first step that made the error too large, or NULL */
+} dk_sample_state;
+
 typedef struct dk_context {
+    const dk_options *options;
     const dk_schedule *schedule;
     const dk_layer *layers; /* one for each step */
     dk_offloader offloader; /* set up by the session, if anything is offloaded */
@@ -20,13 +28,17 @@ typedef struct dk_context {
     dk_extent *extents;
     dk_linear_scratch linear;
     double *nats;
+    dk_sample_precision *precision; /* of the last offloaded step */
+    dk_sample_state *states;
+    bool in_floats; /* offloaded steps run on the trusted side */
+    bool told_of_cancelling;
     const float **inputs;
     dk_workspace *workspace;
 } dk_context;
 
 /* Release the context whatever the result. Neither touches the offloader. */
 DK_MUST_USE dk_status dk_context_init(dk_context *context, const dk_schedule *schedule,
-                                      const dk_layer *layers);
+                                      const dk_layer *layers, const dk_options *options);
 void dk_context_release(dk_context *context);
 
 /* Where the samples of an activation are, end to end. */

@@ -8,6 +8,8 @@ static dk_status init_kept(dk_layer *layer, const dk_step *step) {
     const float *weights = NULL;
     DK_AUTO_FREE float *copy = NULL;
     DK_TRY(dk_linear_weights(node, 0, (size_t)conv->out_c, &weights, &copy));
+    if (step->watched)
+        DK_TRY(dk_weight_norms_add(&layer->norms, conv, 0, (size_t)conv->out_c, weights));
     return step->by_onednn ? dk_product_new(conv, DK_NUMBERS_FLOAT, weights, &layer->product)
                            : dk_direct_new(conv, weights, &layer->direct);
 }
@@ -23,6 +25,7 @@ dk_status dk_layer_init(dk_layer *layer, const dk_step *step, dk_linear_setup *s
 
 void dk_layer_release(dk_layer *layer) {
     dk_linear_release(&layer->offloaded);
+    dk_weight_norms_release(&layer->norms);
     dk_direct_free(layer->direct);
     dk_product_free(layer->product);
 }

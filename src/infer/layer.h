@@ -12,6 +12,7 @@ typedef struct dk_layer {
     dk_direct *direct;
     dk_product *product;
     dk_linear offloaded;
+    dk_weight_norms norms; /* of a kept layer, if its step is watched */
 } dk_layer;
 
 /* Release the layer whatever the result. */
@@ -20,6 +21,10 @@ void dk_layer_release(dk_layer *layer);
 
 static inline bool dk_layer_is_empty(const dk_layer *layer) {
     return !layer->direct && !layer->product && !layer->offloaded.tiles;
+}
+
+static inline const dk_weight_norms *dk_layer_norms(const dk_layer *layer) {
+    return layer->offloaded.tiles ? &layer->offloaded.norms : &layer->norms;
 }
 
 /* NULL unless the layer is offloaded under a scheme that keeps a stock, and so has one tile. */

@@ -1,8 +1,13 @@
 #include "infer/plan.h"
 
+#include <string.h>
+
 #include "base/memory.h"
+#include "base/text.h"
 #include "infer/arena.h"
+#include "infer/sensitivity.h"
 #include "linear/cost.h"
+#include "linear/recompute.h"
 #include "offload/offload.h"
 #include "ops/direct.h"
 
@@ -30,13 +35,15 @@ size_t dk_step_product_floats(const dk_step *step, size_t batch) {
                            : DK_MIN(dk_direct_band(conv), items * conv->window.out_h) * row;
 }
 
-static dk_place place_of(const dk_node *node, const dk_options *options) {
+static dk_place place_of(const dk_step *step, const dk_node *node, const dk_options *options) {
     if (node->op == DK_OP_RESHAPE)
         return DK_PLACE_NOWHERE;
+    if (node->op != DK_OP_LINEAR || !dk_scheme_offloads(options->policy.scheme) ||
+        step->magnified || dk_is_kept_by_name(options, node->name))
+        return DK_PLACE_TRUSTED;
     const bool offloaded =
-        node->op == DK_OP_LINEAR && dk_scheme_offloads(options->policy.scheme) &&
-        (options->offload_all ||
-         dk_worth_offloading(&options->policy, &node->linear.conv, node->linear.items, false));
+        options->offload_all ||
+        dk_worth_offloading(&options->policy, &node->linear.conv, node->linear.items, false);
     return offloaded ? DK_PLACE_WORKERS : DK_PLACE_TRUSTED;
 }
 
@@ -75,12 +82,14 @@ static void place_steps(dk_schedule *schedule, const dk_options *options, int *l
     }
     for (int i = 0; i < graph->node_count; i++) {
         const dk_node *node = &graph->nodes[i];
-        schedule->steps[i] = (dk_step){.node = node,
-                                       .place = place_of(node, options),
-                                       .by_onednn = node->op == DK_OP_LINEAR &&
-                                                    !dk_scheme_offloads(options->policy.scheme) &&
-                                                    !dk_direct_is_fastest(&node->linear.conv),
-                                       .tile_rows = tile_rows_of(node, options)};
+        dk_step *step = &schedule->steps[i];
+        *step = (dk_step){.node = node,
+                          .place = place_of(step, node, options),
+                          .magnified = step->magnified,
+                          .by_onednn = node->op == DK_OP_LINEAR &&
+                                       !dk_scheme_offloads(options->policy.scheme) &&
+                                       !dk_direct_is_fastest(&node->linear.conv),
+                          .tile_rows = tile_rows_of(node, options)};
         if (node->op == DK_OP_RESHAPE)
             schedule->homes[node->output].root = schedule->homes[node->inputs[0]].root;
         for (int j = 0; j < node->input_count; j++)
@@ -152,7 +161,7 @@ static void count_work(dk_schedule *schedule, int *writer) {
         const dk_linear_params *before = &schedule->graph->nodes[writer[input]].linear;
         if (before->items == linear->items && before->conv.out_c == linear->conv.in_c) {
             home->measured_items = linear->items;
-            home->measured_channels = (size_t)linear->conv.in_c;
+            home->measured_for = i;
             home->extent_offset = schedule->extents;
             schedule->extents += linear->items;
         }
@@ -218,6 +227,7 @@ static void size_offloaded(dk_schedule *schedule, const dk_worker_list *worker_l
         need->passing, cost.passing_bytes + copies * dk_conv_weights(&one_tile) * sizeof(float) +
                            dk_conv_weight_bytes(&one_tile, policy->scheme->numbers));
     need->shared = DK_MAX(need->shared, cost.shared_bytes);
+    need->passing = DK_MAX(need->passing, dk_recompute_bytes(conv));
     need->held += dk_divide_up((size_t)conv->out_c, step->tile_rows) * cost.held_bytes;
 }
 
@@ -270,6 +280,26 @@ static dk_status limit_memory(dk_schedule *schedule, const dk_options *options,
     }
 }
 
+static dk_status check_kept_names(const dk_graph *graph, const dk_options *options) {
+    DK_AUTO_FREE const char **names = dk_alloc((size_t)graph->node_count, sizeof *names);
+    if (!names)
+        return dk_fail_memory();
+    for (int i = 0; i < graph->node_count; i++)
+        names[i] = graph->nodes[i].name;
+    return dk_check_kept_names(options, names, (size_t)graph->node_count);
+}
+
+static dk_status write_messages(dk_schedule *schedule) {
+    for (int i = 0; i < schedule->graph->node_count; i++) {
+        dk_step *step = &schedule->steps[i];
+        char message[512] = "";
+        dk_text_append(message, sizeof message, DK_IMPRECISE_MESSAGE, step->node->name);
+        if (!(step->imprecise_message = strdup(message)))
+            return dk_fail_memory();
+    }
+    return DK_OK;
+}
+
 dk_status dk_schedule_make(const dk_graph *graph, const dk_options *options,
                            dk_worker_list *worker_list, bool in_order, dk_schedule *schedule) {
     const size_t values = (size_t)graph->value_count + 1;
@@ -280,8 +310,13 @@ dk_status dk_schedule_make(const dk_graph *graph, const dk_options *options,
     DK_AUTO_FREE int *scratch = dk_alloc(values, sizeof(int));
     if (!schedule->steps || !schedule->homes || !last_use || !scratch)
         return dk_fail_memory();
+    DK_TRY(check_kept_names(graph, options));
+    DK_TRY(dk_find_magnified(schedule));
     place_steps(schedule, options, last_use);
     keep_last_layers(schedule, options, scratch);
+    DK_TRY(dk_follow_rounding(schedule));
+    if (options->imprecise_fails)
+        DK_TRY(write_messages(schedule));
     count_work(schedule, scratch);
     if (schedule->offloaded_layers > DK_MAX_LAYERS)
         return dk_fail(DK_ERR_INPUT, "at most %d layers can be offloaded", DK_MAX_LAYERS);
@@ -290,6 +325,8 @@ dk_status dk_schedule_make(const dk_graph *graph, const dk_options *options,
 }
 
 void dk_schedule_release(dk_schedule *schedule) {
+    for (int i = 0; schedule->steps && i < schedule->graph->node_count; i++)
+        free(schedule->steps[i].imprecise_message);
     free(schedule->steps);
     free(schedule->homes);
     *schedule = (dk_schedule){0};

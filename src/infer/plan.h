@@ -22,6 +22,11 @@ typedef struct dk_step {
     /* One sample goes through all the steps before `chain_end`, and then the next, so that their
      * values stay in cache. 0 for a step that takes the whole batch. */
     int chain_end;
+    char *imprecise_message; /* NULL unless imprecise results are to fail */
+    bool magnified;          /* what follows blows its small results up, so it is kept */
+    bool watched;   /* it could magnify the rounding of an earlier layer; see cancellation.h */
+    bool last;      /* no linear layer takes what comes of it */
+    int next_layer; /* of an offloaded layer: the linear step that takes its channels, or 0 */
 } dk_step;
 
 /* One for each value. Offsets count from one sample: multiply them by the batch, unless the value
@@ -31,7 +36,8 @@ typedef struct dk_home {
     bool passing;  /* it begins and ends within a chain, so all samples take the same place */
     size_t offset; /* of its floats in a context's arena */
     /* Set when the linear layer that writes the value also measures its items for blinding. */
-    size_t measured_items, measured_channels, extent_offset;
+    size_t measured_items, extent_offset;
+    int measured_for; /* the step that blinds them */
 } dk_home;
 
 typedef struct dk_schedule {

@@ -66,7 +66,7 @@ static dk_status prepare_contexts(dk_session *session, dk_tap_fn *tap, void *use
     if (schedule->offloaded_layers && !pool_suffices(session))
         DK_TRY(open_pool(session, tap, user));
     for (size_t i = 0; i < schedule->contexts; i++)
-        DK_TRY(dk_context_init(&session->contexts[i], schedule, session->layers));
+        DK_TRY(dk_context_init(&session->contexts[i], schedule, session->layers, session->options));
     return DK_OK;
 }
 
@@ -79,7 +79,8 @@ static dk_status prepare_layers(dk_session *session) {
     for (int i = 0; i < session->graph->node_count; i++)
         for (size_t j = 0; j < session->layers[i].offloaded.tile_count; j++)
             taken[session->layers[i].offloaded.tiles[j].offer.handle] = true;
-    dk_linear_setup setup = {.policy = &session->worker_list.policy,
+    dk_linear_setup setup = {.options = session->options,
+                             .policy = &session->worker_list.policy,
                              .offloader = &session->contexts[0].offloader,
                              .shared = session->shared,
                              .taken_handles = taken,
@@ -135,6 +136,7 @@ static void inherit_layers(dk_session *session, prepared_graph *old) {
             dk_layer *layer = &old->layers[at];
             at = (at + 1) % count;
             if (dk_layer_is_empty(layer) || before->place != step->place ||
+                (step->watched && !dk_layer_norms(layer)->rows) ||
                 !dk_linear_same_product(before->node, step->node))
                 continue;
             session->layers[i] = *layer;

@@ -1,6 +1,9 @@
 #include "linear/cost.h"
 
+#include <string.h>
+
 #include "base/memory.h"
+#include "linear/forecast.h"
 
 /* Nanoseconds on a typical core. They are constants, and ignore K and M, so that every machine
  * offloads the same layers and gives the same bits. */
@@ -18,7 +21,28 @@ bool dk_worth_offloading(const dk_policy *policy, const dk_conv *conv, size_t it
     const double blinded =
         policy->scheme->cost(policy, conv, items * dk_policy_least_batch(policy)).nanoseconds;
     const double sent = changing ? (double)dk_conv_weights(conv) * SENT_WEIGHT : 0;
-    return (double)items * (kept - blinded) > EXCHANGE + sent;
+    return !dk_sums_are_too_long(policy->scheme, conv) &&
+           (double)items * (kept - blinded) > EXCHANGE + sent;
+}
+
+static bool is_among(const char *name, const char *const *names, size_t count) {
+    for (size_t i = 0; i < count; i++)
+        if (strcmp(names[i], name) == 0)
+            return true;
+    return false;
+}
+
+bool dk_is_kept_by_name(const dk_options *options, const char *layer) {
+    return is_among(layer, (const char *const *)options->keep.items, options->keep.count);
+}
+
+dk_status dk_check_kept_names(const dk_options *options, const char *const *layers, size_t count) {
+    for (size_t i = 0; i < options->keep.count; i++)
+        if (!is_among(options->keep.items[i], layers, count))
+            return dk_fail(DK_ERR_USAGE,
+                           "--keep %.200s names no node; 'darknight plan' lists their names",
+                           options->keep.items[i]);
+    return DK_OK;
 }
 
 void dk_notify_nothing_offloaded(const dk_options *options) {

@@ -7,6 +7,11 @@
 /* Whether computing a layer here would cost more than blinding, unblinding and checking it, and
  * sending its weights if they are `changing`. */
 bool dk_worth_offloading(const dk_policy *policy, const dk_conv *conv, size_t items, bool changing);
+/* Whether --keep names the layer. */
+bool dk_is_kept_by_name(const dk_options *options, const char *layer);
+/* Fails for a --keep that names none of the layers. */
+DK_MUST_USE dk_status dk_check_kept_names(const dk_options *options, const char *const *layers,
+                                          size_t count);
 void dk_notify_nothing_offloaded(const dk_options *options);
 
 /* How many items of a kept layer oneDNN computes at a time. */

@@ -288,5 +288,5 @@ dk_status dk_network_backward(dk_network *network, const dk_batch *batch) {
                 network->tensors[slot].gradient_begun = true;
         }
     }
-    return DK_OK;
+    return dk_engine_check_precision(network->engine);
 }

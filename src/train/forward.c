@@ -6,6 +6,9 @@
 #include "train/chunk.h"
 #include "train/random.h"
 
+/* Of a channel that is normalised, in standard deviations. */
+#define MOST_OFFSET 16
+
 /* ---- The input and the loss ---- */
 
 static dk_status read_sample(void *user, size_t context, size_t sample) {
@@ -151,6 +154,17 @@ static dk_status settle_statistics(const dk_chunk *whole) {
     return DK_OK;
 }
 
+/* Whether taking the mean off leaves most channels so small that their rounding would show. */
+static bool centring_magnifies(const dk_chunk *whole) {
+    const dk_statistics *statistics = &dk_chunk_state(whole)->statistics;
+    size_t magnified = 0;
+    for (size_t c = 0; c < whole->stage->channels; c++)
+        magnified +=
+            fabsf(statistics->mean[c]) >
+            MOST_OFFSET * sqrt((double)statistics->variance[c] + whole->stage->learner->epsilon);
+    return 4 * magnified > whole->stage->channels;
+}
+
 static dk_status normalize_sample(void *user, size_t context, size_t sample) {
     (void)context;
     const dk_chunk *chunk = user;
@@ -227,7 +241,9 @@ static void clear(dk_network *network) {
         dk_pager_drop(&network->pager, &network->gradients[i]);
 }
 
-dk_status dk_network_forward(dk_network *network, const dk_batch *batch, dk_batch_sums *tally) {
+/* Sets `magnifier` to a node that magnified the rounding of an offloaded layer, if any did. */
+static dk_status run_stages(dk_network *network, const dk_batch *batch, const char **magnifier) {
+    bool rounded = false;
     const dk_program *program = &network->program;
     const dk_chunk ends = {.network = network, .batch = batch};
     clear(network);
@@ -236,11 +252,31 @@ dk_status dk_network_forward(dk_network *network, const dk_batch *batch, dk_batc
         const dk_chunk whole = {.network = network, .batch = batch, .stage = &program->stages[i]};
         if (whole.stage->kind == DK_STAGE_NORM)
             DK_TRY(settle_statistics(&whole));
+        if (whole.stage->kind == DK_STAGE_NORM && rounded && !*magnifier &&
+            centring_magnifies(&whole))
+            *magnifier = whole.stage->node->name;
+        if (whole.stage->kind == DK_STAGE_LINEAR)
+            rounded |= dk_engine_offloads(network->engine, dk_chunk_state(&whole)->layer);
         DK_TRY(dk_for_chunks(&whole, whole.stage->chunk, run_chunk));
+    }
+    return DK_OK;
+}
+
+dk_status dk_network_forward(dk_network *network, const dk_batch *batch, dk_batch_sums *tally) {
+    const dk_program *program = &network->program;
+    const dk_chunk ends = {.network = network, .batch = batch};
+    const char *magnifier = NULL;
+    dk_engine_set_mode(network->engine, DK_ENGINE_USUAL);
+    DK_TRY(run_stages(network, batch, &magnifier));
+    if (magnifier) {
+        dk_engine_note_magnifier(network->engine, magnifier);
+        dk_engine_set_mode(network->engine, DK_ENGINE_IN_FLOATS);
+        DK_TRY(run_stages(network, batch, &magnifier));
+        dk_engine_set_mode(network->engine, DK_ENGINE_DISTRUST);
     }
     network->sums[0] = network->sums[1] = 0;
     DK_TRY(dk_for_chunks(&ends, program->slots[program->output].page_samples, score_chunk));
     DK_TRY(dk_ranks_sum(&network->ranks, network->sums, 2, sizeof(double)));
     *tally = (dk_batch_sums){network->sums[0], network->sums[1]};
-    return DK_OK;
+    return batch->learning ? DK_OK : dk_engine_check_precision(network->engine);
 }

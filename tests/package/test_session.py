@@ -230,3 +230,20 @@ def test_plan_starts_no_worker():
 def test_plan_takes_a_free_shape():
     model = onnx_model("free (float[n, width] x) => (float[n, width] y) { y = Relu(x) }")
     assert darknight.plan(model, [5])["nodes"][-1]["shape"] == [5]
+
+
+def test_results_that_rounding_would_spoil_are_recomputed_or_refused():
+    model = onnx_model("""
+        difference (float[n, 2] x) => (float[n, 1] y) <float[2, 1] w = {1, -1}> {
+            y = MatMul(x, w)
+        }""")
+    model.graph.node[0].name = "difference"
+    x = np.array([[100000.25, 100000]], np.float32)
+    with darknight.Session(model, **OFFLOADED) as guarded:
+        assert guarded.run(None, {"x": x})[0] == 0.25
+        assert guarded.report()["recomputed_share"] == 1
+    with darknight.Session(model, imprecise="fail", **OFFLOADED) as strict:
+        with pytest.raises(darknight.InputError, match="results of difference"):
+            strict.run(None, {"x": x})
+    with darknight.Session(model, imprecise="fail", keep=["difference"], **OFFLOADED) as kept:
+        assert kept.run(None, {"x": x})[0] == 0.25

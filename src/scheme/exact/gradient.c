@@ -18,6 +18,7 @@ _Static_assert(1ULL * CHANNEL_NORM * CHANNEL_NORM <= DK_MODULUS / 2, "a sum coul
 
 #define BLOCK_ELEMENTS 2048
 #define SQUARES_ELEMENTS 256
+#define SAMPLED_SUMS 1021
 
 /* One of the two tensors, handled in blocks of whole pixels. */
 typedef struct operand {
@@ -84,7 +85,7 @@ static dk_status measure(dk_gradient *gradient, operand *o) {
     for (size_t c = 0; c < o->channels; c++) {
         o->finite &= isfinite(squares[c]) != 0;
         o->scales[c] = squares[c] > 0 ? (float)fmin(room / sqrt(squares[c]), 0x1p126) : 1;
-        o->unscale[c] = 1 / o->scales[c];
+        o->unscale[c] = squares[c] > 0 ? 1 / o->scales[c] : 0;
     }
     return DK_OK;
 }
@@ -318,6 +319,28 @@ dk_status dk_gradient_compute(dk_gradient *gradient, const dk_gradient_operands 
     dk_free_secret(delta, operands->items * dk_conv_outputs(conv) * sizeof *delta);
     dk_free_secret(sum, dk_conv_weights(conv) * sizeof *sum);
     return status;
+}
+
+double dk_gradient_error(const dk_gradient *gradient) {
+    const dk_conv *conv = &gradient->conv;
+    const size_t group_in = (size_t)(conv->in_c / conv->groups);
+    const size_t group_out = (size_t)(conv->out_c / conv->groups);
+    const size_t terms = dk_conv_terms(conv), weights = dk_conv_weights(conv);
+    const int32_t *sum = gradient->sum.memory;
+    double squares = 0, count = 0;
+    for (size_t at = 0; at < weights; at += weights / SAMPLED_SUMS | 1) {
+        const size_t o = at / terms;
+        /* A channel of zeros is exact. */
+        if (gradient->delta.unscale[o] != 0 &&
+            gradient->x.unscale[o / group_out * group_in + at % group_in] != 0) {
+            squares += (double)sum[at] * sum[at];
+            count++;
+        }
+    }
+    if (count == 0 || !gradient->x.finite || !gradient->delta.finite)
+        return 0;
+    /* Stochastic rounding adds a variance of 1 / 6 to each element of each operand. */
+    return CHANNEL_NORM * sqrt(count / 3 / fmax(squares, 1));
 }
 
 void dk_gradient_take(const dk_gradient *gradient, bool add, float *weight_gradient) {

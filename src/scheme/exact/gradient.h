@@ -55,6 +55,10 @@ DK_MUST_USE dk_status dk_gradient_unblind(dk_gradient *gradient, const void *con
 DK_MUST_USE dk_status dk_gradient_compute(dk_gradient *gradient,
                                           const dk_gradient_operands *operands);
 
+/* The forecast error of a sum that passed, relative to its size, once each channel is scaled to the
+ * same norm. 0 if an operand is not finite. */
+double dk_gradient_error(const dk_gradient *gradient);
+
 /* Adds or writes a sum that passed. */
 void dk_gradient_take(const dk_gradient *gradient, bool add, float *weight_gradient);
 

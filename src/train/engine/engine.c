@@ -97,6 +97,7 @@ static dk_status plan_layer(dk_engine *engine, size_t index) {
     const dk_conv *conv = &given->conv;
     const dk_conv as_dense = dk_conv_dense(conv->in_c, conv->out_c);
     layer->offloaded = dk_scheme_offloads(policy->scheme) &&
+                       !dk_is_kept_by_name(engine->config.options, given->name) &&
                        (engine->config.options->offload_all ||
                         dk_worth_offloading(policy, conv, given->items, given->weight_gradient));
     layer->dense = !layer->offloaded && memcmp(conv, &as_dense, sizeof *conv) == 0;
@@ -115,9 +116,10 @@ static dk_status plan_layer(dk_engine *engine, size_t index) {
             return dk_fail_memory();
     } else if (given->input_gradient && !layer->dense) {
         DK_TRY(dk_transpose_init(&layer->transpose, conv));
-        layer->backward = (dk_engine_product){.linear.conv = layer->transpose.conv,
-                                              .policy = &engine->backward,
-                                              .handle = layer->forward.handle + 1};
+        layer->backward =
+            (dk_engine_product){.linear = {.conv = layer->transpose.conv, .is_gradient = true},
+                                .policy = &engine->backward,
+                                .handle = layer->forward.handle + 1};
         plan_stage(engine, layer, &layer->backward);
         layer->transposed = calloc(dk_conv_weights(&layer->backward.linear.conv), sizeof(float));
         if (!layer->transposed)
@@ -199,12 +201,22 @@ static dk_status make_constants(dk_engine *engine) {
     return engine->zeros && engine->ones ? DK_OK : dk_fail_memory();
 }
 
+static dk_status check_kept_names(const dk_engine_config *config) {
+    DK_AUTO_FREE const char **names = dk_alloc(config->layer_count, sizeof *names);
+    if (!names)
+        return dk_fail_memory();
+    for (size_t i = 0; i < config->layer_count; i++)
+        names[i] = config->layers[i].name;
+    return dk_check_kept_names(config->options, names, config->layer_count);
+}
+
 static dk_status set_up(dk_engine *engine) {
     const dk_engine_config *config = &engine->config;
     const dk_options *options = config->options;
     DK_TRY(make_worker_list(options, &engine->worker_list));
     const dk_policy *policy = &engine->worker_list.policy;
     engine->backward = dk_policy_backward(policy);
+    DK_TRY(check_kept_names(config));
     if (config->layer_count > DK_MAX_LAYERS / 2)
         return dk_fail(DK_ERR_INPUT, "at most %d linear layers can be trained", DK_MAX_LAYERS / 2);
     engine->layers = calloc(config->layer_count + 1, sizeof *engine->layers);

@@ -55,6 +55,20 @@ typedef struct dk_engine_view {
 
 dk_engine_view dk_engine_inspect(const dk_engine *engine);
 
+typedef enum dk_engine_mode {
+    DK_ENGINE_USUAL,
+    DK_ENGINE_IN_FLOATS, /* forward products are not offloaded */
+    DK_ENGINE_DISTRUST   /* workers get their usual traffic, and every result is recomputed */
+} dk_engine_mode;
+
+/* For a step in which a later operator has magnified the rounding of earlier layers. */
+void dk_engine_set_mode(dk_engine *engine, dk_engine_mode mode);
+/* Tells the user that `node` did that. */
+void dk_engine_note_magnifier(dk_engine *engine, const char *node);
+
+/* Under --imprecise fail: fails if anything has had to be recomputed. */
+DK_MUST_USE dk_status dk_engine_check_precision(const dk_engine *engine);
+
 /* The layer's weights have changed. Workers get them at the next product. */
 void dk_engine_reweigh(dk_engine *engine, size_t layer);
 

@@ -8,6 +8,7 @@
 #include "ops/learn.h"
 #include "ops/matrix.h"
 #include "ops/product/depthwise.h"
+#include "ops/window.h"
 #include "train/engine/state.h"
 
 void dk_engine_reweigh(dk_engine *engine, size_t layer) {
@@ -25,7 +26,8 @@ dk_status dk_stage_refresh(dk_engine *engine, dk_trained_layer *layer, dk_engine
     dk_product_free(stage->product);
     stage->product = NULL;
     dk_linear *linear = &stage->linear;
-    dk_linear_setup setup = {.policy = stage->policy,
+    dk_linear_setup setup = {.options = engine->config.options,
+                             .policy = stage->policy,
                              .offloader = &engine->contexts[0].offloader,
                              .next_handle = stage->handle};
     DK_TRY(layer->offloaded
@@ -100,10 +102,22 @@ static dk_status run_task(void *user, size_t context_index, size_t index) {
         dk_linear_call call = {.input = input,
                                .items = count,
                                .finishing = finishing_of(w, first, out),
+                               .distrusted = w->engine->mode == DK_ENGINE_DISTRUST,
                                .items_per_sample = 1};
         if (w->call->will_learn)
             call.kept = dk_kept_at(w->engine, w->layer, w->call->first_item + first);
-        DK_TRY(dk_linear_run(linear, &call, &context->offloader, &context->linear));
+        /* What workers kept is not what the weight gradient will be checked against. */
+        if (call.kept && w->engine->mode == DK_ENGINE_IN_FLOATS)
+            call.kept->items = 0;
+        dk_traffic *traffic = &context->offloader.traffic;
+        if (w->engine->mode == DK_ENGINE_IN_FLOATS)
+            traffic->recomputed =
+                DK_MIN(traffic->recomputed + count * dk_conv_pixels(conv), traffic->positions);
+        const size_t before = traffic->recomputed;
+        DK_TRY(w->engine->mode == DK_ENGINE_IN_FLOATS
+                   ? dk_linear_run_in_floats(linear, &call, &context->linear)
+                   : dk_linear_run(linear, &call, &context->offloader, &context->linear));
+        dk_engine_note_recomputing(w->engine, context, before, linear->name);
     } else {
         DK_TRY(dk_product_run(w->stage->product, context->workspace, input, count, out));
         finish_in_place(w, first, count, out);

@@ -58,6 +58,9 @@ struct dk_engine {
     size_t context_count, scratch_floats, bytes;
     dk_link_capacity capacity;
     float *zeros, *ones; /* as long as the most channels */
+    dk_engine_mode mode;
+    _Atomic(const char *) imprecise; /* the first node that made the trusted side recompute */
+    bool told_of_magnifier;
     uint32_t slots;
     double tolerance; /* the loosest of any product with float weights */
     double multiplies, offloaded_multiplies;
@@ -67,6 +70,10 @@ struct dk_engine {
 static inline bool dk_workers_keep_inputs(const dk_policy *policy) {
     return policy->scheme->mixes && policy->scheme->gradients == DK_GRADIENTS_FLOAT;
 }
+
+/* For a task that may have raised its context's count of recomputed positions from `before`. */
+void dk_engine_note_recomputing(dk_engine *engine, const dk_engine_context *context, size_t before,
+                                const char *layer);
 
 /* Packs or sends a stage's weights if they are stale. */
 DK_MUST_USE dk_status dk_stage_refresh(dk_engine *engine, dk_trained_layer *layer,

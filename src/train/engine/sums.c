@@ -5,7 +5,12 @@
 
 #include "base/memory.h"
 #include "offload/gradient.h"
+#include "ops/window.h"
 #include "train/engine/state.h"
+
+/* A sum has about 2e-3 on the best data. Its errors are unbiased, and average out over the steps.
+ */
+#define MOST_ERROR 2e-2
 
 typedef struct work {
     dk_engine *engine;
@@ -50,19 +55,41 @@ static dk_status compute(const work *w, dk_engine_context *context, size_t first
     return dk_offload_gradient(&context->offloader, job);
 }
 
-static void take(const work *w, const dk_engine_context *context, const dk_gradient_job *job,
-                 bool add) {
+/* Sets `*floats` to the sum as the trusted side computes it, if rounding has spoilt the workers'.
+ */
+static dk_status recompute(const work *w, dk_engine_context *context, const dk_gradient_job *job,
+                           const float **floats) {
+    const dk_gradient_operands *o = &job->operands;
+    const dk_linear *linear = &w->layer->forward.linear;
+    dk_traffic *traffic = &context->offloader.traffic;
+    const size_t positions = o->items * dk_conv_pixels(o->conv), before = traffic->recomputed;
+    const bool distrusted = w->engine->mode == DK_ENGINE_DISTRUST;
+    traffic->positions += positions;
+    if (!distrusted && !(job->exact && dk_gradient_error(job->exact) > MOST_ERROR))
+        return DK_OK;
+    traffic->recomputed += positions;
+    dk_engine_note_recomputing(w->engine, context, before, linear->name);
+    if (!distrusted)
+        dk_linear_notice_recomputing(linear);
+    float *sum = dk_scratch_get(&context->linear.product, dk_conv_weights(o->conv) * sizeof *sum);
+    *floats = sum;
+    return sum ? dk_product_gradient(context->workspace, o->conv, DK_NUMBERS_FLOAT, o->inputs,
+                                     o->output_gradients, o->items, sum)
+               : dk_fail_memory();
+}
+
+static void take(const work *w, const float *floats, const dk_gradient_job *job, bool add) {
     float *total = w->call->weight_gradient;
     const size_t count = dk_conv_weights(job->operands.conv);
-    if (job->exact)
+    if (!floats && job->exact)
         dk_gradient_take(job->exact, add, total);
-    else if (job->floats)
+    else if (!floats)
         dk_float_gradient_take(job->floats, add, total);
     else if (!add)
-        memcpy(total, context->scratch, count * sizeof *total);
+        memcpy(total, floats, count * sizeof *total);
     else
         for (size_t i = 0; i < count; i++)
-            total[i] += context->scratch[i];
+            total[i] += floats[i];
 }
 
 static dk_status run_task(void *user, size_t context_index, size_t index) {
@@ -81,11 +108,14 @@ static dk_status run_task(void *user, size_t context_index, size_t index) {
                      call->dither * 0xD1B54A32D192ED03U + place},
         .tap = w->engine->config.gradient_tap,
     };
-    const dk_status status = compute(w, context, first, &job);
+    const float *floats = w->layer->offloaded ? NULL : context->scratch;
+    dk_status status = compute(w, context, first, &job);
+    if (status == DK_OK && w->layer->offloaded)
+        status = recompute(w, context, &job, &floats);
     /* A task that failed takes its turn too, since later ones are waiting for it. */
     await_turn(w, index);
     if (status == DK_OK)
-        take(w, context, &job, call->add || index > 0);
+        take(w, floats, &job, call->add || index > 0);
     pass_turn(w);
     if (status == DK_OK && job.floats)
         context->looseness = DK_MAX(context->looseness, dk_float_gradient_looseness(job.floats));

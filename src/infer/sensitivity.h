@@ -1,0 +1,14 @@
+/* What the shape of a graph tells the planner about precision. */
+#ifndef DK_INFER_SENSITIVITY_H
+#define DK_INFER_SENSITIVITY_H
+
+#include "infer/plan.h"
+
+/* Sets `magnified` on each step whose small results a logarithm, root or division blows up. Such a
+ * layer would need the same relative precision in every element, which rounding does not give. */
+DK_MUST_USE dk_status dk_find_magnified(dk_schedule *schedule);
+
+/* Sets `watched`, `last` and `next_layer`, once the steps have their places. */
+DK_MUST_USE dk_status dk_follow_rounding(dk_schedule *schedule);
+
+#endif
