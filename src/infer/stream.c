@@ -2,6 +2,7 @@
 #include <math.h>
 #include <string.h>
 
+#include "base/elements.h"
 #include "base/memory.h"
 #include "base/thread_pool.h"
 #include "infer/session.h"
@@ -221,5 +222,12 @@ dk_status dk_session_run(dk_session *session, const float *input, size_t count, 
                 .input_floats = dk_shape_elements(&session->graph->input_sample),
                 .output_floats = dk_shape_elements(&session->graph->output_sample)};
     a.output = output;
-    return dk_session_stream(session, read_array, write_array, &a);
+    DK_TRY(dk_session_stream(session, read_array, write_array, &a));
+    const size_t floats = count * a.output_floats;
+    const size_t first = dk_first_not_finite(DK_TYPE_FLOAT32, output, floats);
+    if (first < floats)
+        dk_notify(session->options,
+                  "the output holds NaN or infinity, first for sample %zu; " DK_NOT_FINITE_ADVICE,
+                  first / a.output_floats);
+    return DK_OK;
 }

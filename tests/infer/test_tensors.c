@@ -145,12 +145,35 @@ static void doubtful_inputs_and_outputs_get_a_notice(void **state) {
     dk_session_close(session);
 }
 
+static void a_run_on_samples_tells_of_an_overflow(void **state) {
+    (void)state;
+    begin_model(13, SHAPE(-1, 1));
+    add_node("Mul", "x x", "y");
+    const dk_model *model = NULL;
+    dk_options *options = NULL;
+    dk_session *session = NULL;
+    assert_ok(open_model(&model));
+    assert_ok(dk_options_new(&options));
+    assert_ok(dk_options_set(options, "scheme", "trusted"));
+    dk_options_on_notice(options, keep_notice, NULL);
+    assert_ok(dk_session_open(model, options, NULL, &session));
+    float x[] = {1, 2, 1e30F}, y[3];
+    notices[0] = '\0';
+    assert_ok(dk_session_run(session, x, 2, y));
+    assert_string_equal(notices, "");
+    assert_ok(dk_session_run(session, x, 3, y));
+    require(strstr(notices, "NaN or infinity, first for sample 2"));
+    dk_session_close(session);
+    dk_options_free(options);
+}
+
 int main(void) {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(weights_are_sent_once_for_all_lengths),
         cmocka_unit_test(weights_that_follow_the_shape_are_replaced),
         cmocka_unit_test(workers_cannot_tell_a_run_with_a_bad_index),
         cmocka_unit_test(doubtful_inputs_and_outputs_get_a_notice),
+        cmocka_unit_test(a_run_on_samples_tells_of_an_overflow),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
