@@ -38,12 +38,12 @@ dk_status dk_context_init(dk_context *context, const dk_schedule *schedule, cons
     context->scratch = dk_alloc(context->scratch_bytes, 1);
     context->extents = dk_alloc(schedule->batch * schedule->extents, sizeof(dk_extent));
     context->nats = dk_alloc(schedule->batch, sizeof(double));
-    context->complaints = dk_alloc(schedule->batch, sizeof(char *));
+    context->sample_errors = dk_alloc(schedule->batch, sizeof(char *));
     context->precision = dk_alloc(schedule->batch, sizeof *context->precision);
     context->states = dk_alloc(schedule->batch, sizeof *context->states);
     context->inputs = dk_alloc(most_inputs, sizeof(float *));
     if (!context->arena || !context->product || !context->row || !context->scratch ||
-        !context->extents || !context->nats || !context->complaints || !context->precision ||
+        !context->extents || !context->nats || !context->sample_errors || !context->precision ||
         !context->states || !context->inputs)
         return dk_fail_memory();
     return dk_workspace_new(1, &context->workspace);
@@ -60,7 +60,7 @@ void dk_context_release(dk_context *context) {
     dk_free_secret(context->extents, schedule->batch * schedule->extents * sizeof(dk_extent));
     dk_linear_scratch_release(&context->linear);
     free(context->nats);
-    free(context->complaints);
+    free(context->sample_errors);
     free(context->precision);
     free(context->states);
     free(context->inputs);
@@ -129,8 +129,8 @@ static dk_finishing finishing_of(const dk_context *context, const dk_step *step)
 }
 
 static void refuse_if_asked(dk_context *context, size_t sample, const dk_step *step) {
-    if (!context->complaints[sample])
-        context->complaints[sample] = step->imprecise_message;
+    if (!context->sample_errors[sample])
+        context->sample_errors[sample] = step->imprecise_message;
 }
 
 static dk_status run_offloaded(dk_context *context, const dk_step *step, const dk_layer *layer,
@@ -241,8 +241,8 @@ static dk_status run_step(dk_context *context, const dk_step *step, const dk_lay
         context->inputs[i] = input_of(context, node->inputs[i], 0);
     const bool sound = dk_node_forward(context->schedule->graph, node, context->inputs,
                                        dk_context_value(context, node->output));
-    if (!sound && !context->complaints[context->first_sample])
-        context->complaints[context->first_sample] = node->complaint;
+    if (!sound && !context->sample_errors[context->first_sample])
+        context->sample_errors[context->first_sample] = node->bad_value_error;
     return DK_OK;
 }
 
@@ -309,7 +309,7 @@ static dk_status go_on(const atomic_bool *cancelled, const atomic_bool *failed) 
 dk_status dk_context_run(dk_context *context, size_t samples, const atomic_bool *cancelled,
                          const atomic_bool *failed) {
     memset(context->nats, 0, samples * sizeof *context->nats);
-    memset(context->complaints, 0, samples * sizeof *context->complaints);
+    memset(context->sample_errors, 0, samples * sizeof *context->sample_errors);
     memset(context->states, 0, samples * sizeof *context->states);
     dk_status status = DK_OK;
     const dk_step *steps = context->schedule->steps;

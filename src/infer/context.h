@@ -19,7 +19,7 @@ typedef struct dk_context {
     double most_nats;       /* that any one sample has leaked */
     /* For each sample of the last batch: why a node refused its values, or NULL. The batch goes on
      * regardless, so that workers see no sign. */
-    const char **complaints;
+    const char **sample_errors;
 
     size_t first_sample; /* of those that the running step takes */
     float *arena, *product, *row;

@@ -57,22 +57,6 @@ static size_t tile_rows_of(const dk_node *node, const dk_options *options) {
     return tiled ? DK_MIN(rows, DK_MAX(TILE_WEIGHTS / dk_conv_terms(conv), 1)) : rows;
 }
 
-static bool windows_touch_input(int inputs, int outputs, int kernel, int stride, int pad) {
-    return pad < kernel && (outputs - 1) * stride - pad < inputs;
-}
-
-static bool pool_fits(const dk_node *linear, const dk_node *pool) {
-    if (linear->op != DK_OP_LINEAR || pool->op != DK_OP_POOL || pool->inputs[0] != linear->output)
-        return false;
-    const dk_conv *conv = &linear->linear.conv;
-    const dk_window *w = &pool->pool.window;
-    return !pool->pool.average && pool->pool.channels == (size_t)conv->out_c &&
-           w->in_h == conv->window.out_h && w->in_w == conv->window.out_w && w->dilation_h == 1 &&
-           w->dilation_w == 1 &&
-           windows_touch_input(w->in_h, w->out_h, w->kernel_h, w->stride_h, w->pad_top) &&
-           windows_touch_input(w->in_w, w->out_w, w->kernel_w, w->stride_w, w->pad_left);
-}
-
 /* Sets the last step that reads each root value. */
 static void place_steps(dk_schedule *schedule, const dk_options *options, int *last_use) {
     const dk_graph *graph = schedule->graph;
@@ -100,7 +84,7 @@ static void place_steps(dk_schedule *schedule, const dk_options *options, int *l
             last_use[schedule->homes[graph->outputs[i].value].root] = graph->node_count;
     for (int i = 1; i < graph->node_count; i++) {
         const dk_node *node = &graph->nodes[i];
-        if (pool_fits(node - 1, node) && last_use[node->inputs[0]] == i) {
+        if (node->fused && node->inputs[0] == node[-1].output) {
             schedule->steps[i - 1].pool = node;
             schedule->steps[i].place = DK_PLACE_FUSED;
         }

@@ -72,9 +72,9 @@ typedef struct dk_run_io {
     /* Optional. Runs last, if all went well. */
     dk_status (*end)(void *user, const dk_session *session);
     void *user;
-    /* `drain` deals with the context's complaints. Otherwise the first one fails the run, but only
-     * after all its traffic, so that workers cannot tell which sample was bad. */
-    bool takes_complaints;
+    /* `drain` deals with the errors of single samples. Otherwise the first one fails the run, but
+     * only after all its traffic, so that workers cannot tell which sample was bad. */
+    bool takes_sample_errors;
 } dk_run_io;
 
 /* The one way into inference: arrays, streams, named tensors and the server all come here. */

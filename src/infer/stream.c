@@ -19,7 +19,7 @@ typedef struct stream {
     pthread_cond_t written;
     size_t batches_written;
     bool a_context_ended;
-    const char *complaint; /* of the first bad sample */
+    const char *sample_error; /* of the first bad sample */
     atomic_bool failed;
     dk_failure failure;
 } stream;
@@ -47,16 +47,16 @@ static dk_status read_batch(stream *s, dk_context *context, size_t *samples, siz
     return status;
 }
 
-static dk_status complain(const stream *s) {
-    return s->complaint ? dk_fail(DK_ERR_INPUT, "%s", s->complaint) : DK_OK;
+static dk_status raise_sample_error(const stream *s) {
+    return s->sample_error ? dk_fail(DK_ERR_INPUT, "%s", s->sample_error) : DK_OK;
 }
 
 static dk_status deliver(stream *s, const dk_context *context, size_t samples) {
-    for (size_t i = 0; !s->io->takes_complaints && !s->complaint && i < samples; i++)
-        s->complaint = context->complaints[i];
+    for (size_t i = 0; !s->io->takes_sample_errors && !s->sample_error && i < samples; i++)
+        s->sample_error = context->sample_errors[i];
     /* With no worker to hide it from, there is no reason to go on. */
     if (!s->session->schedule.offloaded_layers)
-        DK_TRY(complain(s));
+        DK_TRY(raise_sample_error(s));
     expect_failure_of("write");
     return s->io->drain(s->io->user, context, samples);
 }
@@ -143,7 +143,7 @@ static dk_status execute(dk_session *session, const dk_run_io *io) {
     dk_times_add(&session->running, began);
     session->pad_seconds_while_running += dk_session_pad_seconds(session) - pad_seconds;
     DK_TRY(status);
-    DK_TRY(complain(&s));
+    DK_TRY(raise_sample_error(&s));
     return io->end ? io->end(io->user, session) : DK_OK;
 }
 
@@ -174,7 +174,7 @@ static dk_status call_write(void *user, const dk_context *context, size_t count)
     const size_t floats = dk_shape_elements(&graph->output_sample);
     float *outputs = dk_context_value(context, graph->output);
     for (size_t i = 0; i < count; i++)
-        for (size_t j = 0; context->complaints[i] && j < floats; j++)
+        for (size_t j = 0; context->sample_errors[i] && j < floats; j++)
             outputs[i * floats + j] = NAN;
     return c->write(c->user, outputs, count);
 }

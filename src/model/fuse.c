@@ -132,16 +132,31 @@ static dk_status fold_affine(dk_draft *draft, dk_draft_step *step) {
     return DK_OK;
 }
 
+static bool windows_touch_input(int inputs, int outputs, int kernel, int stride, int pad) {
+    return pad < kernel && (outputs - 1) * stride - pad < inputs;
+}
+
+/* Whether the layer can pool its rows as it finishes them. */
+static bool pool_fits(const dk_conv *conv, const dk_pool_params *pool) {
+    const dk_window *w = &pool->window;
+    return pool->channels == (size_t)conv->out_c && w->in_h == conv->window.out_h &&
+           w->in_w == conv->window.out_w && w->dilation_h == 1 && w->dilation_w == 1 &&
+           windows_touch_input(w->in_h, w->out_h, w->kernel_h, w->stride_h, w->pad_top) &&
+           windows_touch_input(w->in_w, w->out_w, w->kernel_w, w->stride_w, w->pad_left);
+}
+
 static bool takes_in_inference(const dk_draft_step *head, const dk_node *follower, int residual) {
     const dk_op op = head->node.op;
     if (follower->op == DK_OP_ACTIVATION)
         return op == DK_OP_LINEAR || op == DK_OP_AFFINE || op == DK_OP_BINARY;
+    if (follower->op == DK_OP_POOL)
+        return op == DK_OP_LINEAR && pool_fits(&head->node.linear.conv, &follower->pool);
     return residual != DK_NO_VALUE && dk_is_bare(head, DK_OP_LINEAR);
 }
 
 static dk_status merge_epilogue(dk_draft *draft, dk_draft_step *step) {
     const dk_node *node = &step->node;
-    if (!node->fused)
+    if (!node->fused || node->op == DK_OP_POOL)
         return DK_OK;
     dk_draft_step *head = dk_source(draft, node->inputs[node->fused_input]);
     if (node->op == DK_OP_ACTIVATION)

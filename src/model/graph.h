@@ -205,7 +205,8 @@ typedef struct dk_node {
     dk_activation
         activation; /* applied last; only LINEAR, AFFINE, ACTIVATION and BINARY have one */
     /* The node runs in the same pass as the one that makes inputs[fused_input]. Inference merges
-     * such nodes. Training keeps them, since a checkpoint identifies the unmerged graph. */
+     * such nodes, except pools. Training keeps them all, since a checkpoint identifies the unmerged
+     * graph. */
     bool fused;
     int fused_input;
     union {
@@ -226,7 +227,7 @@ typedef struct dk_node {
         dk_formula_params *formula;
         dk_whole_params whole;
     };
-    const char *complaint; /* what to tell the user if a GATHER or WHOLE meets a bad value */
+    const char *bad_value_error; /* what to tell the user if a GATHER or WHOLE meets a bad value */
 } dk_node;
 
 typedef struct dk_graph_port {

@@ -6,8 +6,8 @@
 #include "model/graph.h"
 
 /* Runs one sample. `inputs` has an address for each of the node's inputs, constants too. `output`
- * overlaps none of them. Returns false if the node has cause for its `complaint`; the output is
- * then written all the same, but is wrong. */
+ * overlaps none of them. Returns false if it meets a bad value, which `bad_value_error` describes;
+ * the output is then written all the same, but is wrong. */
 bool dk_node_forward(const dk_graph *graph, const dk_node *node, const float *const *inputs,
                      float *output);
 

@@ -2,15 +2,8 @@
 
 #include "base/memory.h"
 #include "base/text.h"
-#include "scheme/schemes.h"
 
 const char *const dk_verify_names[] = {"freivalds", "redundancy", "none", NULL};
-
-dk_policy dk_policy_without_workers(const dk_policy *policy) {
-    dk_policy alone = *policy;
-    alone.scheme = &dk_scheme_trusted;
-    return alone;
-}
 
 dk_policy dk_policy_backward(const dk_policy *policy) {
     dk_policy backward = *policy;

@@ -29,6 +29,12 @@ const dk_scheme *dk_scheme_default(void) {
     return &dk_scheme_exact;
 }
 
+dk_policy dk_policy_without_workers(const dk_policy *policy) {
+    dk_policy alone = *policy;
+    alone.scheme = &dk_scheme_trusted;
+    return alone;
+}
+
 size_t dk_one_share_each(const dk_policy *policy, size_t inputs) {
     (void)policy;
     return inputs;

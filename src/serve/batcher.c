@@ -19,7 +19,7 @@ typedef struct request {
     float *output;
     size_t unread, unwritten;
     double arrived;
-    const char *complaint; /* of its first bad sample */
+    const char *sample_error; /* of its first bad sample */
     bool abandoned;
     pthread_cond_t answered;
     TAILQ_ENTRY(request) waiting, unanswered;
@@ -83,8 +83,8 @@ static dk_status write_samples(void *user, const dk_context *context, size_t cou
         memcpy(owner->output, outputs + i * b->output_floats, b->output_floats * sizeof(float));
         owner->output += b->output_floats;
         /* Its other samples still run, so that workers see no sign of the bad one. */
-        if (!owner->complaint)
-            owner->complaint = context->complaints[i];
+        if (!owner->sample_error)
+            owner->sample_error = context->sample_errors[i];
         if (--owner->unwritten == 0)
             pthread_cond_signal(&owner->answered);
     }
@@ -117,7 +117,7 @@ static bool may_recover(const dk_batcher *b, dk_status status) {
 /* Holds the lock. Idle time goes to the scheme's work ahead of need, a sample at a time. */
 static dk_status serve_until_stopped(dk_batcher *b) {
     const dk_run_io io = {
-        .fill = read_samples, .drain = write_samples, .user = b, .takes_complaints = true};
+        .fill = read_samples, .drain = write_samples, .user = b, .takes_sample_errors = true};
     dk_status status = DK_OK;
     for (size_t prepared = 0; status == DK_OK && !b->stopping;) {
         const bool idle = b->state.queued == 0;
@@ -219,7 +219,7 @@ dk_status dk_batcher_run(dk_batcher *b, const float *input, size_t count, float 
     pthread_cond_destroy(&self.answered);
     if (self.unwritten)
         return dk_fail(DK_ERR_WORKER, "the server has stopped, or has too few honest workers left");
-    return self.complaint ? dk_fail(DK_ERR_INPUT, "%s", self.complaint) : DK_OK;
+    return self.sample_error ? dk_fail(DK_ERR_INPUT, "%s", self.sample_error) : DK_OK;
 }
 
 dk_batcher_state dk_batcher_look(dk_batcher *b) {

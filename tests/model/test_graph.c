@@ -183,8 +183,30 @@ static void an_unfused_draft_knows_its_initializers(void **state) {
     dk_draft_free(&draft);
 }
 
+static void a_max_pool_joins_a_layer_that_nothing_else_reads(void **state) {
+    (void)state;
+    for (int shared = 0; shared < 2; shared++) {
+        begin_model(13, SHAPE(-1, 2, 4, 4));
+        add_weights("w", SHAPE(2, 2, 1, 1));
+        add_node("Conv", "x w", "image");
+        add_node("Relu", "image", "active");
+        add_node("MaxPool", "active", "pooled");
+        set_integers("kernel_shape", LIST(4, 4));
+        if (shared)
+            add_node("Mul", "pooled active", "y");
+        const dk_graph *graph = NULL;
+        assert_ok(build_graph(NULL, &graph));
+        int fused = 0;
+        for (int i = 0; i < graph->node_count; i++)
+            fused += graph->nodes[i].fused && graph->nodes[i].op == DK_OP_POOL &&
+                     graph->nodes[i].inputs[0] == graph->nodes[i - 1].output;
+        assert_int_equal(fused, !shared);
+    }
+}
+
 int main(void) {
     const struct CMUnitTest tests[] = {
+        cmocka_unit_test(a_max_pool_joins_a_layer_that_nothing_else_reads),
         cmocka_unit_test(a_residual_block_is_two_nodes),
         cmocka_unit_test(a_value_that_is_read_twice_is_not_fused),
         cmocka_unit_test(flatten_reorders_the_weights_and_not_the_data),

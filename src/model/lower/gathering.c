@@ -52,7 +52,7 @@ static dk_status look_up(dk_lowering *lowering, const dk_tensor *x, int axis,
     const char *about = NULL;
     DK_TRY(dk_arena_text(&lowering->draft->arena, &about,
                          "an index outside its table of %" PRId64 " entries", table.dims[axis]));
-    DK_TRY(dk_describe_bad_value(lowering, about, &step.node.complaint));
+    DK_TRY(dk_describe_bad_value(lowering, about, &step.node.bad_value_error));
     return dk_emit(lowering, &step, DK_PLAIN_ORDER, y);
 }
 

@@ -69,7 +69,7 @@ dk_status dk_require_whole(dk_lowering *lowering, float least, float most, dk_te
     DK_TRY(dk_arena_text(&lowering->draft->arena, &about,
                          "an integer outside %.0f to %.0f, which it cannot compute exactly", least,
                          most));
-    DK_TRY(dk_describe_bad_value(lowering, about, &step.node.complaint));
+    DK_TRY(dk_describe_bad_value(lowering, about, &step.node.bad_value_error));
     return dk_emit_in_place(lowering, &step, tensor);
 }
 
