@@ -1,5 +1,5 @@
-# The public functions are all in these layers; the rest is linked as they need it.
-add_library(darknight_library SHARED ${PROJECT_SOURCE_DIR}/include/darknight/darknight.h)
+# The public functions are all in this file and these layers; the rest is linked as they need it.
+add_library(darknight_library SHARED ${PROJECT_SOURCE_DIR}/src/serve/statement.c)
 set_target_properties(darknight_library PROPERTIES OUTPUT_NAME darknight LINKER_LANGUAGE C
                       VERSION ${PROJECT_VERSION} SOVERSION 0)
 # Its handlers of SIGBUS and fork must outlive dlclose.

@@ -243,6 +243,23 @@ DK_API DK_MUST_USE dk_status dk_trainer_save(dk_trainer *trainer, const char *pa
 /* What dk_session_report gives, and the figures of training, in JSON. */
 DK_API DK_MUST_USE dk_status dk_trainer_report(const dk_trainer *trainer, char **json);
 
+/* ---- Clients of `darknight serve` ---- */
+
+typedef struct dk_expected_server {
+    const char *nonce;      /* that the evidence was asked with */
+    const char *tls_key;    /* the pin of the connection that it came over; NULL for any */
+    const char *model_hash; /* in hex; NULL for any */
+    /* Fingerprints of workers that do not collude, and then NULL. NULL for the option "trust". */
+    const char *const *worker_keys;
+    int attested; /* whether the caller has verified a quote over the statement */
+} dk_expected_server;
+
+/* Fails with DK_ERR_PRIVACY unless the statement in a server's evidence is as expected, and its
+ * settings are no weaker than `weakest`. This verifies no quote, so alone it attests nothing. */
+DK_API DK_MUST_USE dk_status dk_statement_check(const char *statement,
+                                                const dk_expected_server *expected,
+                                                const dk_options *weakest);
+
 #ifdef __cplusplus
 }
 #endif

@@ -75,6 +75,16 @@ class Samples(Structure):
     _fields_ = [("count", c_size_t), ("shape", Shape), ("read", SampleFunction), ("user", c_void_p)]
 
 
+class ExpectedServer(Structure):
+    _fields_ = [
+        ("nonce", c_char_p),
+        ("tls_key", c_char_p),
+        ("model_hash", c_char_p),
+        ("worker_keys", POINTER(c_char_p)),
+        ("attested", c_int),
+    ]
+
+
 def _check(status: int) -> None:
     if status != OK:
         raise BY_STATUS.get(status, Error)(decode(function("last_error")()))
@@ -120,13 +130,16 @@ _PROTOTYPES: dict[str, tuple[Any, ...]] = {
     "trainer_lock_output": (_check, _handle, c_char_p),
     "trainer_save": (_check, _handle, c_char_p),
     "trainer_report": (_check, _handle, _made),
+    "statement_check": (_check, c_char_p, POINTER(ExpectedServer), _handle),
 }
 
 
 @functools.cache
 def _load() -> ctypes.CDLL:
-    bundled = NATIVE_FOLDER / "lib" / "libdarknight.so.0"
-    path = os.environ.get("DARKNIGHT_LIBRARY") or (bundled if bundled.exists() else bundled.name)
+    name, checkout = "libdarknight.so.0", NATIVE_FOLDER.parent.parent.parent
+    folders = [NATIVE_FOLDER] + [checkout / "build"] * (checkout / "include/darknight").is_dir()
+    found = (folder / "lib" / name for folder in folders if (folder / "lib" / name).exists())
+    path = os.environ.get("DARKNIGHT_LIBRARY") or next(found, name)
     try:
         return ctypes.CDLL(str(path))
     except OSError as error:

@@ -1,7 +1,7 @@
 """Checks a darknight server before anything is sent to it.
 
 `attest` is the whole check, for Python clients. `verify_quote` is the part that `darknight infer
---server` runs as a program; src/serve/appraise.c applies the other rules there.
+--server` runs as a program. The rules for quotes are here, and those for statements in the library.
 """
 
 import argparse
@@ -15,19 +15,20 @@ import ssl
 import sys
 import time
 from collections.abc import Collection, Sequence
+from contextlib import ExitStack
+from ctypes import c_char_p
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
+
+from . import _handles, _library, errors
 
 VERSION = 1
 MAX_EVIDENCE_BYTES = 1 << 20
 MAX_COLLATERAL_BYTES = 16 << 20
 TIMEOUT_SECONDS = 60
 SGX_DEBUG, TDX_DEBUG = 0x02, 0x01  # in the first byte of the attributes
-# Each weakest first.
-SCHEMES = {"open": 0, "gaussian": 1, "exact": 2, "lattice": 2, "slalom": 3, "trusted": 4}
-CHECKS = ("none", "redundancy", "freivalds")
 
 
 class AttestationError(Exception):
@@ -149,32 +150,27 @@ def verify_quote(
     return enclave
 
 
-def _check_settings(statement: Any, expected: Expected) -> None:
-    privacy, workers = statement["privacy"], statement["workers"]
-    scheme = privacy["scheme"]
-    if not expected.accept_leak:
-        _require(privacy["private"] is True, "the server shows its workers the inputs")
-        _require(privacy["records_shares"] is False, "the server records every share")
-    _require(
-        SCHEMES.get(scheme, -1) >= SCHEMES[expected.scheme],
-        f"the server's scheme, {scheme}, is weaker than {expected.scheme}",
+def _check_statement(text: str, nonce: str, tls_key: str, expected: Expected) -> None:
+    encode = _library.encode
+    keys = [*map(encode, expected.worker_keys), None]
+    server = _library.ExpectedServer(
+        encode(nonce),
+        encode(tls_key),
+        encode(expected.model_hash) if expected.model_hash else None,
+        (c_char_p * len(keys))(*keys),
+        bool(expected.measurement),
     )
-    _require(
-        scheme == "trusted" or CHECKS.index(privacy["verify"]) >= CHECKS.index(expected.verify),
-        f"the server's check is weaker than {expected.verify}",
-    )
-    if scheme not in ("exact", "gaussian"):
-        return
-    _require(privacy["collusion"] >= expected.collusion, "the server withstands less collusion")
-    _require(scheme == "exact" or privacy["sigma"] >= expected.sigma, "the server's noise is weak")
-    # A hostile host could run every worker itself, so it matters whose they are.
-    if expected.worker_keys or (expected.measurement and not expected.accept_leak):
-        _require(
-            workers["local"] == 0 or expected.accept_leak,
-            "the server starts workers of its own, so its host may see every share",
-        )
-        for key in workers["keys"]:
-            _require(key in expected.worker_keys, f"the server accepts the unknown worker {key!a}")
+    weakest = {
+        "scheme": expected.scheme,
+        "verify": expected.verify,
+        # No server has less than these, which are the least that the options take.
+        "collusion": max(expected.collusion, 1),
+        "sigma": max(expected.sigma, 1e-6),
+        "accept_leak": bool(expected.accept_leak),
+    }
+    with ExitStack() as stack:
+        options = _handles.open_options(stack, weakest)
+        _library.function("statement_check")(encode(text), server, options)
 
 
 def _split_der(data: bytes) -> tuple[bytes, bytes, bytes]:
@@ -221,15 +217,10 @@ def check_evidence(
         if expected.measurement:
             report_data = hashlib.sha512(text.encode()).digest()
             enclave = verify_quote(bytes.fromhex(quote), report_data, expected, now)
+        _check_statement(text, nonce, tls_key, expected)
         statement = json.loads(text)
-        _require(statement["version"] == VERSION, f"the statement is not of version {VERSION}")
-        _require(statement["nonce"] == nonce, "the evidence answers another nonce")
-        _require(statement["tls_key"] == tls_key, "the evidence is for another TLS key")
-        _require(
-            not expected.model_hash or statement["model"]["sha256"] == expected.model_hash.lower(),
-            "the server runs another model",
-        )
-        _check_settings(statement, expected)
+    except errors.Error as error:
+        raise AttestationError(str(error)) from error
     except (AttributeError, KeyError, RecursionError, TypeError, ValueError) as error:
         raise AttestationError(f"the evidence is unreadable: {error!a}") from error
     return statement, enclave
@@ -284,8 +275,8 @@ def _make_parser() -> argparse.ArgumentParser:
     server.add_argument("--pin")
     server.add_argument("--model-hash")
     server.add_argument("--worker-key", dest="worker_keys", action="append", default=[])
-    server.add_argument("--scheme", choices=SCHEMES, default=Expected.scheme)
-    server.add_argument("--verify", choices=CHECKS, default=Expected.verify)
+    server.add_argument("--scheme", default=Expected.scheme)
+    server.add_argument("--verify", default=Expected.verify)
     server.add_argument("--collusion", type=int, default=Expected.collusion)
     server.add_argument("--sigma", type=float, default=Expected.sigma)
     server.add_argument("--accept-leak", action="store_true")

@@ -1,4 +1,5 @@
-/* A client's judgement of evidence. python/darknight/attest.py applies the same rules. */
+/* A client's judgement of evidence: python/darknight/attest.py has the rules for the quote, and
+ * statement.c those for the statement. */
 #include <errno.h>
 #include <fcntl.h>
 #include <spawn.h>
@@ -6,11 +7,8 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#include "base/memory.h"
-#include "base/text.h"
 #include "offload/options.h"
 #include "serve/attest.h"
-#include "wire/identity.h"
 
 #define VERIFIED "verified: "
 #define refuse(...) dk_fail(DK_ERR_PRIVACY, __VA_ARGS__)
@@ -90,82 +88,6 @@ dk_status dk_quote_check(const char *quote, const char *statement,
     return refuse("the server's quote did not pass: %s", line);
 }
 
-typedef struct settings {
-    dk_policy policy;
-    int is_private, records, locals;
-    json_t *keys;
-} settings;
-
-static dk_status read_settings(json_t *statement, settings *found) {
-    const char *scheme = NULL, *verify = NULL;
-    int verify_index = 0, collusion = 0;
-    if (json_unpack(statement, "{s{ss ss si sF sb sb} s{si so}}", "privacy", "scheme", &scheme,
-                    "verify", &verify, "collusion", &collusion, "sigma", &found->policy.sigma,
-                    "private", &found->is_private, "records_shares", &found->records, "workers",
-                    "local", &found->locals, "keys", &found->keys) != 0 ||
-        !json_is_array(found->keys) || collusion < 0 ||
-        dk_scheme_find(scheme, &found->policy.scheme) != DK_OK ||
-        dk_parse_choice(verify, dk_verify_names, &verify_index) != DK_OK)
-        return refuse("the server's privacy settings are unreadable; update darknight");
-
-    found->policy.verify = (dk_verify)verify_index;
-    found->policy.collusion = (size_t)collusion;
-    return DK_OK;
-}
-
-static dk_status check_worker_keys(const json_t *keys, const dk_options *options) {
-    dk_identity *known = NULL;
-    if (dk_identity_load_trusted((const char *const *)options->trust.items, options->trust.count,
-                                 &known) != DK_OK)
-        return dk_fail_in(DK_ERR_PRIVACY, "the server's workers cannot be checked");
-    dk_status status = DK_OK;
-    for (size_t i = 0; status == DK_OK && i < json_array_size(keys); i++) {
-        const char *key = json_string_value(json_array_get(keys, i));
-        bool trusted = false;
-        for (size_t j = 0; key && dk_identity_trusted(known, j); j++)
-            trusted |= strcmp(key, dk_identity_trusted(known, j)) == 0;
-        if (!trusted)
-            status = refuse("the server accepts a worker with the key %.80s; if you know that it "
-                            "does not collude, give its .pub file to --trust",
-                            key ? key : "?");
-    }
-    dk_identity_free(known);
-    return status;
-}
-
-/* A hostile host could run every worker itself, so it matters whose they are. */
-static dk_status check_workers(const settings *found, const dk_expectations *expected) {
-    const dk_options *options = expected->options;
-    if (!found->policy.scheme->mixes || !(expected->measurement || options->trust.count))
-        return DK_OK;
-    if (found->locals && !options->policy.accept_leak)
-        return refuse("the server starts workers of its own, so its host may see every share; "
-                      "--accept-leak goes on anyway");
-    if (json_array_size(found->keys) == 0 || (options->policy.accept_leak && !options->trust.count))
-        return DK_OK;
-    return check_worker_keys(found->keys, options);
-}
-
-static dk_status check_settings(json_t *statement, const dk_expectations *expected) {
-    settings found = {0};
-    DK_TRY(read_settings(statement, &found));
-    const dk_policy *theirs = &found.policy, *ours = &expected->options->policy;
-    if ((!found.is_private || found.records) && !ours->accept_leak)
-        return refuse("the server %s; --accept-leak goes on anyway",
-                      found.records ? "records every share" : "shows its workers the inputs");
-    if (theirs->scheme->strength < ours->scheme->strength)
-        return refuse("the server's scheme is weaker than %s; --scheme %s accepts it",
-                      ours->scheme->name, theirs->scheme->name);
-    if (dk_scheme_offloads(theirs->scheme) && theirs->verify > ours->verify)
-        return refuse("the server's check is weaker than %s; --verify %s accepts it",
-                      dk_verify_names[ours->verify], dk_verify_names[theirs->verify]);
-    if (theirs->scheme->mixes && theirs->collusion < ours->collusion)
-        return refuse("the server withstands only --collusion %zu", theirs->collusion);
-    if (dk_policy_is_noisy(theirs) && theirs->sigma < ours->sigma)
-        return refuse("the server's noise is only --sigma %g", theirs->sigma);
-    return check_workers(&found, expected);
-}
-
 dk_status dk_evidence_check(const json_t *evidence, const dk_hex32 *nonce,
                             const dk_expectations *expected, json_t **statement) {
     *statement = NULL;
@@ -177,20 +99,11 @@ dk_status dk_evidence_check(const json_t *evidence, const dk_hex32 *nonce,
     if (expected->measurement)
         DK_TRY(
             dk_quote_check(json_string_value(json_object_get(evidence, "quote")), text, expected));
-
-    json_auto_t *claims = json_loads(text, JSON_REJECT_DUPLICATES, NULL);
-    const char *answered = NULL, *model = NULL;
-    int version = 0;
-    if (json_unpack(claims, "{si ss s{ss}}", "version", &version, "nonce", &answered, "model",
-                    "sha256", &model) != 0 ||
-        version != DK_EVIDENCE_VERSION)
-        return refuse("the server's statement is unreadable; update darknight");
-    if (strcmp(answered, nonce->text) != 0)
-        return refuse("the server's evidence answers another nonce, so it may be a replay");
-    if (expected->model_hash.text[0] && strcmp(model, expected->model_hash.text) != 0)
-        return refuse("the server runs another model: its hash is %.64s, not %s", model,
-                      expected->model_hash.text);
-    DK_TRY(check_settings(claims, expected));
-    *statement = json_incref(claims);
-    return DK_OK;
+    const dk_expected_server server = {
+        .nonce = nonce->text,
+        .model_hash = expected->model_hash.text[0] ? expected->model_hash.text : NULL,
+        .attested = expected->measurement != NULL};
+    DK_TRY(dk_statement_check(text, &server, expected->options));
+    *statement = json_loads(text, 0, NULL);
+    return *statement ? DK_OK : dk_fail_memory();
 }

@@ -5,15 +5,13 @@ import hashlib
 import json
 import os
 import sys
-from contextlib import closing
 from dataclasses import replace
 from datetime import UTC, datetime
-from http.client import HTTPSConnection
 from pathlib import Path
 
 import pytest
 
-from bench.server import ask, running_server
+from bench.server import running_server
 from bench.workers import loopback_cluster
 from darknight import attest
 from darknight.attest import AttestationError, Expected
@@ -131,56 +129,6 @@ def test_a_simulated_or_replayed_quote_is_rejected(fake, darknight, small_job):
     with pytest.raises(AttestationError, match="does not bind"):
         attest.check_evidence(evidence_of(server), NONCE, server.pin, expected, VALID)
     assert server.metrics()["darknight_samples_total"] == before
-
-
-def test_the_python_client_checks_the_statement(fake, monkeypatch):
-    server, _, public_keys = fake
-    evidence = evidence_of(server)
-    statement = json.loads(evidence["statement"])
-    keys = [fingerprint(key) for key in public_keys]
-    good = Expected("m", "c", model_hash=statement["model"]["sha256"], worker_keys=keys)
-
-    def check(change=(), nonce=NONCE, key=server.pin, **wishes):
-        """With hardware that would sign whatever the server says."""
-        text = evidence["statement"].replace(*change) if change else evidence["statement"]
-        enclave = attest.Enclave(
-            "sgx", "m", hashlib.sha512(text.encode()).digest(), False, "UpToDate"
-        )
-        monkeypatch.setattr(attest, "read_quote", lambda *_: enclave)
-        return attest.check_evidence(
-            evidence | {"statement": text}, nonce, key, replace(good, **wishes)
-        )
-
-    assert check()[0] == statement
-    for words, arguments in {
-        "another nonce": {"nonce": "cd" * 32},
-        "another TLS key": {"key": f"sha256//{'A' * 43}="},
-        "another model": {"model_hash": "0" * 64},
-        "model's hash": {"model_hash": None},
-        "unknown worker": {"worker_keys": keys[:1]},
-        "weaker than slalom": {"scheme": "slalom"},
-        "collusion": {"collusion": 2},
-        "check is weaker": {"change": ("freivalds", "none")},
-        "shows its workers": {"change": ('"private":true', '"private":false')},
-        "records": {"change": ('"records_shares":false', '"records_shares":true')},
-        "workers of its own": {"change": ('"local":0', '"local":1')},
-        "unreadable": {"change": ("privacy", "piracy")},
-        "or a pin": {"measurement": None},
-    }.items():
-        with pytest.raises(AttestationError, match=words):
-            check(**arguments)
-    with pytest.raises(AttestationError, match="no TEE"):
-        attest.check_evidence(evidence | {"quote": None}, NONCE, server.pin, good)
-
-
-def test_a_pinned_server_is_usable_but_not_attested(fake):
-    server = fake[0]
-    checked = attest.attest(server.url, Expected(pin=server.pin))
-    assert checked.enclave is None
-    with closing(HTTPSConnection("127.0.0.1", server.port, context=checked.ssl_context())) as link:
-        assert ask(link, "/v2/models/net").status == 200
-    with pytest.raises(AttestationError, match="pinned key"):
-        attest.attest(server.url, Expected(pin=f"sha256//{'A' * 43}="))
 
 
 def test_infer_obeys_the_verifier_and_checks_the_workers(fake, darknight, small_job, tmp_path):

@@ -11,6 +11,7 @@ from darknight import _arrays, _library, errors
 
 STRUCTURES = {
     "dk_shape": _library.Shape,
+    "dk_expected_server": _library.ExpectedServer,
     "dk_port": _library.Port,
     "dk_named_tensor": _library.NamedTensor,
     "dk_samples": _library.Samples,
