@@ -47,9 +47,11 @@ def start_workers(stack: ExitStack, link: str, arguments: argparse.Namespace) ->
         if link == "link-dir"
         else None
     )
-    return stack.enter_context(
-        loopback_cluster(harness.BIN_DIR, folder, arguments.workers, shared)
-    ).flags()
+    # One thread a product, so that the workers leave a core to the trusted side.
+    cluster = loopback_cluster(
+        harness.BIN_DIR, folder, arguments.workers, "--threads", "1", link_dir=shared
+    )
+    return stack.enter_context(cluster).flags()
 
 
 def main() -> None:

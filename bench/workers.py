@@ -82,12 +82,12 @@ def listening_worker(
 
 @contextmanager
 def loopback_cluster(
-    bin_dir: Path, folder: Path, count: int, link_dir: Path | None = None
+    bin_dir: Path, folder: Path, count: int, *flags: str, link_dir: Path | None = None
 ) -> Iterator[Cluster]:
     """Runs `count` workers that trust one new key. Keys and logs go to `folder`."""
     owner = make_key(bin_dir, folder / "owner")
     keys = [make_key(bin_dir, folder / f"worker-{index}") for index in range(count)]
-    flags = ["--link-dir", str(link_dir)] if link_dir else []
+    flags += ("--link-dir", str(link_dir)) if link_dir else ()
     with ExitStack() as stack:
         workers = [
             stack.enter_context(listening_worker(bin_dir, k, owner.public, *flags)) for k in keys
