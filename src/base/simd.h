@@ -105,13 +105,21 @@ DK_INLINE void dk_fetch(const void *from, size_t bytes) {
     __builtin_prefetch((const void *)((uintptr_t)from + bytes));
 }
 
+/* The same, into the second cache: for what is needed thousands of bytes later. */
+DK_INLINE void dk_fetch_far(const void *from, size_t bytes) {
+    /* NOLINTNEXTLINE(performance-no-int-to-ptr) */
+    __builtin_prefetch((const void *)((uintptr_t)from + bytes), 0, 2);
+}
+
 /* For a loop that goes straight through memory. */
 DK_INLINE void dk_fetch_ahead(const void *at) {
     dk_fetch(at, 512);
 }
 
 DK_INLINE vi32 vi32_load_shorts(const int16_t *from) {
-#if defined(DK_BUILD_AVX2)
+#if defined(DK_BUILD_AVX512)
+    return (vi32)_mm512_cvtepi16_epi32(_mm256_loadu_si256((const __m256i *)from));
+#elif defined(DK_BUILD_AVX2)
     return (vi32)_mm256_cvtepi16_epi32(_mm_loadu_si128((const __m128i *)from));
 #else
     int16_t __attribute__((vector_size(DK_LANES * 2))) narrow;

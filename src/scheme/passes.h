@@ -51,13 +51,12 @@ typedef struct dk_pass {
     size_t count;
     const uint32_t *mask;
     dk_tally tally;
-    int32_t *spare;        /* masking's room for one row of integers */
-    const float *balance;  /* in masking, or NULL; see rounding.h */
-    const int16_t *errors; /* in masking a single row, or NULL; followed like integers */
+    int32_t *spare;       /* masking's room for one row of integers */
+    const float *balance; /* in masking, or NULL; see rounding.h */
 } dk_pass;
 
 typedef struct dk_pass_kernels {
-    /* to = round(from * balance * scale) + errors + mask. The errors are tallied too. */
+    /* to = round(from * balance * scale) + mask */
     void (*mask)(const dk_pass *pass);
     /* to = from - mask, centred on zero. Reads a reply once, and reduces it first. */
     void (*unmask)(const dk_pass *pass);

@@ -3,49 +3,11 @@
 #include "base/memory.h"
 #include "base/phase.h"
 #include "scheme/measure.h"
-#include "scheme/vector_field.h"
-
-#define PARTS (DK_CHECK_BLOCK / DK_LANES)
-#define ODD (DK_CHECK_BLOCK / 2)
-
-typedef struct block {
-    vu32 parts[PARTS];
-} block;
-
-/* `challenges` are each row's, and `sums` those of this block of channels. */
-DK_INLINE void tally_blocks(const block *integers, size_t rows, size_t parts,
-                            const int32_t *const *challenges, size_t entry, uint64_t *sums) {
-    DK_UNROLL for (size_t part = 0; part < parts; part++) {
-        DK_UNROLL for (size_t i = 0; i < DK_CHECKS; i++) {
-            uint64_t *at = sums + i * DK_CHECK_BLOCK + part * DK_LANES / 2;
-            vu64 even = (vu64)vu32_load(at, DK_LANES), odd = (vu64)vu32_load(at + ODD, DK_LANES);
-            DK_UNROLL for (size_t n = 0; n < rows; n++) {
-                const vu64 values = (vu64)integers[n].parts[part];
-                const vu64 factor =
-                    (vu64)vu32_splat((uint32_t)challenges[n][entry * DK_CHECKS + i]);
-                even += multiply_signed(values, factor);
-                odd += multiply_signed(values >> 32, factor);
-                DK_SETTLE(even);
-                DK_SETTLE(odd);
-            }
-            vu32_store(at, (vu32)even, DK_LANES);
-            vu32_store(at + ODD, (vu32)odd, DK_LANES);
-        }
-    }
-}
-
-static const int32_t *challenges_of(const dk_tally *tally, size_t input) {
-    return tally->first_entry ? tally->challenges + input * tally->entries * DK_CHECKS : NULL;
-}
-
-DK_INLINE vu32 errors_at(const int16_t *errors, size_t at) {
-    return errors ? (vu32)vi32_load_shorts(errors + at) : (vu32){0};
-}
+#include "scheme/tally.h"
 
 /* Masks or unmasks a cache line of each row, and keeps the integers. */
 DK_INLINE void sweep_line(const dk_pass_row *rows, size_t count, const uint32_t *mask, size_t at,
-                          bool masking, const float *balance, const int16_t *errors,
-                          block *integers) {
+                          bool masking, const float *balance, block *integers) {
     block masks;
     vf32 factors[PARTS];
     DK_UNROLL for (size_t part = 0; part < PARTS; part++) {
@@ -65,8 +27,7 @@ DK_INLINE void sweep_line(const dk_pass_row *rows, size_t count, const uint32_t 
         DK_UNROLL for (size_t part = 0, i = 0; part < PARTS; part++, i += DK_LANES) {
             const vu32 value = integers[n].parts[part] =
                 masking ? (vu32)vf32_round((vf32)vu32_load(from + i, DK_LANES) * factors[part] *
-                                           rows[n].scale) +
-                              errors_at(errors, at + i)
+                                           rows[n].scale)
                         : unmasked(load_reduced(from + i, DK_LANES), masks.parts[part]);
             vu32_store(to + i, masking ? reduced(value + masks.parts[part]) : value, DK_LANES);
         }
@@ -78,7 +39,6 @@ DK_INLINE void sweep_group(const dk_pass *pass, const dk_pass_row *given, size_t
     const dk_tally tally = pass->tally;
     const uint32_t *mask = pass->mask;
     const float *balance = masking ? pass->balance : NULL;
-    const int16_t *errors = masking && count == 1 ? pass->errors : NULL;
     const size_t slot_sums = dk_slot_sums(tally.channels);
     volatile sig_atomic_t *phase = &dk_current_phase;
     const sig_atomic_t outer_phase = *phase;
@@ -97,14 +57,14 @@ DK_INLINE void sweep_group(const dk_pass *pass, const dk_pass_row *given, size_t
         for (uint64_t *sums = entries == 1 ? tally.sums + tally.slots[first] * slot_sums : NULL;
              sums && at < end; at += DK_CHECK_BLOCK, sums += dk_slot_sums(1)) {
             sweep_line(rows, count, mask, at, masking, balance ? balance + (at - start) : NULL,
-                       errors, integers);
+                       integers);
             *phase = DK_PHASE_CHECKING;
             tally_blocks(integers, count, PARTS, challenges, first, sums);
             *phase = outer_phase;
         }
         for (size_t offset = 0; at < end; at += DK_CHECK_BLOCK, offset += dk_slot_sums(1)) {
             sweep_line(rows, count, mask, at, masking, balance ? balance + (at - start) : NULL,
-                       errors, integers);
+                       integers);
             for (size_t e = first; e < first + entries; e++) {
                 *phase = DK_PHASE_CHECKING;
                 tally_blocks(integers, count, PARTS, challenges, e,
@@ -132,7 +92,7 @@ static void tally_row(const dk_tally *tally, size_t input, const int32_t *intege
     const int32_t *challenges = challenges_of(tally, input);
     for (size_t c = 0; t.first_entry && c < t.channels; c += DK_LANES) {
         uint64_t *sums = t.sums + dk_sum_index(0, c);
-        for (size_t p = 0, e = t.first_entry[0]; p < t.pixels; p++) {
+        for (size_t p = 0, e = 0; p < t.pixels; p++) {
             const block values = {{vu32_load(integers + p * t.channels + c, DK_LANES)}};
             for (; e < t.first_entry[p + 1]; e++)
                 tally_blocks(&values, 1, 1, &challenges, e,
@@ -156,7 +116,7 @@ static void mask(const dk_pass *pass) {
         DK_FOR_VECTORS(at, lanes, length, {
             const vf32 input = dk_balanced(vf32_load((const float *)row.from + at, lanes),
                                            pass->balance, channel, lanes);
-            const vu32 value = (vu32)vf32_round(input * row.scale) + errors_at(pass->errors, at);
+            const vu32 value = (vu32)vf32_round(input * row.scale);
             channel += channel + step < channels ? step : step - channels;
             vu32_store(integers + at, value, lanes);
             vu32_store((uint32_t *)row.to + at,

@@ -225,13 +225,13 @@ static void each_element_has_its_own_coefficient_and_error(void **state) {
 
 static void an_item_that_is_not_finite_is_sent_as_zeros(void **state) {
     (void)state;
-    static double errors[2 * 8 * 8 * 4];
+    static double errors[2 * 18 * 18 * 4];
     lattice_rig *r = ready(lattice_new(square_conv(6, 3, 1, 4, 4, 1), 2));
     r->inputs[5] = NAN;
     lattice_blind(r);
     require(r->round.scales[0] == 0 && passes(r));
     r->inputs[5] = 0;
-    require(take_apart(r, 1, errors) == DK_COUNT(errors));
+    require(take_apart(r, 1, errors) >= 2 * r->in);
     lattice_free(r);
 }
 

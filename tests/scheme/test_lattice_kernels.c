@@ -156,7 +156,7 @@ static void samplers_match_plain_ones(void **state) {
                 words[i] = (int16_t)(i < ALL ? i : ALL - 1 - i % 3);
                 right[i] = (int16_t)plain_error((uint16_t)words[i], spares + column, &left);
             }
-        dk_sampler sampler;
+        dk_sampler sampler = {0};
         kernels->fill_queues(spares, &sampler);
         kernels->errors(&sampler, words, ALL / DK_ERROR_LINE + 2);
         kernels->errors(&sampler, words + ALL + (size_t)2 * DK_ERROR_LINE, DK_SPARES - 3);

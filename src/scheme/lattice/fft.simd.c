@@ -105,10 +105,12 @@ typedef struct fetcher {
     const char *at, *end;
 } fetcher;
 
-DK_INLINE void fetch_some(fetcher *f, size_t lines) {
+/* `share` is the lines for a butterfly of 16 lanes. Memory is slow, so all stages take a part. */
+DK_INLINE void fetch_some(fetcher *f, size_t share) {
+    const size_t lines = dk_divide_up(share * DK_LANES, 16);
     if (f->at >= f->end)
         return;
-    DK_UNROLL for (size_t i = 0; i < lines; i++) __builtin_prefetch(f->at + i * DK_ALIGNMENT, 0, 2);
+    DK_UNROLL for (size_t i = 0; i < lines; i++) dk_fetch_far(f->at, i * DK_ALIGNMENT);
     f->at += lines * DK_ALIGNMENT;
 }
 
@@ -126,7 +128,7 @@ DK_INLINE void stage(point *points, size_t first, size_t end, size_t radix, size
                 split(x, radix, twiddles);
             DK_UNROLL for (size_t j = 0; j < radix; j++) at[j * gap] = x[j];
             if (f)
-                fetch_some(f, DK_LANES / 2);
+                fetch_some(f, 3);
         }
 }
 
@@ -169,7 +171,7 @@ static void extract(const dk_fft *fft, const double *spectrum, size_t lane, dk_c
 /* The products of the points [first, end), and their first stage. */
 DK_INLINE void multiply_points(const dk_fft *fft, const point *bundle,
                                const dk_complex *restrict secret, size_t first, size_t end,
-                               size_t radix, point *restrict work) {
+                               size_t radix, point *restrict work, fetcher *f) {
     const size_t rank = fft->ring->rank, count = fft->points;
     const dk_complex *twiddles = fft->twiddles[0] + first / radix * (radix - 1);
     for (; first < end; first += radix, twiddles += radix - 1) {
@@ -184,6 +186,7 @@ DK_INLINE void multiply_points(const dk_fft *fft, const point *bundle,
         }
         join(x, radix, twiddles);
         DK_UNROLL for (size_t j = 0; j < radix; j++) work[first + j] = x[j];
+        fetch_some(f, radix / 2);
     }
 }
 
@@ -195,9 +198,9 @@ static void multiply_part(const dk_fft *fft, const point *bundle, const dk_compl
     for (size_t first = 0; first < fft->points; first += quarter) {
         size_t gap = fft->ring->radices[0];
         if (gap == 8)
-            multiply_points(fft, bundle, secret, first, first + quarter, 8, work);
+            multiply_points(fft, bundle, secret, first, first + quarter, 8, work, &f);
         else
-            multiply_points(fft, bundle, secret, first, first + quarter, 4, work);
+            multiply_points(fft, bundle, secret, first, first + quarter, 4, work, &f);
         for (size_t s = 1; s + 1 < fft->stages; s++, gap *= 8)
             stage(work, first, first + quarter, 8, gap, fft->twiddles[s], true, &f);
     }
@@ -232,7 +235,7 @@ DK_INLINE void finish_parts(const dk_fft *fft, const point *work, uint32_t *resi
             vu32_store(to, residues_of(a[j].re, b[j].re), lanes);
             vu32_store(to + count * stride, residues_of(a[j].im, b[j].im), lanes);
         }
-        fetch_some(&f, DK_LANES / 2);
+        fetch_some(&f, 6);
     }
     *ahead = f;
 }

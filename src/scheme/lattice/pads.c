@@ -51,8 +51,13 @@ static size_t first_block(const dk_tiling *tiling, size_t tile) {
     return dk_tile_coefficient(tiling, tile) / tiling->ring->degree;
 }
 
+/* Cells that are a power of two apart would fight over the same sets of the cache. */
+static size_t cell_stride(dk_lanes lanes) {
+    return lanes.width % 128 ? lanes.width : lanes.width + DK_BUNDLE;
+}
+
 static size_t block_bytes(const dk_tiling *tiling, dk_lanes lanes) {
-    return lanes.planes * lanes.width * tiling->ring->degree * sizeof(uint32_t);
+    return lanes.planes * cell_stride(lanes) * tiling->ring->degree * sizeof(uint32_t);
 }
 
 static size_t window_blocks(const dk_tiling *tiling, dk_lanes lanes, bool streamed, size_t tiles) {
@@ -92,6 +97,7 @@ dk_status dk_pad_window_open(dk_pad_window *window, dk_blinder *blinder, const d
                               .blocks = dk_tiling_blocks(tiling, tiles),
                               .capacity = capacity,
                               .pads = pads,
+                              .stride = cell_stride(lanes),
                               .work = bench->work,
                               .room = {bench->coefficients, bench->spectra, blinder->pad_noise}};
     return DK_OK;
@@ -105,7 +111,7 @@ static dk_status make_bundle(const dk_pad_window *w, size_t bundle, size_t end) 
     const size_t lane = bundle % dk_plane_bundles(w->lanes) * DK_BUNDLE;
     dk_ring_product product = {.bundle = dk_table_held(w->table, w->side, bundle),
                                .work = w->work,
-                               .stride = w->lanes.width,
+                               .stride = w->stride,
                                .lanes = DK_MIN(DK_BUNDLE, w->lanes.width - lane)};
     if (!product.bundle) {
         DK_TRY(dk_table_stream(w->table, w->side, bundle, &w->room));
@@ -118,8 +124,7 @@ static dk_status make_bundle(const dk_pad_window *w, size_t bundle, size_t end) 
     for (size_t block = w->made; block < end; block++) {
         product.secret = w->secrets + block * dk_secret_points(ring);
         product.residues =
-            w->pads + (plane * w->capacity + block % w->capacity) * ring->degree * w->lanes.width +
-            lane;
+            w->pads + (plane * w->capacity + block % w->capacity) * ring->degree * w->stride + lane;
         product.ahead = next ? next + (block - w->made) * product.ahead_bytes : NULL;
         w->table->lattice->kernels->multiply(fft, &product);
     }

@@ -22,7 +22,8 @@ typedef struct dk_pad_window {
     const dk_complex *secrets;
     size_t blocks, made; /* in the round, and so far */
     size_t capacity;     /* block b lies at b % capacity */
-    uint32_t *pads;      /* [plane][capacity][degree][width] */
+    uint32_t *pads;      /* [plane][capacity][degree][stride] */
+    size_t stride;
     double *work;
     dk_bundle_room room;
 } dk_pad_window;
@@ -41,7 +42,7 @@ static inline const uint32_t *dk_pads_at(const dk_pad_window *window, size_t pla
                                          size_t coefficient, size_t *following) {
     const size_t length = window->capacity * window->table->tiling.ring->degree;
     *following = length - coefficient % length;
-    return window->pads + (plane * length + coefficient % length) * window->lanes.width;
+    return window->pads + (plane * length + coefficient % length) * window->stride;
 }
 
 /* The most scratch memory that a round of so many tiles takes for all this. */

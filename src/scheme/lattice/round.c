@@ -4,11 +4,13 @@
 
 #include "scheme/lattice/pads.h"
 #include "scheme/lattice/sampler.h"
+#include "scheme/lattice/strip.h"
 
 /* One side of a round, on its way through the groups of bands. Each tile is an input of Freivalds'
  * check, with the errors in it, since two tiles differ even where they overlap. */
 typedef struct sweep {
     const dk_blinder *blinder;
+    const dk_strip_kernels *kernels;
     const dk_round *round;
     const dk_tiling *tiling;
     size_t bands;
@@ -16,7 +18,7 @@ typedef struct sweep {
     dk_checksum *checksums; /* of each group's inputs */
     dk_pad_window window;
     uint64_t *sums;
-    int32_t *integers; /* a row of a tile's inputs, or of a band's outputs */
+    int32_t *integers; /* a row of a band's outputs */
 
     dk_sampler sampler;
     int16_t *errors;
@@ -36,19 +38,20 @@ static dk_status begin(sweep *s, dk_blinder *blinder, dk_round *round, dk_side s
         DK_ERROR_LINE;
     *s = (sweep){
         .blinder = blinder,
+        .kernels = DK_SIMD_PICK(dk_strip_kernels),
         .round = round,
         .tiling = tiling,
         .bands = bands,
         .secrets =
             dk_round_secrets(round, points * sizeof(dk_complex) + groups * sizeof(dk_checksum)),
         .sums = dk_scratch_get(&blinder->sums, dk_freivalds_scratch_bytes(round->layer->freivalds)),
-        .integers = dk_scratch_get(&blinder->rows, (side == DK_INPUTS ? 3 : 1) * row * 4)};
+        .integers = dk_scratch_get(&blinder->rows, (side == DK_INPUTS ? 2 : 1) * row * 4)};
     if (!s->secrets || !s->sums || !s->integers)
         return dk_fail_memory();
     s->checksums = (dk_checksum *)(s->secrets + points);
     if (side == DK_INPUTS) {
-        s->zeros = memset(s->integers + row, 0, row * sizeof *s->zeros);
-        s->errors = (int16_t *)(s->integers + 2 * row);
+        s->zeros = memset(s->integers, 0, row * sizeof *s->zeros);
+        s->errors = (int16_t *)(s->integers + row);
         DK_TRY(dk_draw_secrets(blinder, table, dk_tiling_blocks(tiling, tiles), s->secrets));
     }
     return dk_pad_window_open(&s->window, blinder, table, side, s->secrets, tiles);
@@ -79,20 +82,25 @@ static dk_status blind_row(sweep *s, dk_tally tally, size_t first_tile, size_t t
     const size_t first_cell = dk_tile_coefficient(t, tile) + y / t->y.phases * t->x.cells;
     const float *source = source_row(s, band, y);
     uint32_t *share = (uint32_t *)s->round->shares->request + (tile * t->y.pixels + y) * length;
+    const ptrdiff_t left = dk_axis_run(&t->x, tile % t->x.tiles, 0).source;
+    s->sampler.ahead = source ? source + (size_t)DK_MAX(left, 0) * channels : NULL;
     DK_TRY(dk_draw_errors(&s->sampler, s->blinder->noise, s->errors, length));
-    dk_pass_row row = {.input = tile - first_tile, .scale = s->round->scales[band / t->y.tiles]};
-    dk_pass pass = {
-        .rows = &row, .count = 1, .spare = s->integers, .balance = s->round->layer->balance};
-    for (size_t x = 0; x < t->x.pixels; x += pass.tally.pixels) {
+    dk_strip strip = {.input = tile - first_tile,
+                      .cell_stride = s->window.stride,
+                      .phases = phases,
+                      .scale = s->round->scales[band / t->y.tiles],
+                      .balance = s->round->layer->balance};
+    for (size_t x = 0; x < t->x.pixels; x += strip.tally.pixels) {
         const dk_pixel_run run = dk_axis_run(&t->x, tile % t->x.tiles, x);
         size_t cells = 0;
-        pass.mask = dk_pads_at(&s->window, y % t->y.phases, first_cell + x / phases, &cells) +
-                    x % phases * channels;
-        pass.errors = s->errors + x * channels;
-        pass.tally = part_of(tally, x, DK_MIN(run.pixels, cells * phases - x % phases));
-        row.from = source && run.source >= 0 ? source + (size_t)run.source * channels : s->zeros;
-        row.to = share + x * channels;
-        s->blinder->passes->mask(&pass);
+        strip.phase = x % phases;
+        strip.pads = dk_pads_at(&s->window, y % t->y.phases, first_cell + x / phases, &cells) +
+                     strip.phase * channels;
+        strip.errors = s->errors + x * channels;
+        strip.tally = part_of(tally, x, DK_MIN(run.pixels, cells * phases - strip.phase));
+        strip.from = source && run.source >= 0 ? source + (size_t)run.source * channels : s->zeros;
+        strip.to = share + x * channels;
+        s->kernels->mask(&strip);
     }
     return DK_OK;
 }
@@ -122,22 +130,26 @@ dk_status dk_lattice_blind(dk_blinder *blinder, dk_round *round) {
     return status;
 }
 
-/* Into the tile's place in the band's row. */
-static void unblind_row(const sweep *s, dk_tally tally, size_t first_tile, size_t tile, size_t y) {
+/* Into the tile's place in the band's row. The group is the tiles [first, end). */
+static void unblind_row(const sweep *s, dk_tally tally, size_t first, size_t end, size_t tile,
+                        size_t y) {
     const dk_tiling *t = s->tiling;
-    const size_t length = dk_output_row(&t->sent);
+    const size_t length = dk_output_row(&t->sent), height = t->y.outputs;
     const size_t first_cell = dk_tile_coefficient(t, tile) + y * t->x.cells;
-    const uint32_t *reply =
-        (const uint32_t *)s->round->shares->reply + (tile * t->y.outputs + y) * length;
-    dk_pass_row row = {.input = tile - first_tile};
-    dk_pass pass = {.rows = &row, .count = 1};
-    for (size_t x = 0; x < t->x.outputs; x += pass.tally.pixels) {
+    const uint32_t *reply = s->round->shares->reply;
+    const size_t row = tile * height + y;
+    const size_t next = tile + 1 < end   ? row + height
+                        : y + 1 < height ? first * height + y + 1
+                                         : row + 1;
+    dk_strip strip = {.input = tile - first, .cell_stride = s->window.stride};
+    for (size_t x = 0; x < t->x.outputs; x += strip.tally.pixels) {
         size_t cells = 0;
-        pass.mask = dk_pads_at(&s->window, 0, first_cell + x, &cells);
-        pass.tally = part_of(tally, x, DK_MIN(t->x.outputs - x, cells));
-        row.from = reply + x * tally.channels;
-        row.to = s->integers + tile % t->x.tiles * length + x * tally.channels;
-        s->blinder->passes->unmask(&pass);
+        strip.pads = dk_pads_at(&s->window, 0, first_cell + x, &cells);
+        strip.tally = part_of(tally, x, DK_MIN(t->x.outputs - x, cells));
+        strip.from = reply + row * length + x * tally.channels;
+        strip.ahead = reply + next * length + x * tally.channels;
+        strip.to = s->integers + tile % t->x.tiles * length + x * tally.channels;
+        s->kernels->unmask(&strip);
     }
 }
 
@@ -154,7 +166,7 @@ static dk_status unblind_group(sweep *s, size_t group, dk_result_fn *take, void 
             dk_freivalds_begin_row(layer->freivalds, &t->sent, DK_OUTPUTS, s->sums);
         for (size_t band = first; band < end; band++) {
             for (size_t tile = band * t->x.tiles; tile < (band + 1) * t->x.tiles; tile++)
-                unblind_row(s, tally, first * t->x.tiles, tile, y);
+                unblind_row(s, tally, first * t->x.tiles, end * t->x.tiles, tile, y);
             const size_t row = band % t->y.tiles * t->y.outputs + y;
             if (row < (size_t)layer->conv.window.out_h)
                 dk_round_deliver(s->round, band / t->y.tiles, (int)row, s->integers, take, user);

@@ -41,6 +41,7 @@ dk_status dk_draw_errors(dk_sampler *sampler, dk_noise *noise, int16_t *errors, 
         kernels->errors(sampler, errors, lines);
         errors += lines * DK_ERROR_LINE;
         sampler->lines_left -= lines;
+        sampler->ahead = NULL;
         left -= lines;
     }
     return DK_OK;

@@ -29,6 +29,9 @@ extern const int64_t dk_spare_thresholds[DK_LARGEST_ERROR];
 typedef struct dk_sampler {
     uint16_t queues[DK_QUEUE_WORDS][DK_ERROR_LINE];
     size_t lines_left;
+    /* Unless NULL, four bytes of this are brought into the cache for each error of the next draw.
+     */
+    const void *ahead;
 } dk_sampler;
 
 /* `errors` needs room for whole lines. */

@@ -1,5 +1,6 @@
 #include "scheme/lattice/sampler.h"
 
+#include "base/memory.h"
 #include "base/simd.h"
 
 #define SPARE_BITS 5
@@ -96,12 +97,15 @@ DK_INLINE vu16 choose(lane_set lanes, vu16 yes, vu16 no) {
 
 static void errors(dk_sampler *sampler, int16_t *words, size_t lines) {
     const thresholds t = load_thresholds();
+    const void *ahead = sampler->ahead;
     for (size_t column = 0; column < DK_ERROR_LINE; column += SHORT_LANES) {
         vu16 queue[DK_QUEUE_WORDS + 1] = {0};
         DK_UNROLL for (size_t i = 0; i < DK_QUEUE_WORDS; i++) queue[i] =
             (vu16)vu32_load(sampler->queues[i] + column, DK_LANES);
         for (size_t line = 0; line < lines; line++) {
             int16_t *at = words + line * DK_ERROR_LINE + column;
+            for (size_t i = 0; ahead && i < SHORT_LANES * 4; i += DK_ALIGNMENT)
+                dk_fetch_far(ahead, (column * lines + line * SHORT_LANES) * 4 + i);
             const vu16 word = (vu16)vu32_load(at, DK_LANES);
             const vu16 count = count_reached(&t, word >> 1);
             const lane_set spent = equal(count, DK_SHORT_THRESHOLDS);

@@ -3,19 +3,20 @@
 #include <math.h>
 
 /* Nanoseconds on a typical core, in the units of dk_masking_nanoseconds. */
-#define COEFFICIENT 0.45 /* of a pad, and for each term of a module: */
-#define TERM 0.06
-#define TABLE_NUMBER 0.3 /* read from memory, once in a round */
-#define BLINDED_INPUT 1.0
-#define UNBLINDED_OUTPUT 0.7
+#define COEFFICIENT 0.5 /* of a pad, and for each term of a module: */
+#define TERM 0.2
+#define TABLE_NUMBER 0.3 /* read from memory, once for so many cells: */
+#define TABLE_CELLS 2048
+#define BLINDED_INPUT 1.3
+#define UNBLINDED_OUTPUT 0.6
 #define TILE_ROW 150.0
 
 /* Pads wait in the cache until their band has passed. */
-#define CACHED_PAD_BYTES 4e6
-#define SPILLED_PAD 0.2
+#define CACHED_PAD_BYTES 16e6
+#define SPILLED_PAD 0.4
 
 /* What tiles are chosen for, unless samples are isolated. */
-#define USUAL_ROWS 1024
+#define USUAL_ROWS 2048
 
 /* Enough cells to repay what each row of a check costs at its end. */
 #define GROUP_CELLS 2048
@@ -78,9 +79,9 @@ double dk_tiling_nanoseconds(const dk_tiling *t, size_t items) {
     const double tile = (double)t->y.pixels * (double)t->x.pixels * t->sent.in_c * BLINDED_INPUT +
                         (double)dk_conv_outputs(&t->sent) * UNBLINDED_OUTPUT +
                         (double)(t->y.pixels + t->y.outputs) / 2 * TILE_ROW;
-    return block *
-               ((double)dk_tiling_blocks(t, tiles) * pad + (double)t->ring->rank * TABLE_NUMBER) +
-           (double)tiles * tile;
+    const size_t blocks = dk_tiling_blocks(t, tiles);
+    const size_t reads = dk_divide_up(blocks * t->ring->degree, TABLE_CELLS) * t->ring->rank;
+    return block * ((double)blocks * pad + (double)reads * TABLE_NUMBER) + (double)tiles * tile;
 }
 
 typedef struct search {

@@ -11,8 +11,8 @@
 #include "scheme/lattice/ring.h"
 #include "scheme/policy.h"
 
-/* Samples that fill the blocks of a small image well enough. */
-#define DK_USUAL_BATCH 8
+/* So many images of 7x7 or 14x14 just fill a block. */
+#define DK_USUAL_BATCH 10
 
 typedef struct dk_tile_axis {
     int kernel, stride, dilation, pad, size; /* the layer's, with the size of its input */

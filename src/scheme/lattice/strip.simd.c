@@ -1,0 +1,118 @@
+#include "scheme/lattice/strip.h"
+
+#include "scheme/tally.h"
+
+/* Vectors of a pixel that share the look-up of its entries. */
+#define AT_ONCE 4
+/* Bytes. Pads are seldom nearer than the third cache. */
+#define PADS_AHEAD 2048
+
+_Static_assert(DK_CHECKS == 2, "pass_vectors copies two challenges");
+
+/* A strip, at one of its pixels. */
+typedef struct cursor {
+    const uint32_t *from, *pads;
+    uint32_t *to;
+    const int16_t *errors;
+    const float *balance;
+    float scale;
+    const void *ahead;
+    size_t passed; /* elements */
+
+    size_t first_entry, end_entry, slot_sums;
+    const uint32_t *slots;
+    const int32_t *challenges;
+    uint64_t *sums;
+} cursor;
+
+DK_INLINE vu32 mask_vector(const cursor *c, size_t channel, size_t lanes, bool streamed) {
+    const size_t at = c->passed + channel;
+    vf32 input = (vf32)vu32_load(c->from + at, lanes);
+    if (c->balance)
+        input *= vf32_load(c->balance + channel, lanes);
+    const vu32 value = (vu32)(vf32_round(input * c->scale) + vi32_load_shorts(c->errors + at));
+    const vu32 share = reduced(value + lifted(vu32_load(c->pads + channel, lanes)));
+    if (streamed)
+        vu32_put(c->to + at, share, true);
+    else
+        vu32_store(c->to + at, share, lanes);
+    return value;
+}
+
+DK_INLINE vu32 unmask_vector(const cursor *c, size_t channel, size_t lanes) {
+    const size_t at = c->passed + channel;
+    const vu32 value = unmasked(load_reduced(c->from + at, lanes),
+                                least_reply(vu32_load(c->pads + channel, lanes)));
+    vu32_store(c->to + at, value, lanes);
+    return value;
+}
+
+/* So many vectors of the pixel, from channel `first` on. Lanes past its end meet filters of zero.
+ */
+DK_INLINE void pass_vectors(const cursor *c, size_t first, size_t vectors, size_t lanes,
+                            bool masking, bool streamed) {
+    block integers[AT_ONCE];
+    DK_UNROLL for (size_t v = 0; v < vectors; v++) {
+        const size_t channel = first + v * DK_LANES;
+        integers[v].parts[0] =
+            masking ? mask_vector(c, channel, lanes, streamed) : unmask_vector(c, channel, lanes);
+        if (v % PARTS == 0)
+            dk_fetch(c->pads + channel, PADS_AHEAD);
+        if (v % PARTS == 0 && !masking)
+            dk_fetch_far(c->ahead, (c->passed + channel) * sizeof *c->from);
+    }
+    for (size_t e = c->first_entry; e < c->end_entry; e++) {
+        uint64_t *sums = c->sums + c->slots[e] * c->slot_sums + dk_sum_index(0, first);
+        const int32_t factors[DK_CHECKS] = {c->challenges[e * DK_CHECKS],
+                                            c->challenges[e * DK_CHECKS + 1]};
+        const int32_t *const row = factors;
+        DK_UNROLL for (size_t v = 0; v < vectors; v++)
+            tally_blocks(&integers[v], 1, 1, &row, 0, sums + dk_sum_index(0, v * DK_LANES));
+    }
+}
+
+DK_INLINE void sweep(const dk_strip *strip, bool masking, bool streamed) {
+    const dk_tally tally = strip->tally;
+    const size_t channels = tally.channels, wide = (size_t)AT_ONCE * DK_LANES;
+    const size_t phases = masking ? strip->phases : 1, gap = strip->cell_stride - phases * channels;
+    cursor c = {.from = strip->from,
+                .pads = strip->pads,
+                .to = strip->to,
+                .errors = strip->errors,
+                .balance = strip->balance,
+                .scale = strip->scale,
+                .ahead = strip->ahead,
+                .slot_sums = dk_slot_sums(channels),
+                .slots = tally.slots,
+                .challenges = challenges_of(&tally, strip->input),
+                .sums = tally.sums};
+    for (size_t p = 0, phase = masking ? strip->phase : 0; p < tally.pixels; p++) {
+        if (tally.first_entry) {
+            c.first_entry = tally.first_entry[p];
+            c.end_entry = tally.first_entry[p + 1];
+        }
+        size_t first = 0;
+        for (; first + wide <= channels; first += wide)
+            pass_vectors(&c, first, AT_ONCE, DK_LANES, masking, streamed);
+        for (; first + DK_LANES <= channels; first += DK_LANES)
+            pass_vectors(&c, first, 1, DK_LANES, masking, streamed);
+        if (!streamed && first < channels)
+            pass_vectors(&c, first, 1, channels - first, masking, false);
+        c.passed += channels;
+        phase = phase + 1 == phases ? 0 : phase + 1;
+        c.pads += channels + (phase ? 0 : gap);
+    }
+}
+
+static void mask(const dk_strip *strip) {
+    if (strip->tally.channels % DK_CHECK_BLOCK == 0 && dk_starts_a_line(strip->to))
+        sweep(strip, true, true);
+    else
+        sweep(strip, true, false);
+}
+
+static void unmask(const dk_strip *strip) {
+    sweep(strip, false, false);
+}
+
+const dk_strip_kernels DK_SIMD_NAME(dk_strip_kernels) = {mask, unmask};
