@@ -34,7 +34,7 @@ static bool conclusive(const tally *t) {
     return mostly_changed(t) && (t->changed >= 8 || (t->changed >= 3 && t->changed == t->pairs));
 }
 
-static double cell(const dk_table *table, size_t row, size_t column) {
+static double cell(const dk_number_table *table, size_t row, size_t column) {
     return dk_encoded_at(table->encoding, table->data,
                          table->column_major ? column * table->rows + row
                                              : row * table->columns + column);
@@ -53,7 +53,7 @@ static dk_status report_columns(void) {
                                  "between some values, so results may be wrong; " CURE);
 }
 
-dk_status dk_float32_check_columns(const dk_table *table) {
+dk_status dk_float32_check_columns(const dk_number_table *table) {
     if (!is_wide_real(table->encoding) || table->rows == 0)
         return DK_OK;
     const size_t rows = DK_MIN(table->rows, ROWS_COMPARED);
@@ -84,7 +84,7 @@ dk_status dk_float32_check_columns(const dk_table *table) {
     return suspects * 64 > table->columns ? report_columns() : DK_OK;
 }
 
-static dk_status check_integers(const dk_table *table, size_t row) {
+static dk_status check_integers(const dk_number_table *table, size_t row) {
     for (size_t column = 0; column < table->columns; column++)
         if (loses_units(cell(table, row, column)))
             return dk_fail(DK_ERR_INPUT,
@@ -94,7 +94,7 @@ static dk_status check_integers(const dk_table *table, size_t row) {
     return DK_OK;
 }
 
-dk_status dk_float32_check_row(const dk_table *table, size_t row) {
+dk_status dk_float32_check_row(const dk_number_table *table, size_t row) {
     if (table->encoding.bytes < 4 || table->encoding.type == DK_TYPE_FLOAT32)
         return DK_OK;
     if (!is_wide_real(table->encoding))
@@ -113,7 +113,7 @@ dk_status dk_float32_check_row(const dk_table *table, size_t row) {
     return DK_OK;
 }
 
-dk_status dk_float32_check_table(const dk_table *table) {
+dk_status dk_float32_check_table(const dk_number_table *table) {
     DK_TRY(dk_float32_check_columns(table));
     for (size_t row = 0; row < table->rows; row++)
         DK_TRY(dk_float32_check_row(table, row));
@@ -131,5 +131,5 @@ dk_status dk_tensor_check_float32(const dk_named_tensor *tensor) {
         return dk_fail(DK_ERR_USAGE, "the tensor has no data");
     const size_t rows = tensor->shape.rank ? (size_t)tensor->shape.dims[0] : 1;
     return dk_float32_check_table(
-        &(dk_table){tensor->data, dk_encoding_of(tensor->type), rows, count / rows, false});
+        &(dk_number_table){tensor->data, dk_encoding_of(tensor->type), rows, count / rows, false});
 }

@@ -8,20 +8,20 @@
 #include "base/elements.h"
 
 /* A row for each sample. */
-typedef struct dk_table {
+typedef struct dk_number_table {
     const void *data;
     dk_encoding encoding;
     size_t rows, columns;
     bool column_major;
-} dk_table;
+} dk_number_table;
 
 /* Each fails with DK_ERR_INPUT and a reason that is meant for a notice. */
 
 /* Differences between samples, and between neighbouring columns. Reads at most 64 rows. */
-DK_MUST_USE dk_status dk_float32_check_columns(const dk_table *table);
+DK_MUST_USE dk_status dk_float32_check_columns(const dk_number_table *table);
 /* Differences within one sample, and its integers. */
-DK_MUST_USE dk_status dk_float32_check_row(const dk_table *table, size_t row);
+DK_MUST_USE dk_status dk_float32_check_row(const dk_number_table *table, size_t row);
 /* The columns and every row. */
-DK_MUST_USE dk_status dk_float32_check_table(const dk_table *table);
+DK_MUST_USE dk_status dk_float32_check_table(const dk_number_table *table);
 
 #endif

@@ -177,7 +177,7 @@ bool dk_inputs_include(const dk_inputs *inputs, const char *path) {
 }
 
 static void tell_of_loss(dk_inputs *inputs, const source *from) {
-    const dk_table table = dk_npy_table(&inputs->array.npy);
+    const dk_number_table table = dk_npy_table(&inputs->array.npy);
     const size_t row = inputs->array.next_row;
     if (inputs->told_of_loss || ((row > 0 || dk_float32_check_columns(&table) == DK_OK) &&
                                  dk_float32_check_row(&table, row) == DK_OK))

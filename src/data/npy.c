@@ -174,9 +174,9 @@ void dk_npy_place(const dk_npy *npy, const uint8_t *from, size_t first, size_t c
     }
 }
 
-dk_table dk_npy_table(const dk_npy *npy) {
-    return (dk_table){npy->data, npy->encoding, npy->rows, dk_shape_elements(&npy->sample),
-                      npy->fortran_order};
+dk_number_table dk_npy_table(const dk_npy *npy) {
+    return (dk_number_table){npy->data, npy->encoding, npy->rows, dk_shape_elements(&npy->sample),
+                             npy->fortran_order};
 }
 
 static bool fits(const dk_shape *sample, const dk_shape *wanted) {

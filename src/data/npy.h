@@ -28,7 +28,7 @@ size_t dk_npy_elements(const dk_npy *npy);
  * `array`, which is row-major and in this machine's byte order. */
 void dk_npy_place(const dk_npy *npy, const uint8_t *from, size_t first, size_t count,
                   uint8_t *array);
-dk_table dk_npy_table(const dk_npy *npy);
+dk_number_table dk_npy_table(const dk_npy *npy);
 
 /* Checks the shape against a model's, which may have free axes or no rank. An array that fits only
  * as one sample without a batch axis becomes one row. */

@@ -125,8 +125,8 @@ static dk_status convert_numbers(const json_t *data, const int64_t *dims, int ra
     if (!numbers)
         return dk_fail_memory();
     (void)read_numbers(data, dims, rank, elements, numbers);
-    const dk_table table = {numbers, dk_encoding_of(DK_TYPE_FLOAT64), query->count,
-                            elements / DK_MAX(query->count, 1), false};
+    const dk_number_table table = {numbers, dk_encoding_of(DK_TYPE_FLOAT64), query->count,
+                                   elements / DK_MAX(query->count, 1), false};
     dk_encoded_to_floats(table.encoding, numbers, elements, query->input);
     if (dk_float32_check_table(&table) != DK_OK)
         query->warning = json_string(dk_last_error());

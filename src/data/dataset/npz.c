@@ -66,7 +66,7 @@ static dk_status load_samples(dk_dataset *dataset, const dk_dataset_request *req
     DK_TRY(dk_archive_load(archive, x->index, npy, &dataset->loaded));
     dataset->loaded_bytes = dk_npy_elements(npy) * npy->encoding.bytes;
     DK_TRY(check_rows(npy));
-    const dk_table table = dk_npy_table(npy);
+    const dk_number_table table = dk_npy_table(npy);
     if (dk_float32_check_table(&table) != DK_OK)
         dk_dataset_tell(request);
     return DK_OK;

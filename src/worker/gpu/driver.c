@@ -27,7 +27,7 @@ typedef struct card {
 /* Its weights are packed on the device or, when that is full, kept on the host. */
 typedef struct card_layer {
     card *card;
-    dk_tiling tiling;
+    dk_gpu_tiling tiling;
     dk_gpu_buffer *packed;
     size_t packed_bytes;
     void *host_weights;
@@ -123,7 +123,7 @@ static dk_status load(dk_device *device, const dk_conv *conv, dk_numbers numbers
     if (!layer)
         return dk_fail_memory();
     layer->card = (card *)device;
-    layer->tiling = dk_tiling_forward(conv, numbers, weights, layer->card->budget);
+    layer->tiling = dk_gpu_tiling_forward(conv, numbers, weights, layer->card->budget);
     if (make_resident(layer)) {
         *resident_bytes = layer->packed_bytes;
     } else {
@@ -154,8 +154,8 @@ static dk_status forward(dk_device_queue *queue, dk_device_layer *loaded, const 
     const card_layer *layer = (card_layer *)loaded;
     if (items == 0)
         return DK_OK;
-    dk_tiling tiling = layer->tiling;
-    dk_tiling_set_items(&tiling, input, items, layer->card->budget);
+    dk_gpu_tiling tiling = layer->tiling;
+    dk_gpu_tiling_set_items(&tiling, input, items, layer->card->budget);
     return dk_pipeline_run((dk_pipeline *)queue, &tiling, layer->packed, output);
 }
 
@@ -167,8 +167,8 @@ static dk_status gradient(dk_device_queue *queue, const dk_conv *conv, dk_number
         memset(weight_gradient, 0, dk_conv_weights(conv) * sizeof(float));
         return DK_OK;
     }
-    const dk_tiling tiling = dk_tiling_gradient(conv, numbers, input, output_gradient, items,
-                                                dk_pipeline_budget(pipeline));
+    const dk_gpu_tiling tiling = dk_gpu_tiling_gradient(conv, numbers, input, output_gradient,
+                                                        items, dk_pipeline_budget(pipeline));
     return dk_pipeline_run(pipeline, &tiling, NULL, weight_gradient);
 }
 

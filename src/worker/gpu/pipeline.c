@@ -95,7 +95,7 @@ static unsigned blocks_for(int threads) {
     return (unsigned)dk_divide_up((size_t)threads, DK_GPU_BLOCK);
 }
 
-static dk_status pack(lane *l, const dk_tiling *tiling, int side, const dk_tile *tile,
+static dk_status pack(lane *l, const dk_gpu_tiling *tiling, int side, const dk_tile *tile,
                       dk_gpu_buffer *packed) {
     const dk_operand *operand = side == LEFT ? &tiling->left : &tiling->right;
     const dk_reach reach = dk_operand_reach(operand, tile);
@@ -118,7 +118,7 @@ static dk_status pack(lane *l, const dk_tiling *tiling, int side, const dk_tile 
     return check(l->api->launch(l->stream, &launch));
 }
 
-static dk_status start_tile(lane *l, const dk_tiling *tiling, const dk_gpu_buffer *right) {
+static dk_status start_tile(lane *l, const dk_gpu_tiling *tiling, const dk_gpu_buffer *right) {
     const dk_tile *tile = &l->tile;
     DK_TRY(pack(l, tiling, LEFT, tile, &l->packed[LEFT]));
     if (!right) {
@@ -173,7 +173,7 @@ static void add_shares(uint32_t *sums, const uint32_t *parts, size_t count) {
 }
 
 /* Tiles must be finished in order: the first along the depth stores, and the others add. */
-static dk_status finish_tile(lane *l, const dk_tiling *tiling, char *results) {
+static dk_status finish_tile(lane *l, const dk_gpu_tiling *tiling, char *results) {
     if (!l->busy)
         return DK_OK;
     DK_TRY(check(l->api->wait(l->stream)));
@@ -208,8 +208,8 @@ static dk_status drain(dk_pipeline *pipeline, dk_status status) {
     return status;
 }
 
-dk_status dk_pipeline_pack(dk_pipeline *pipeline, const dk_tiling *tiling, dk_gpu_buffer *packed,
-                           size_t count) {
+dk_status dk_pipeline_pack(dk_pipeline *pipeline, const dk_gpu_tiling *tiling,
+                           dk_gpu_buffer *packed, size_t count) {
     dk_status status = DK_OK;
     for (size_t i = 0; status == DK_OK && i < count; i++) {
         lane *l = &pipeline->lanes[i % LANES];
@@ -222,7 +222,7 @@ dk_status dk_pipeline_pack(dk_pipeline *pipeline, const dk_tiling *tiling, dk_gp
     return drain(pipeline, status);
 }
 
-dk_status dk_pipeline_run(dk_pipeline *pipeline, const dk_tiling *tiling,
+dk_status dk_pipeline_run(dk_pipeline *pipeline, const dk_gpu_tiling *tiling,
                           const dk_gpu_buffer *packed, void *results) {
     const size_t count = dk_tile_count(tiling);
     dk_status status = DK_OK;

@@ -15,11 +15,11 @@ size_t dk_pipeline_budget(const dk_pipeline *pipeline);
 
 /* Packs the first `count` tiles of the right operand into `packed`, which the caller releases
  * whatever the result. */
-DK_MUST_USE dk_status dk_pipeline_pack(dk_pipeline *pipeline, const dk_tiling *tiling,
+DK_MUST_USE dk_status dk_pipeline_pack(dk_pipeline *pipeline, const dk_gpu_tiling *tiling,
                                        dk_gpu_buffer *packed, size_t count);
 
 /* `packed` is all tiles of the right operand, or NULL to send them as they are needed. */
-DK_MUST_USE dk_status dk_pipeline_run(dk_pipeline *pipeline, const dk_tiling *tiling,
+DK_MUST_USE dk_status dk_pipeline_run(dk_pipeline *pipeline, const dk_gpu_tiling *tiling,
                                       const dk_gpu_buffer *packed, void *results);
 
 #endif

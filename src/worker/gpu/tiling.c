@@ -9,7 +9,7 @@
 /* Tiles of weights leave room for at least this many rows. */
 #define USUAL_ROWS 128
 
-size_t dk_tile_padded(const dk_tile *tile, dk_tile_axis axis) {
+size_t dk_tile_padded(const dk_tile *tile, dk_gpu_tile_axis axis) {
     return dk_round_up(tile->count[axis], DK_GPU_BLOCK);
 }
 
@@ -100,26 +100,27 @@ dk_gather_arguments dk_operand_gather(const dk_operand *operand, const dk_tile *
     };
 }
 
-static size_t steps_along(const dk_tiling *tiling, dk_tile_axis axis) {
+static size_t steps_along(const dk_gpu_tiling *tiling, dk_gpu_tile_axis axis) {
     return dk_divide_up(tiling->size[axis], tiling->step[axis]);
 }
 
-size_t dk_tiles_per_row_step(const dk_tiling *tiling) {
+size_t dk_tiles_per_row_step(const dk_gpu_tiling *tiling) {
     return steps_along(tiling, DK_GROUPS) * steps_along(tiling, DK_COLUMNS) *
            steps_along(tiling, DK_DEPTH);
 }
 
-size_t dk_tile_count(const dk_tiling *tiling) {
+size_t dk_tile_count(const dk_gpu_tiling *tiling) {
     return steps_along(tiling, DK_ROWS) * dk_tiles_per_row_step(tiling);
 }
 
-static void place_tile(const dk_tiling *tiling, dk_tile_axis axis, size_t step, dk_tile *tile) {
+static void place_tile(const dk_gpu_tiling *tiling, dk_gpu_tile_axis axis, size_t step,
+                       dk_tile *tile) {
     tile->first[axis] = step * tiling->step[axis];
     tile->count[axis] = DK_MIN(tiling->step[axis], tiling->size[axis] - tile->first[axis]);
 }
 
-dk_tile dk_tile_at(const dk_tiling *tiling, size_t index) {
-    static const dk_tile_axis fastest_first[] = {DK_DEPTH, DK_COLUMNS, DK_GROUPS, DK_ROWS};
+dk_tile dk_tile_at(const dk_gpu_tiling *tiling, size_t index) {
+    static const dk_gpu_tile_axis fastest_first[] = {DK_DEPTH, DK_COLUMNS, DK_GROUPS, DK_ROWS};
     dk_tile tile = {0};
     for (size_t i = 0; i < DK_COUNT(fastest_first); i++) {
         const size_t steps = steps_along(tiling, fastest_first[i]);
@@ -129,7 +130,7 @@ dk_tile dk_tile_at(const dk_tiling *tiling, size_t index) {
     return tile;
 }
 
-static bool packed_tile_fits(const dk_tiling *tiling, size_t budget) {
+static bool packed_tile_fits(const dk_gpu_tiling *tiling, size_t budget) {
     const dk_tile tile = dk_tile_at(tiling, 0);
     const size_t sums = tile.count[DK_GROUPS] * dk_tile_padded(&tile, DK_ROWS) *
                         dk_tile_padded(&tile, DK_COLUMNS) * (tiling->modular ? DK_GPU_RESIDUES : 1);
@@ -137,7 +138,7 @@ static bool packed_tile_fits(const dk_tiling *tiling, size_t budget) {
            dk_packed_elements(&tiling->right, &tile) <= budget;
 }
 
-static bool reach_fits(const dk_tiling *tiling, const dk_operand *operand, size_t budget) {
+static bool reach_fits(const dk_gpu_tiling *tiling, const dk_operand *operand, size_t budget) {
     dk_tile tile = dk_tile_at(tiling, 0);
     for (size_t step = 0; step < steps_along(tiling, operand->pixel_axis); step++) {
         place_tile(tiling, operand->pixel_axis, step, &tile);
@@ -147,26 +148,26 @@ static bool reach_fits(const dk_tiling *tiling, const dk_operand *operand, size_
     return true;
 }
 
-static bool halve(dk_tiling *tiling, dk_tile_axis axis) {
+static bool halve(dk_gpu_tiling *tiling, dk_gpu_tile_axis axis) {
     if (tiling->step[axis] == 1)
         return false;
     tiling->step[axis] = dk_divide_up(tiling->step[axis], 2);
     return true;
 }
 
-static void fit_reach(dk_tiling *tiling, const dk_operand *operand, size_t budget) {
+static void fit_reach(dk_gpu_tiling *tiling, const dk_operand *operand, size_t budget) {
     while (!reach_fits(tiling, operand, budget))
         if (!(operand->group_pixels && halve(tiling, DK_GROUPS)) &&
             !halve(tiling, operand->pixel_axis))
             return;
 }
 
-static void fit_packed_tile(dk_tiling *tiling, size_t budget) {
-    for (dk_tile_axis axis = DK_GROUPS; axis < DK_AXES; axis++)
+static void fit_packed_tile(dk_gpu_tiling *tiling, size_t budget) {
+    for (dk_gpu_tile_axis axis = DK_GROUPS; axis < DK_AXES; axis++)
         tiling->step[axis] = DK_MIN(tiling->size[axis], axis == DK_GROUPS ? MAX_GROUPS : MAX_SIDE);
     while (!packed_tile_fits(tiling, budget)) {
-        dk_tile_axis longest = DK_ROWS;
-        for (dk_tile_axis axis = DK_COLUMNS; axis < DK_AXES; axis++)
+        dk_gpu_tile_axis longest = DK_ROWS;
+        for (dk_gpu_tile_axis axis = DK_COLUMNS; axis < DK_AXES; axis++)
             if (tiling->step[axis] > tiling->step[longest])
                 longest = axis;
         if (!halve(tiling, DK_GROUPS) && !halve(tiling, longest))
@@ -174,11 +175,11 @@ static void fit_packed_tile(dk_tiling *tiling, size_t budget) {
     }
 }
 
-dk_tiling dk_tiling_forward(const dk_conv *conv, dk_numbers numbers, const void *weights,
-                            size_t budget) {
+dk_gpu_tiling dk_gpu_tiling_forward(const dk_conv *conv, dk_numbers numbers, const void *weights,
+                                    size_t budget) {
     const size_t channels = (size_t)(conv->out_c / conv->groups);
     const size_t terms = dk_conv_terms(conv);
-    dk_tiling tiling = {
+    dk_gpu_tiling tiling = {
         .size = {(size_t)conv->groups, USUAL_ROWS, channels, terms},
         .left = {*conv, 0, DK_ROWS, DK_DEPTH, NULL, false},
         .right = {dk_conv_dense((int)terms, 1), channels, DK_COLUMNS, DK_DEPTH, weights,
@@ -192,7 +193,8 @@ dk_tiling dk_tiling_forward(const dk_conv *conv, dk_numbers numbers, const void 
     return tiling;
 }
 
-void dk_tiling_set_items(dk_tiling *tiling, const void *input, size_t items, size_t budget) {
+void dk_gpu_tiling_set_items(dk_gpu_tiling *tiling, const void *input, size_t items,
+                             size_t budget) {
     tiling->left.values = input;
     tiling->size[DK_ROWS] = items * pixels_of(&tiling->left.conv);
     tiling->step[DK_ROWS] = DK_MIN(tiling->size[DK_ROWS], MAX_SIDE);
@@ -202,13 +204,13 @@ void dk_tiling_set_items(dk_tiling *tiling, const void *input, size_t items, siz
     fit_reach(tiling, &tiling->left, budget);
 }
 
-dk_tiling dk_tiling_gradient(const dk_conv *conv, dk_numbers numbers, const void *input,
-                             const void *output_gradient, size_t items, size_t budget) {
+dk_gpu_tiling dk_gpu_tiling_gradient(const dk_conv *conv, dk_numbers numbers, const void *input,
+                                     const void *output_gradient, size_t items, size_t budget) {
     const size_t channels = (size_t)(conv->out_c / conv->groups);
     const size_t terms = dk_conv_terms(conv);
     dk_conv output_pixel = dk_conv_dense(conv->out_c, conv->groups);
     output_pixel.groups = conv->groups;
-    dk_tiling tiling = {
+    dk_gpu_tiling tiling = {
         .size = {(size_t)conv->groups, channels, terms, items * pixels_of(conv)},
         .left = {output_pixel, 0, DK_DEPTH, DK_ROWS, output_gradient, false},
         .right = {*conv, 0, DK_DEPTH, DK_COLUMNS, input, false},
