@@ -1,5 +1,6 @@
 #include "serve/client.h"
 
+#include <math.h>
 #include <string.h>
 
 #include "base/memory.h"
@@ -10,6 +11,7 @@
 #define MAX_JSON_BYTES ((size_t)16 << 20)
 #define REQUEST_BYTES ((size_t)8 << 20)
 #define MOST_SAMPLES_IN_REQUEST 256
+#define HTTP_BAD_REQUEST 400
 #define HTTP_TOO_LARGE 413
 
 struct dk_client {
@@ -150,19 +152,29 @@ static dk_status ask(dk_client *client, const float *input, size_t count, float 
     return status;
 }
 
-/* Halves its requests until the server takes them. */
-static dk_status send_samples(dk_client *client, const float *input, size_t count, float *output) {
+/* Halves its requests until the server takes them. After a request with a bad value it goes on,
+ * so that the server's workers cannot tell where in the data that lies. */
+static dk_status send_samples(dk_client *client, const float *input, size_t count, float *output,
+                              dk_failure *refusal) {
+    const size_t output_floats = client->signature.output.sample_bytes / sizeof(float);
     for (size_t done = 0; done < count;) {
         const size_t part = DK_MIN(client->batch, count - done);
         const dk_status status =
             ask(client, input + done * client->signature.input.sample_bytes / sizeof(float), part,
-                output + done * client->signature.output.sample_bytes / sizeof(float));
-        if (status == DK_OK)
+                output + done * output_floats);
+        if (status == DK_OK) {
             done += part;
-        else if (part > 1 && dk_https_code(client->https) == HTTP_TOO_LARGE)
+        } else if (part > 1 && dk_https_code(client->https) == HTTP_TOO_LARGE) {
             client->batch = part / 2;
-        else
+        } else if (dk_https_code(client->https) == HTTP_BAD_REQUEST) {
+            if (refusal->status == DK_OK)
+                dk_failure_keep(refusal, status);
+            for (size_t i = 0; i < part * output_floats; i++)
+                output[done * output_floats + i] = NAN;
+            done += part;
+        } else {
             return status;
+        }
     }
     return DK_OK;
 }
@@ -172,12 +184,12 @@ dk_status dk_client_stream(dk_client *client, dk_read_fn *read, dk_write_fn *wri
     DK_AUTO_FREE float *output = dk_alloc(client->batch, client->signature.output.sample_bytes + 1);
     if (!input || !output)
         return dk_fail_memory();
-    for (;;) {
+    for (dk_failure refusal = {0};;) {
         size_t count = 0;
         DK_TRY(read(user, input, client->batch, &count));
         if (count == 0)
-            return DK_OK;
-        DK_TRY(send_samples(client, input, count, output));
+            return refusal.status == DK_OK ? DK_OK : dk_failure_raise(&refusal);
+        DK_TRY(send_samples(client, input, count, output, &refusal));
         DK_TRY(write(user, output, count));
     }
 }

@@ -231,6 +231,18 @@ def test_large_requests_take_turns_within_the_queue(bin_dir, tmp_path, binary, s
         assert peak - before < limit + (8 << 20)  # connections have buffers of their own
 
 
+def test_a_client_sends_everything_before_it_fails(bin_dir, darknight, lookup_job, tmp_path):
+    samples = np.tile(lookup_job.samples, (5, 1))
+    samples[3, 0] = lookup_job.words
+    np.save(tmp_path / "x.npy", samples)
+    flags = ["--scheme", "slalom", "--offload", "all", "--max-request", "1K"]
+    with running_server(bin_dir, lookup_job.model, tmp_path, *flags) as server:
+        remote = ["--server", server.url, "--pin", server.pin, "-o", tmp_path / "y.npy"]
+        assert "Gather" in darknight("infer", tmp_path / "x.npy", *remote, expect=1).stderr
+        assert server.metrics()["darknight_samples_total"] == len(samples)
+    assert not (tmp_path / "y.npy").exists()
+
+
 def health(server):
     paths = ("/v2/health/live", "/v2/health/ready", "/v2/models/net/ready")
     return {server.ask(path).status for path in paths}
