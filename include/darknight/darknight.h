@@ -114,7 +114,8 @@ DK_API DK_MUST_USE dk_status dk_plan(const dk_model *model, const dk_options *op
 
 /* Starts or connects to the workers and gives them the weights. `options` may be NULL for the
  * defaults, and `sample` when the model fixes the shape. The model must outlive the session.
- * Starting local workers makes the calling process non-dumpable. */
+ * The calling process becomes non-dumpable. In a forked child the session fails with
+ * DK_ERR_PRIVACY, and closing it does nothing; the same holds for a trainer. */
 DK_API DK_MUST_USE dk_status dk_session_open(const dk_model *model, const dk_options *options,
                                              const dk_shape *sample, dk_session **session);
 DK_API void dk_session_close(dk_session *session);
@@ -137,7 +138,8 @@ typedef dk_status dk_write_fn(void *user, const float *outputs, size_t count);
 
 /* Runs any number of samples in constant memory. The callbacks run on the session's threads: each
  * one call at a time, but a read may overlap a write. A failure that one returns ends the stream.
- */
+ * A sample that the model refuses, as for an index out of range, gets NaN outputs and fails the
+ * stream only at its end, so that workers cannot tell which it was. */
 DK_API DK_MUST_USE dk_status dk_session_stream(dk_session *session, dk_read_fn *read,
                                                dk_write_fn *write, void *user);
 
@@ -218,7 +220,8 @@ DK_API void dk_trainer_close(dk_trainer *trainer);
 /* Hears of each finished step, of `steps` in all. A failure that it returns ends the run. */
 typedef dk_status dk_progress_fn(void *user, const dk_step_record *record, uint64_t steps);
 
-/* Takes the steps that are left. `progress` may be NULL. After a failure the weights are those of
+/* Takes the steps that are left. With workers, it first reads each sample that they need, and fails
+ * on a bad one before sending any. `progress` may be NULL. After a failure the weights are those of
  * the last whole step, or else dk_trainer_save refuses them. */
 DK_API DK_MUST_USE dk_status dk_trainer_run(dk_trainer *trainer, dk_progress_fn *progress,
                                             void *user);

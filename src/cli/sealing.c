@@ -26,7 +26,7 @@ dk_status dk_seal_key_find(const char *given, char path[PATH_MAX]) {
                    path);
 }
 
-/* The owner is not there to accept a leak, and whoever starts the run may not do it for them. */
+/* Only the data's owner could accept a leak, and someone else starts this run. */
 static dk_status refuse_leaks(const dk_options *options) {
     if (options->policy.accept_leak)
         return dk_fail(DK_ERR_PRIVACY, "sealed data runs only in private; leave out --accept-leak");

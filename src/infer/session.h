@@ -35,7 +35,7 @@ DK_MUST_USE dk_status dk_session_open_tapped(const dk_model *model, const dk_opt
                                              const dk_shape *sample, dk_tap_fn *tap, void *user,
                                              dk_session **session);
 
-/* A session with its graph and schedule, but no workers or weights. */
+/* A draft is a session with its graph and schedule, but no workers or weights. */
 DK_MUST_USE dk_status dk_session_draft(const dk_model *model, const dk_options *options,
                                        const dk_shape *sample, bool in_order, dk_session **session);
 

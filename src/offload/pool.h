@@ -11,8 +11,8 @@
 
 typedef struct dk_pool dk_pool;
 
-/* Starts or reaches every worker. Who answers may merge domains in `worker_list`, which is then
- * admitted again. All arguments must outlive the pool. */
+/* Starts or connects to every worker. Workers that turn out to be one party become one domain in
+ * `worker_list`, whose policy is then checked again. All arguments must outlive the pool. */
 DK_MUST_USE dk_status dk_pool_open(const dk_options *options, dk_worker_list *worker_list,
                                    size_t contexts, dk_link_capacity capacity,
                                    const atomic_bool *cancel, dk_pool **pool);
@@ -30,8 +30,8 @@ typedef struct dk_endpoint {
 
 /* The workers that a context can use now. */
 typedef struct dk_route {
-    size_t k;     /* the largest virtual batch that they keep as private as the session began */
-    bool crowded; /* the user accepted several shares of a virtual batch in one domain */
+    size_t k;          /* the largest virtual batch that is still private on these workers */
+    bool crowded;      /* the user accepted several shares of a virtual batch in one domain */
     size_t generation; /* changes whenever the workers do */
     size_t domains;
     size_t first_endpoint[DK_MAX_WORKERS +

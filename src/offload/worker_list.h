@@ -51,7 +51,7 @@ const char *dk_reason_for_one_domain(const dk_whereabouts *a, const dk_whereabou
 /* Settles K for the domains as they now are, and refuses what dk_policy_admit refuses. */
 DK_MUST_USE dk_status dk_worker_list_admit(dk_worker_list *worker_list);
 
-/* The --drill of a local worker's start number `life`, from 0; or NULL. */
+/* The --drill for a local worker after `life` restarts, or NULL. */
 const char *dk_worker_list_drill(const dk_options *options, size_t worker, unsigned life);
 
 #endif

@@ -34,7 +34,7 @@ struct dk_batcher {
     pthread_mutex_t lock; /* guards the rest */
     pthread_cond_t changed;
     TAILQ_HEAD(, request) waiting, unanswered;
-    request **owners; /* a ring: whose each sample in flight is, oldest first */
+    request **owners; /* a ring: the request of each sample in flight, oldest first */
     size_t ring_size, samples_read;
     bool stopping;
     dk_batcher_state state;

@@ -145,7 +145,8 @@ static dk_status take_step(dk_trainer *trainer) {
                                    .test_accuracy = NAN};
     DK_TRY(check_loss(trainer, record.loss));
     dk_times_add(&trainer->learning, began);
-    /* Here, because the loss has just shown that the weights are good. */
+    /* Saved before the update, since the loss has just shown that these weights have not diverged.
+     */
     if (save_is_due(trainer))
         DK_TRY(save(trainer));
     began = dk_times_now();
