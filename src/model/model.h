@@ -56,6 +56,7 @@ struct dk_model {
     int64_t batch; /* the declared length of the input's first axis, or -1 */
     dk_shape sample;
     bool lean;
+    bool unbatched; /* named tensors are taken whole, never split into samples */
     dk_mapped_file *files; /* that a lean model's weights point into */
     size_t file_count, file_capacity;
 };
@@ -67,6 +68,8 @@ DK_MUST_USE dk_status dk_model_schedule(dk_model *model);
 DK_MUST_USE dk_status dk_model_read_ports(dk_model *model);
 DK_MUST_USE dk_status dk_model_check_operators(dk_model *model);
 DK_MUST_USE dk_status dk_model_load_external_data(dk_model *model);
+/* The stages between the first and the last, for a model whose `proto` is set. */
+DK_MUST_USE dk_status dk_model_analyse(dk_model *model);
 
 /* Makes a failure in a later output harmless to the first: it is reported only to callers that ask
  * for all outputs. DK_ERR_SYSTEM is returned at once. */

@@ -67,6 +67,15 @@ dk_status dk_model_require_samples(const dk_model *model) {
     return DK_OK;
 }
 
+dk_status dk_model_analyse(dk_model *model) {
+    DK_TRY(find_opset(model));
+    DK_TRY(dk_model_inline_functions(model));
+    DK_TRY(dk_model_schedule(model));
+    DK_TRY(dk_model_read_ports(model));
+    DK_TRY(dk_model_check_operators(model));
+    return find_sample(model);
+}
+
 static dk_status load(dk_model *model, const char *path, const uint8_t *bytes, size_t size) {
     DK_TRY((model->lean ? dk_model_parse_lean : dk_model_parse)(model, bytes, size));
     if (path) {
@@ -74,12 +83,7 @@ static dk_status load(dk_model *model, const char *path, const uint8_t *bytes, s
         DK_TRY(dk_arena_take(&model->arena, strlen(path) + 1, 1, &copy));
         model->path = memcpy(copy, path, strlen(path) + 1);
     }
-    DK_TRY(find_opset(model));
-    DK_TRY(dk_model_inline_functions(model));
-    DK_TRY(dk_model_schedule(model));
-    DK_TRY(dk_model_read_ports(model));
-    DK_TRY(dk_model_check_operators(model));
-    DK_TRY(find_sample(model));
+    DK_TRY(dk_model_analyse(model));
     DK_TRY(dk_model_load_external_data(model));
     return model->lean ? dk_model_fetch_operands(model) : DK_OK;
 }

@@ -242,7 +242,7 @@ static dk_status blame_constant_inputs(const dk_model *model, const dk_named_ten
 dk_status dk_draft_lower_tensors(const dk_model *model, const dk_named_tensor *inputs,
                                  dk_draft *draft) {
     dk_draft_init(draft, model);
-    const int64_t samples = common_length(model, inputs, false);
+    const int64_t samples = model->unbatched ? 0 : common_length(model, inputs, false);
     const int64_t fixed = common_length(model, inputs, true);
     const bool other_batch = samples > 0 && fixed > 0 && samples != fixed;
     DK_TRY(check_shapes(model, inputs, other_batch));
