@@ -64,6 +64,14 @@ def test_the_output_is_the_same(run_job, small_job, small_output, start, links, 
     assert kinds_of_link(run.report)[0] == "link-dir" and "TLS" not in run.stderr
 
 
+def test_lattice_runs_on_one_worker(run_job, small_job, start, links):
+    run = run_job(
+        small_job, "--scheme lattice", *start("--link-dir", links)[1], "--link-dir", links
+    )
+    np.testing.assert_allclose(run.output, small_job.expected, atol=2e-2)
+    assert kinds_of_link(run.report) == ["link-dir"] and run.report["private"]
+
+
 def test_training_survives_a_lie(darknight, start, links, tmp_path):
     shutil.copytree(RELEASE.with_name("checkpoint1"), tmp_path, dirs_exist_ok=True)
     train = "train model.onnx --data data.npz --batch 4 --steps 1 -k 1 --workers 3 --offload all"
