@@ -14,7 +14,7 @@ static bool can_be_chained(const dk_step *step) {
         return true;
     const dk_conv *conv = &step->node->linear.conv;
     const size_t values = (dk_conv_inputs(conv) + dk_conv_outputs(conv)) * step->node->linear.items;
-    return step->place == DK_PLACE_TRUSTED && dk_conv_weights(conv) <= values;
+    return step->place == DK_PLACE_TRUSTED ? dk_conv_weights(conv) <= values : step->by_sample;
 }
 
 /* A value that is not passing must last to the end of the chain that reads it, since later samples

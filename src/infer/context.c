@@ -108,8 +108,8 @@ static dk_extent *extents_of(const dk_context *context, int value) {
 
 static dk_finishing finishing_of(const dk_context *context, const dk_step *step) {
     const dk_node *node = step->node;
-    const size_t floats =
-        context->schedule->batch * node->linear.items * dk_conv_outputs(&node->linear.conv);
+    const size_t floats = (step->by_sample ? 1 : context->schedule->batch) * node->linear.items *
+                          dk_conv_outputs(&node->linear.conv);
     dk_finishing finishing = {.scale = node->linear.scale,
                               .bias = node->linear.bias,
                               .activation = node->activation,
@@ -154,9 +154,9 @@ static dk_status run_offloaded(dk_context *context, const dk_step *step, const d
         return dk_linear_run_in_floats(&layer->offloaded, &call, &context->linear);
     DK_TRY(dk_linear_run(&layer->offloaded, &call, &context->offloader, &context->linear));
     for (size_t i = 0; i < samples; i++) {
-        context->states[i].recomputed += context->precision[i].recomputed;
+        context->states[context->first_sample + i].recomputed += context->precision[i].recomputed;
         if (context->precision[i].recomputed)
-            refuse_if_asked(context, i, step);
+            refuse_if_asked(context, context->first_sample + i, step);
     }
     return DK_OK;
 }

@@ -20,7 +20,11 @@ dk_status dk_layer_init(dk_layer *layer, const dk_step *step, dk_linear_setup *s
         return init_kept(layer, step);
     layer->offloaded = (dk_linear){
         .name = node->name, .conv = node->linear.conv, .node = node, .tile_rows = step->tile_rows};
-    return dk_linear_prepare(&layer->offloaded, setup);
+    const dk_policy *session_policy = setup->policy, own = dk_step_policy(step, session_policy);
+    setup->policy = &own;
+    const dk_status status = dk_linear_prepare(&layer->offloaded, setup);
+    setup->policy = session_policy;
+    return status;
 }
 
 void dk_layer_release(dk_layer *layer) {

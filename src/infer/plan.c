@@ -17,6 +17,9 @@
 #define MOST_DEPTH 16
 #define BATCH_FLOATS ((size_t)1 << 20)
 
+#define LEAST_FLOATS_BY_SAMPLE ((size_t)1 << 18)
+#define MOST_LOSS_BY_SAMPLE 1.15
+
 /* The program, its libraries, stacks, and a photo being decoded. */
 #define FIXED_BYTES (20 * MEGABYTE)
 
@@ -112,6 +115,21 @@ static void keep_last_layers(dk_schedule *schedule, const dk_options *options, i
             schedule->steps[last_layer[graph->outputs[i].value]].place = DK_PLACE_TRUSTED;
 }
 
+/* A scheme's batch is for small layers. Large ones take a sample at a time, which keeps their
+ * values in cache and out of the arena, unless several workers could share the batch. */
+static bool goes_by_sample(const dk_step *step, const dk_worker_list *worker_list) {
+    const dk_policy *policy = &worker_list->policy;
+    if (step->place != DK_PLACE_WORKERS || !policy->scheme->least_batch || worker_list->count > 1)
+        return false;
+    const dk_conv *conv = &step->node->linear.conv;
+    const size_t items = step->node->linear.items;
+    return items * (dk_conv_inputs(conv) + dk_conv_outputs(conv)) >= LEAST_FLOATS_BY_SAMPLE &&
+           policy->scheme->cost(policy, conv, items).nanoseconds <=
+               MOST_LOSS_BY_SAMPLE *
+                   policy->scheme->cost(policy, conv, items * dk_policy_least_batch(policy))
+                       .nanoseconds;
+}
+
 double dk_node_multiplies(const dk_node *node) {
     if (node->op == DK_OP_LINEAR)
         return dk_conv_multiplies(&node->linear.conv) * (double)node->linear.items;
@@ -176,11 +194,11 @@ static void widen(dk_link_capacity *capacity, size_t request_bytes, size_t reply
 
 static void size_offloaded(dk_schedule *schedule, const dk_worker_list *worker_list,
                            const dk_step *step, needs *need) {
-    const dk_policy *policy = &worker_list->policy;
+    const dk_policy own = dk_step_policy(step, &worker_list->policy), *policy = &own;
     const dk_linear_params *linear = &step->node->linear;
     const dk_conv *conv = &linear->conv;
     const size_t shares = dk_policy_domains(policy, policy->k);
-    const size_t items = schedule->batch * linear->items;
+    const size_t items = (step->by_sample ? 1 : schedule->batch) * linear->items;
     const dk_share_layout layout = dk_policy_layout(policy, conv, items);
     const size_t in = layout.items * dk_conv_inputs(&layout.conv) * sizeof(float);
     const size_t out = layout.items * dk_conv_outputs(&layout.conv) * sizeof(float);
@@ -231,21 +249,21 @@ static void size_up(dk_schedule *schedule, const dk_worker_list *worker_list) {
         need.held + need.shared + schedule->contexts * (arena + need.scratch + need.passing);
 }
 
-/* Gives up depth first, then contexts, then K. */
+/* Gives up depth first, then contexts, then the scheme's batch, then K. */
 static dk_status limit_memory(dk_schedule *schedule, const dk_options *options,
                               dk_worker_list *worker_list, bool in_order) {
     size_t *k = &worker_list->policy.k;
     size_t depth =
         DK_MIN(1 + BATCH_FLOATS / (*k * (schedule->arena_floats + schedule->passing_floats) + 1),
                MOST_DEPTH);
-    depth = DK_MAX(depth, dk_divide_up(dk_policy_least_batch(&worker_list->policy), *k));
+    size_t least = schedule->offloaded_layers ? dk_policy_least_batch(&worker_list->policy) : 1;
     /* While one context waits for the workers, another has the core. */
     schedule->contexts = options->threads * (schedule->offloaded_layers ? 2 : 1);
     if (in_order)
-        depth = schedule->contexts = 1;
+        depth = least = schedule->contexts = 1;
     for (;;) {
         const size_t samples = schedule->graph->samples;
-        schedule->batch = samples ? DK_MIN(*k * depth, samples) : *k * depth;
+        schedule->batch = DK_MIN(DK_MAX(*k * depth, least), samples ? samples : SIZE_MAX);
         size_up(schedule, worker_list);
         if (!options->trusted_memory || schedule->trusted_bytes <= options->trusted_memory)
             return DK_OK;
@@ -253,6 +271,8 @@ static dk_status limit_memory(dk_schedule *schedule, const dk_options *options,
             depth /= 2;
         else if (schedule->contexts > 1)
             schedule->contexts--;
+        else if (least > 1)
+            least--;
         else if (*k > 1 && !options->policy.k)
             --*k;
         else
@@ -301,6 +321,11 @@ dk_status dk_schedule_make(const dk_graph *graph, const dk_options *options,
     DK_TRY(dk_follow_rounding(schedule));
     if (options->imprecise_fails)
         DK_TRY(write_messages(schedule));
+    for (dk_step *step = schedule->steps; step < schedule->steps + graph->node_count; step++) {
+        step->one_row = step->place == DK_PLACE_WORKERS && worker_list->policy.scheme->layout &&
+                        dk_is_one_row(&step->node->linear.conv, step->node->linear.items);
+        step->by_sample = goes_by_sample(step, worker_list);
+    }
     count_work(schedule, scratch);
     if (schedule->offloaded_layers > DK_MAX_LAYERS)
         return dk_fail(DK_ERR_INPUT, "at most %d layers can be offloaded", DK_MAX_LAYERS);

@@ -18,6 +18,8 @@ typedef struct dk_step {
     dk_place place;
     const dk_node *pool; /* fused into this linear layer, which then writes the pool's output */
     bool by_onednn;      /* a kept layer, whose last bits then depend on the CPU */
+    bool one_row;        /* as in dk_policy */
+    bool by_sample;      /* an offloaded layer so large that a batch would gain it nothing */
     size_t tile_rows;    /* the output channels that are offloaded at a time */
     /* One sample goes through all the steps before `chain_end`, and then the next, so that their
      * values stay in cache. 0 for a step that takes the whole batch. */
@@ -66,6 +68,13 @@ double dk_node_multiplies(const dk_node *node);
 /* Passing values come after those of the batch. */
 static inline size_t dk_arena_floats(const dk_schedule *schedule) {
     return schedule->batch * schedule->arena_floats + schedule->passing_floats;
+}
+
+/* The session's policy, for one linear step. */
+static inline dk_policy dk_step_policy(const dk_step *step, const dk_policy *policy) {
+    dk_policy own = *policy;
+    own.one_row = step->one_row;
+    return own;
 }
 
 static inline int dk_step_output(const dk_step *step) {

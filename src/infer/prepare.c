@@ -136,6 +136,7 @@ static void inherit_layers(dk_session *session, prepared_graph *old) {
             dk_layer *layer = &old->layers[at];
             at = (at + 1) % count;
             if (dk_layer_is_empty(layer) || before->place != step->place ||
+                before->one_row != step->one_row ||
                 (step->watched && !dk_layer_norms(layer)->rows) ||
                 !dk_linear_same_product(before->node, step->node))
                 continue;

@@ -28,6 +28,7 @@ struct dk_policy {
     bool training;
     bool isolate;    /* no secret serves two samples */
     bool one_owner;  /* all calls are one party's, who keeps raw outputs from the workers */
+    bool one_row;    /* for one layer: it is a matrix product with one row in each sample */
     bool streamed;   /* trusted memory is limited, so a scheme's tables stay in a file */
     bool shared_gpu; /* some workers are on one GPU, where more workers would add no domain */
 };

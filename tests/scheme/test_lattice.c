@@ -23,9 +23,11 @@ static const sized_case large_cases[] = {
     {{{1, 9000, 1, 9000, 1, 9, 1, 1, 1, 1, 0, 4}, 1, 2, 1}, 1},
     {{{1, 5000, 1, 2000, 1, 2, 1, 1, 1, 3000, 0, 0}, 1, 1, 1}, 3},
     {{{1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 0, 0}, 5, 33, 1}, 3000},
+    {{{1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 0, 0}, 784, 3, 1}, 25},
 };
 
 static lattice_rig *ready(lattice_rig *r) {
+    r->policy.one_row = true;
     lattice_load(r);
     require(r->layer.lacks_table && lattice_fetch(r));
     return r;
@@ -85,6 +87,8 @@ static void every_geometry_is_computed(void **state) {
 static int32_t expected_input(const lattice_rig *r, size_t tile, size_t at) {
     const dk_tiling *t = &lattice_table(r)->tiling;
     const dk_window *w = &r->conv.window;
+    if (t->folded)
+        return rounded_input(r, tile, at);
     const size_t channels = (size_t)r->conv.in_c;
     const size_t place[] = {at / channels / t->x.pixels, at / channels % t->x.pixels};
     const size_t index[] = {tile / t->x.tiles % t->y.tiles, tile % t->x.tiles};
@@ -154,7 +158,7 @@ static size_t take_apart(const lattice_rig *r, size_t step, double *errors) {
     const dk_lanes lanes = dk_input_lanes(t);
     const size_t n = t->ring->degree, tiles = dk_round_items(&r->round);
     const size_t blocks = dk_tiling_blocks(t, tiles), size = dk_conv_inputs(&t->sent);
-    const size_t channels = (size_t)r->conv.in_c, polynomials = dk_bundles(lanes) * DK_BUNDLE;
+    const size_t channels = (size_t)t->sent.in_c, polynomials = dk_bundles(lanes) * DK_BUNDLE;
     DK_AUTO_FREE int32_t *basis = draw_basis(r);
     DK_AUTO_FREE int32_t *secrets = read_secrets(r, blocks);
     DK_AUTO_FREE bool *used = dk_alloc(blocks * n, polynomials);
@@ -193,13 +197,14 @@ static void each_element_has_its_own_coefficient_and_error(void **state) {
     (void)state;
     enum { LOOKS = 3000 };
     static double errors[2][LOOKS];
-    float balance[16 + DK_BALANCE_OVERLAP];
+    float balance[784 + DK_BALANCE_OVERLAP];
     for (size_t i = 0; i < DK_COUNT(large_cases); i++) {
         lattice_rig *r = lattice_new(large_cases[i].conv, large_cases[i].items);
         for (size_t c = 0; c < DK_COUNT(balance); c++)
             balance[c] = (float)(1 << c % (size_t)r->conv.in_c % 3);
         r->balance = balance;
         ready(r);
+        require(lattice_table(r)->tiling.folded == (r->conv.in_c == 784));
         const size_t sent = r->items * r->layer.items_per_input * dk_conv_inputs(&r->layer.sent);
         size_t count = 0;
         int32_t secrets[2][DK_MOST_DEGREE] = {0};

@@ -132,7 +132,7 @@ static int plain_error(uint16_t word, const uint64_t *spares, size_t *left) {
         m++;
     if (m == DK_SHORT_THRESHOLDS) {
         require(*left > 0);
-        const int64_t bits = (int64_t)(spares[--*left * DK_ERROR_LINE] >> 1);
+        const int64_t bits = (int64_t)(spares[(DK_SPARES - (*left)--) * DK_ERROR_LINE] >> 1);
         for (m = 0; m < DK_LARGEST_ERROR && bits >= dk_spare_thresholds[m];)
             m++;
     }

@@ -46,7 +46,8 @@ static size_t round_inputs(const dk_tiling *tiling, size_t offered) {
 static dk_share_layout layout(const dk_policy *policy, const dk_conv *conv, size_t inputs) {
     const dk_tiling tiling = dk_tiling_for(policy, conv);
     inputs = round_inputs(&tiling, inputs);
-    return (dk_share_layout){tiling.sent, inputs, inputs * dk_item_tiles(&tiling)};
+    return (dk_share_layout){tiling.folded ? *conv : tiling.sent, inputs,
+                             inputs * dk_item_tiles(&tiling)};
 }
 
 static size_t group_tiles(const dk_tiling *tiling) {

@@ -80,6 +80,7 @@ static dk_status blind_row(sweep *s, dk_tally tally, size_t first_tile, size_t t
     const size_t channels = tally.channels, length = dk_input_row(&t->sent);
     const size_t band = tile / t->x.tiles, phases = t->x.phases;
     const size_t first_cell = dk_tile_coefficient(t, tile) + y / t->y.phases * t->x.cells;
+    const float *balance = s->round->layer->balance;
     const float *source = source_row(s, band, y);
     uint32_t *share = (uint32_t *)s->round->shares->request + (tile * t->y.pixels + y) * length;
     const ptrdiff_t left = dk_axis_run(&t->x, tile % t->x.tiles, 0).source;
@@ -88,8 +89,7 @@ static dk_status blind_row(sweep *s, dk_tally tally, size_t first_tile, size_t t
     dk_strip strip = {.input = tile - first_tile,
                       .cell_stride = s->window.stride,
                       .phases = phases,
-                      .scale = s->round->scales[band / t->y.tiles],
-                      .balance = s->round->layer->balance};
+                      .scale = s->round->scales[band / t->y.tiles]};
     for (size_t x = 0; x < t->x.pixels; x += strip.tally.pixels) {
         const dk_pixel_run run = dk_axis_run(&t->x, tile % t->x.tiles, x);
         size_t cells = 0;
@@ -97,7 +97,9 @@ static dk_status blind_row(sweep *s, dk_tally tally, size_t first_tile, size_t t
         strip.pads = dk_pads_at(&s->window, y % t->y.phases, first_cell + x / phases, &cells) +
                      strip.phase * channels;
         strip.errors = s->errors + x * channels;
-        strip.tally = part_of(tally, x, DK_MIN(run.pixels, cells * phases - strip.phase));
+        strip.tally =
+            part_of(tally, x, t->folded ? 1 : DK_MIN(run.pixels, cells * phases - strip.phase));
+        strip.balance = balance && t->folded ? balance + x * channels : balance;
         strip.from = source && run.source >= 0 ? source + (size_t)run.source * channels : s->zeros;
         strip.to = share + x * channels;
         s->kernels->mask(&strip);

@@ -42,7 +42,7 @@ DK_MUST_USE dk_status dk_draw_errors(dk_sampler *sampler, dk_noise *noise, int16
 DK_MUST_USE dk_status dk_draw_ternary(dk_noise *noise, int32_t *values, size_t count);
 
 typedef struct dk_sampler_kernels {
-    /* From [DK_SPARES][DK_ERROR_LINE] random words. The last row is spent first. */
+    /* From [DK_SPARES][DK_ERROR_LINE] random words. The first row is spent first. */
     void (*fill_queues)(const uint64_t *words, dk_sampler *sampler);
     /* Turns random words into errors, in place. The lowest bit is the sign. */
     void (*errors)(dk_sampler *sampler, int16_t *words, size_t lines);

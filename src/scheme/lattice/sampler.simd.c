@@ -4,29 +4,31 @@
 #include "base/simd.h"
 
 #define SPARE_BITS 5
+#define SPARES_IN_A_WORD (DK_SPARES / DK_QUEUE_WORDS)
+#define AT_ONCE 4
 #define SHORT_LANES ((size_t)DK_LANES * 2)
 #define WIDE_LANES ((size_t)DK_LANES / 2)
 
-_Static_assert(DK_LARGEST_ERROR < 1 << SPARE_BITS && DK_SPARES * SPARE_BITS <= DK_QUEUE_WORDS * 16,
+_Static_assert(DK_LARGEST_ERROR < 1 << SPARE_BITS && SPARES_IN_A_WORD * SPARE_BITS <= 16,
                "a queue cannot hold its spares");
 
 typedef uint16_t vu16 __attribute__((vector_size(DK_LANES * 4)));
 typedef int16_t vi16 __attribute__((vector_size(DK_LANES * 4)));
 
 static void fill_queues(const uint64_t *words, dk_sampler *sampler) {
-    for (size_t column = 0; column < DK_ERROR_LINE; column += WIDE_LANES) {
-        vu64 queue = {0};
-        for (size_t spare = 0; spare < DK_SPARES; spare++) {
-            const vu64 bits =
-                (vu64)vu32_load(words + spare * DK_ERROR_LINE + column, DK_LANES) >> 1;
-            queue <<= SPARE_BITS;
-            /* Not a comparison, which some CPUs would make lane by lane, with branches. */
-            for (size_t m = 0; m < DK_LARGEST_ERROR; m++)
-                queue += ((uint64_t)dk_spare_thresholds[m] - 1 - bits) >> 63;
+    for (size_t at = 0; at < (size_t)DK_QUEUE_WORDS * DK_ERROR_LINE; at += WIDE_LANES) {
+        vu64 bits[SPARES_IN_A_WORD], spares[SPARES_IN_A_WORD] = {0};
+        DK_UNROLL for (size_t i = 0; i < SPARES_IN_A_WORD; i++) bits[i] =
+            (vu64)vu32_load(words + i * DK_QUEUE_WORDS * DK_ERROR_LINE + at, DK_LANES) >> 1;
+        /* Not a comparison, which some CPUs would make lane by lane, with branches. */
+        for (size_t m = 0; m < DK_LARGEST_ERROR; m++) {
+            DK_UNROLL for (size_t i = 0; i < SPARES_IN_A_WORD; i++) spares[i] +=
+                ((uint64_t)dk_spare_thresholds[m] - 1 - bits[i]) >> 63;
         }
-        for (size_t word = 0; word < DK_QUEUE_WORDS; word++)
-            for (size_t lane = 0; lane < WIDE_LANES; lane++)
-                sampler->queues[word][column + lane] = (uint16_t)(queue[lane] >> 16 * word);
+        vu64 word = {0};
+        DK_UNROLL for (size_t i = 0; i < SPARES_IN_A_WORD; i++) word |= spares[i] << i * SPARE_BITS;
+        for (size_t lane = 0; lane < WIDE_LANES; lane++)
+            sampler->queues[at / DK_ERROR_LINE][at % DK_ERROR_LINE + lane] = (uint16_t)word[lane];
     }
 }
 
@@ -49,14 +51,22 @@ DK_INLINE thresholds load_thresholds(void) {
     return t;
 }
 
-DK_INLINE vu16 count_reached(const thresholds *t, vu16 bits) {
-    __m512i count = _mm512_setzero_si512();
+DK_INLINE void count_reached(const thresholds *t, const vu16 *words, size_t lines, vu16 *counts) {
     DK_UNROLL for (size_t step = 0; step < 4; step++) {
-        const __m512i next = _mm512_permutexvar_epi16(count, (__m512i)t->steps[step]);
-        count = _mm512_mask_add_epi16(count, _mm512_cmpge_epu16_mask((__m512i)bits, next), count,
-                                      _mm512_set1_epi16((short)(8 >> step)));
+        DK_UNROLL for (size_t i = 0; i < lines; i++) {
+            const __m512i count = step ? (__m512i)counts[i] : _mm512_setzero_si512();
+            const __m512i next = _mm512_permutexvar_epi16(count, (__m512i)t->steps[step]);
+            counts[i] = (vu16)_mm512_mask_add_epi16(
+                count, _mm512_cmpge_epu16_mask((__m512i)(words[i] >> 1), next), count,
+                _mm512_set1_epi16((short)(8 >> step)));
+        }
     }
-    return (vu16)count;
+}
+
+DK_INLINE vu16 negated_where_odd(vu16 values, vu16 words) {
+    return (vu16)_mm512_mask_sub_epi16((__m512i)values,
+                                       _mm512_test_epi16_mask((__m512i)words, _mm512_set1_epi16(1)),
+                                       _mm512_setzero_si512(), (__m512i)values);
 }
 
 DK_INLINE lane_set equal(vu16 a, uint16_t b) {
@@ -80,10 +90,16 @@ DK_INLINE thresholds load_thresholds(void) {
     return t;
 }
 
-DK_INLINE vu16 count_reached(const thresholds *t, vu16 bits) {
-    vi16 count = {0};
-    DK_UNROLL for (size_t m = 0; m < DK_SHORT_THRESHOLDS; m++) count -= (vi16)bits > t->all[m];
-    return (vu16)count;
+DK_INLINE void count_reached(const thresholds *t, const vu16 *words, size_t lines, vu16 *counts) {
+    DK_UNROLL for (size_t i = 0; i < lines; i++) {
+        counts[i] = (vu16){0};
+        DK_UNROLL for (size_t m = 0; m < DK_SHORT_THRESHOLDS; m++) counts[i] -=
+            (vu16)((vi16)(words[i] >> 1) > t->all[m]);
+    }
+}
+
+DK_INLINE vu16 negated_where_odd(vu16 values, vu16 words) {
+    return (values ^ -(words & 1)) + (words & 1);
 }
 
 DK_INLINE lane_set equal(vu16 a, uint16_t b) {
@@ -95,25 +111,41 @@ DK_INLINE vu16 choose(lane_set lanes, vu16 yes, vu16 no) {
 }
 #endif
 
+/* A queue's words take turns: the first gives its lowest spare, and goes to the back. Several lines
+ * go together, since each search is one long chain. */
+DK_INLINE void sample_lines(const thresholds *t, vu16 queue[DK_QUEUE_WORDS], int16_t *at,
+                            size_t lines) {
+    vu16 words[AT_ONCE], counts[AT_ONCE];
+    DK_UNROLL for (size_t i = 0; i < lines; i++) words[i] =
+        (vu16)vu32_load(at + i * DK_ERROR_LINE, DK_LANES);
+    count_reached(t, words, lines, counts);
+    DK_UNROLL for (size_t i = 0; i < lines; i++) {
+        const lane_set spent = equal(counts[i], DK_SHORT_THRESHOLDS);
+        const vu16 first = queue[0];
+        const vu16 magnitude = choose(spent, first & ((1 << SPARE_BITS) - 1), counts[i]);
+        DK_UNROLL for (size_t w = 0; w < DK_QUEUE_WORDS; w++) queue[w] =
+            choose(spent, w + 1 < DK_QUEUE_WORDS ? queue[w + 1] : first >> SPARE_BITS, queue[w]);
+        vu32_store(at + i * DK_ERROR_LINE, (vu32)negated_where_odd(magnitude, words[i]), DK_LANES);
+    }
+}
+
 static void errors(dk_sampler *sampler, int16_t *words, size_t lines) {
     const thresholds t = load_thresholds();
     const void *ahead = sampler->ahead;
     for (size_t column = 0; column < DK_ERROR_LINE; column += SHORT_LANES) {
-        vu16 queue[DK_QUEUE_WORDS + 1] = {0};
+        vu16 queue[DK_QUEUE_WORDS];
         DK_UNROLL for (size_t i = 0; i < DK_QUEUE_WORDS; i++) queue[i] =
             (vu16)vu32_load(sampler->queues[i] + column, DK_LANES);
-        for (size_t line = 0; line < lines; line++) {
-            int16_t *at = words + line * DK_ERROR_LINE + column;
-            for (size_t i = 0; ahead && i < SHORT_LANES * 4; i += DK_ALIGNMENT)
-                dk_fetch_far(ahead, (column * lines + line * SHORT_LANES) * 4 + i);
-            const vu16 word = (vu16)vu32_load(at, DK_LANES);
-            const vu16 count = count_reached(&t, word >> 1);
-            const lane_set spent = equal(count, DK_SHORT_THRESHOLDS);
-            const vu16 magnitude = choose(spent, queue[0] & ((1 << SPARE_BITS) - 1), count);
-            DK_UNROLL for (size_t i = 0; i < DK_QUEUE_WORDS; i++) queue[i] =
-                choose(spent, queue[i] >> SPARE_BITS | queue[i + 1] << (16 - SPARE_BITS), queue[i]);
-            vu32_store(at, (vu32)choose(equal(word & 1, 1), -magnitude, magnitude), DK_LANES);
+        size_t line = 0;
+        for (; line + AT_ONCE <= lines; line += AT_ONCE) {
+            DK_UNROLL for (size_t i = 0; i < AT_ONCE * SHORT_LANES * 4; i += DK_ALIGNMENT) {
+                if (ahead)
+                    dk_fetch_far(ahead, (column * lines + line * SHORT_LANES) * 4 + i);
+            }
+            sample_lines(&t, queue, words + line * DK_ERROR_LINE + column, AT_ONCE);
         }
+        for (; line < lines; line++)
+            sample_lines(&t, queue, words + line * DK_ERROR_LINE + column, 1);
         DK_UNROLL for (size_t i = 0; i < DK_QUEUE_WORDS; i++)
             vu32_store(sampler->queues[i] + column, (vu32)queue[i], DK_LANES);
     }

@@ -1,15 +1,16 @@
 #include "scheme/lattice/tiling.h"
 
 #include <math.h>
+#include <string.h>
 
 /* Nanoseconds on a typical core, in the units of dk_masking_nanoseconds. */
-#define COEFFICIENT 0.5 /* of a pad, and for each term of a module: */
-#define TERM 0.2
-#define TABLE_NUMBER 0.3 /* read from memory, once for so many cells: */
+#define COEFFICIENT 0.7 /* of a pad, and for each term of a module: */
+#define TERM 0.27
+#define TABLE_NUMBER 0.5 /* read from memory, once for so many cells: */
 #define TABLE_CELLS 2048
-#define BLINDED_INPUT 1.3
-#define UNBLINDED_OUTPUT 0.6
-#define TILE_ROW 150.0
+#define BLINDED_INPUT 2.2
+#define UNBLINDED_OUTPUT 1.5
+#define TILE_ROW 200.0
 
 /* Pads wait in the cache until their band has passed. */
 #define CACHED_PAD_BYTES 16e6
@@ -92,8 +93,7 @@ typedef struct search {
     double least;
 } search;
 
-static void consider(search *s, const dk_ring *ring, dk_tile_axis y, dk_tile_axis x) {
-    const dk_tiling t = assemble(s->conv, ring, y, x);
+static void consider(search *s, dk_tiling t) {
     const double cost = dk_tiling_nanoseconds(&t, s->items);
     if (cost < s->least) {
         s->least = cost;
@@ -110,11 +110,30 @@ static void consider_halos(search *s, const dk_ring *ring, bool gather_y, bool g
         for (size_t down = DK_MIN(height, ring->degree / x.cells); down > 0;) {
             const dk_tile_axis y = cut(s->y, gather_y, height, down);
             if (y.cells * x.cells <= ring->degree)
-                consider(s, ring, y, x);
+                consider(s, assemble(s->conv, ring, y, x));
             down = y.outputs - 1;
         }
         across = x.outputs - 1;
     }
+}
+
+static void consider_folds(search *s, const dk_ring *ring) {
+    for (int pixels = 2; (size_t)pixels <= ring->degree; pixels++) {
+        if (s->conv->in_c % (pixels * DK_BUNDLE))
+            continue;
+        dk_conv conv = *s->conv;
+        conv.in_c /= pixels;
+        const dk_tile_axis x = {.kernel = pixels, .stride = 1, .dilation = 1, .size = pixels};
+        dk_tiling t = assemble(&conv, ring, cut(s->y, true, 1, 1), cut(x, false, 1, 1));
+        t.folded = true;
+        consider(s, t);
+    }
+}
+
+static size_t usual_items(const dk_policy *policy, size_t positions) {
+    if (policy->isolate || (policy->streamed && !policy->one_row))
+        return 1;
+    return positions == 1 && !policy->one_row ? USUAL_ROWS : DK_USUAL_BATCH;
 }
 
 dk_tiling dk_tiling_for(const dk_policy *policy, const dk_conv *conv) {
@@ -124,18 +143,20 @@ dk_tiling dk_tiling_for(const dk_policy *policy, const dk_conv *conv) {
         .conv = conv,
         .y = {w->kernel_h, w->stride_h, w->dilation_h, w->pad_top, w->in_h, false, 0, 0, 0, 0, 0},
         .x = {w->kernel_w, w->stride_w, w->dilation_w, w->pad_left, w->in_w, false, 0, 0, 0, 0, 0},
-        .items = policy->isolate || policy->streamed ? 1
-                 : positions == 1                    ? USUAL_ROWS
-                                                     : DK_USUAL_BATCH,
+        .items = usual_items(policy, positions),
         .least = INFINITY};
+    const dk_conv matrix = dk_conv_dense(conv->in_c, conv->out_c);
+    const bool is_matrix = memcmp(conv, &matrix, sizeof matrix) == 0;
     /* The short rings are only for items that would leave the long one partly empty. */
     const size_t rings = positions >= DK_MOST_DEGREE ? 1 : DK_RING_COUNT;
     for (const dk_ring *ring = dk_rings; ring < dk_rings + rings; ring++) {
-        consider(&s, ring, cut(s.y, true, (size_t)w->out_h, 1),
-                 cut(s.x, true, (size_t)w->out_w, (size_t)w->out_w));
+        consider(&s, assemble(conv, ring, cut(s.y, true, (size_t)w->out_h, 1),
+                              cut(s.x, true, (size_t)w->out_w, (size_t)w->out_w)));
         consider_halos(&s, ring, false, false);
         consider_halos(&s, ring, true, false);
         consider_halos(&s, ring, false, true);
+        if (policy->one_row && is_matrix)
+            consider_folds(&s, ring);
     }
     return s.best;
 }

@@ -27,6 +27,10 @@ typedef struct dk_tile_axis {
 typedef struct dk_tiling {
     const dk_ring *ring;
     dk_conv sent;
+    /* A lone row of a matrix is taken as a row of pixels under one wide kernel, which needs far
+     * fewer polynomials. It lies in memory as before, so workers get the layer itself and not
+     * `sent`. */
+    bool folded;
     dk_tile_axis y, x;
     /* Tiles in a block. 0 for tiles without a halo, which are one row of cells and can go on in the
      * next block. */
