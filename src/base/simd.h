@@ -105,10 +105,24 @@ DK_INLINE void dk_fetch(const void *from, size_t bytes) {
     __builtin_prefetch((const void *)((uintptr_t)from + bytes));
 }
 
-/* The same, into the second cache: for what is needed thousands of bytes later. */
-DK_INLINE void dk_fetch_far(const void *from, size_t bytes) {
+/* Whether a non-temporal fetch stays in the second cache and spares the third, as on AMD's cores.
+ * On others it may be gone before it is read. */
+DK_INLINE bool dk_can_fetch_once(void) {
+#ifdef DK_X86
+    return __builtin_cpu_is("amd");
+#else
+    return false;
+#endif
+}
+
+/* As dk_fetch, for what is read once and many thousands of bytes later. */
+DK_INLINE void dk_fetch_far(const void *from, size_t bytes, bool can_fetch_once) {
     /* NOLINTNEXTLINE(performance-no-int-to-ptr) */
-    __builtin_prefetch((const void *)((uintptr_t)from + bytes), 0, 2);
+    const void *line = (const void *)((uintptr_t)from + bytes);
+    if (can_fetch_once)
+        __builtin_prefetch(line, 0, 0);
+    else
+        __builtin_prefetch(line, 0, 2);
 }
 
 /* For a loop that goes straight through memory. */

@@ -103,6 +103,7 @@ DK_INLINE void join(point *x, size_t radix, const dk_complex *twiddles) {
 /* Memory that is fetched a few lines at a time, between butterflies. */
 typedef struct fetcher {
     const char *at, *end;
+    bool once;
 } fetcher;
 
 /* `share` is the lines for a butterfly of 16 lanes. Memory is slow, so all stages take a part. */
@@ -110,7 +111,7 @@ DK_INLINE void fetch_some(fetcher *f, size_t share) {
     const size_t lines = dk_divide_up(share * DK_LANES, 16);
     if (f->at >= f->end)
         return;
-    DK_UNROLL for (size_t i = 0; i < lines; i++) dk_fetch_far(f->at, i * DK_ALIGNMENT);
+    DK_UNROLL for (size_t i = 0; i < lines; i++) dk_fetch_far(f->at, i * DK_ALIGNMENT, f->once);
     f->at += lines * DK_ALIGNMENT;
 }
 
@@ -242,7 +243,8 @@ DK_INLINE void finish_parts(const dk_fft *fft, const point *work, uint32_t *resi
 
 static void multiply(const dk_fft *fft, const dk_ring_product *p) {
     point *work = (point *)p->work;
-    fetcher ahead = {p->ahead, p->ahead ? (const char *)p->ahead + p->ahead_bytes : NULL};
+    fetcher ahead = {p->ahead, p->ahead ? (const char *)p->ahead + p->ahead_bytes : NULL,
+                     dk_can_fetch_once()};
     for (size_t lane = 0; lane < p->lanes; lane += DK_LANES) {
         const point *bundle = (const point *)(p->bundle + lane * fft->ring->degree);
         multiply_part(fft, bundle, p->secret, work, &ahead);

@@ -132,6 +132,7 @@ DK_INLINE void sample_lines(const thresholds *t, vu16 queue[DK_QUEUE_WORDS], int
 static void errors(dk_sampler *sampler, int16_t *words, size_t lines) {
     const thresholds t = load_thresholds();
     const void *ahead = sampler->ahead;
+    const bool fetch_once = dk_can_fetch_once();
     for (size_t column = 0; column < DK_ERROR_LINE; column += SHORT_LANES) {
         vu16 queue[DK_QUEUE_WORDS];
         DK_UNROLL for (size_t i = 0; i < DK_QUEUE_WORDS; i++) queue[i] =
@@ -140,7 +141,7 @@ static void errors(dk_sampler *sampler, int16_t *words, size_t lines) {
         for (; line + AT_ONCE <= lines; line += AT_ONCE) {
             DK_UNROLL for (size_t i = 0; i < AT_ONCE * SHORT_LANES * 4; i += DK_ALIGNMENT) {
                 if (ahead)
-                    dk_fetch_far(ahead, (column * lines + line * SHORT_LANES) * 4 + i);
+                    dk_fetch_far(ahead, (column * lines + line * SHORT_LANES) * 4 + i, fetch_once);
             }
             sample_lines(&t, queue, words + line * DK_ERROR_LINE + column, AT_ONCE);
         }

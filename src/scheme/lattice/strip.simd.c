@@ -17,6 +17,7 @@ typedef struct cursor {
     const float *balance;
     float scale;
     const void *ahead;
+    bool fetch_once;
     size_t passed; /* elements */
 
     size_t first_entry, end_entry, slot_sums;
@@ -59,7 +60,7 @@ DK_INLINE void pass_vectors(const cursor *c, size_t first, size_t vectors, size_
         if (v % PARTS == 0)
             dk_fetch(c->pads + channel, PADS_AHEAD);
         if (v % PARTS == 0 && !masking)
-            dk_fetch_far(c->ahead, (c->passed + channel) * sizeof *c->from);
+            dk_fetch_far(c->ahead, (c->passed + channel) * sizeof *c->from, c->fetch_once);
     }
     for (size_t e = c->first_entry; e < c->end_entry; e++) {
         uint64_t *sums = c->sums + c->slots[e] * c->slot_sums + dk_sum_index(0, first);
@@ -82,6 +83,7 @@ DK_INLINE void sweep(const dk_strip *strip, bool masking, bool streamed) {
                 .balance = strip->balance,
                 .scale = strip->scale,
                 .ahead = strip->ahead,
+                .fetch_once = dk_can_fetch_once(),
                 .slot_sums = dk_slot_sums(channels),
                 .slots = tally.slots,
                 .challenges = challenges_of(&tally, strip->input),
