@@ -9,6 +9,9 @@
 #define WINDOW_CELLS 2048
 #define STREAMED_WINDOW_BYTES ((size_t)8 << 20)
 
+/* Bundles that are a power of two apart would fight over the same sets of the cache. */
+#define SKEW ((size_t)5 * DK_BUNDLE)
+
 /* No ring has a larger bundle. */
 typedef struct workbench {
     double work[DK_FFT_WORK], spectra[DK_FFT_WORK];
@@ -51,13 +54,17 @@ static size_t first_block(const dk_tiling *tiling, size_t tile) {
     return dk_tile_coefficient(tiling, tile) / tiling->ring->degree;
 }
 
-/* Cells that are a power of two apart would fight over the same sets of the cache. */
-static size_t cell_stride(dk_lanes lanes) {
-    return lanes.width % 128 ? lanes.width : lanes.width + DK_BUNDLE;
+static size_t block_bytes(const dk_tiling *tiling, dk_lanes lanes) {
+    return dk_bundles(lanes) * (tiling->ring->degree * DK_BUNDLE + SKEW) * sizeof(uint32_t);
 }
 
-static size_t block_bytes(const dk_tiling *tiling, dk_lanes lanes) {
-    return lanes.planes * cell_stride(lanes) * tiling->ring->degree * sizeof(uint32_t);
+/* Each bundle has its own run of memory, which its FFT writes straight through. That cannot be
+ * where a vector of a pixel's channels would reach into two bundles. */
+static dk_pad_strides strides_for(dk_lanes lanes, size_t channels, size_t cells) {
+    if (lanes.width > channels && channels % DK_BUNDLE)
+        return (dk_pad_strides){lanes.width, DK_BUNDLE, channels};
+    const size_t bundle = cells * DK_BUNDLE + SKEW;
+    return (dk_pad_strides){DK_BUNDLE, bundle, channels / DK_BUNDLE * bundle};
 }
 
 static size_t window_blocks(const dk_tiling *tiling, dk_lanes lanes, bool streamed, size_t tiles) {
@@ -90,16 +97,20 @@ dk_status dk_pad_window_open(dk_pad_window *window, dk_blinder *blinder, const d
     uint32_t *pads = dk_scratch_get(&blinder->masks, capacity * block_bytes(tiling, lanes));
     if (!bench || !pads)
         return dk_fail_memory();
-    *window = (dk_pad_window){.table = table,
-                              .side = side,
-                              .lanes = lanes,
-                              .secrets = secrets,
-                              .blocks = dk_tiling_blocks(tiling, tiles),
-                              .capacity = capacity,
-                              .pads = pads,
-                              .stride = cell_stride(lanes),
-                              .work = bench->work,
-                              .room = {bench->coefficients, bench->spectra, blinder->pad_noise}};
+    *window = (dk_pad_window){
+        .table = table,
+        .side = side,
+        .lanes = lanes,
+        .secrets = secrets,
+        .blocks = dk_tiling_blocks(tiling, tiles),
+        .capacity = capacity,
+        .pads = pads,
+        .strides =
+            strides_for(lanes, (size_t)(side == DK_INPUTS ? tiling->sent.in_c : tiling->sent.out_c),
+                        capacity * tiling->ring->degree),
+        .plane_stride = capacity * block_bytes(tiling, lanes) / lanes.planes / sizeof *pads,
+        .work = bench->work,
+        .room = {bench->coefficients, bench->spectra, blinder->pad_noise}};
     return DK_OK;
 }
 
@@ -111,7 +122,7 @@ static dk_status make_bundle(const dk_pad_window *w, size_t bundle, size_t end) 
     const size_t lane = bundle % dk_plane_bundles(w->lanes) * DK_BUNDLE;
     dk_ring_product product = {.bundle = dk_table_held(w->table, w->side, bundle),
                                .work = w->work,
-                               .stride = w->stride,
+                               .stride = w->strides.cell,
                                .lanes = DK_MIN(DK_BUNDLE, w->lanes.width - lane)};
     if (!product.bundle) {
         DK_TRY(dk_table_stream(w->table, w->side, bundle, &w->room));
@@ -123,8 +134,9 @@ static dk_status make_bundle(const dk_pad_window *w, size_t bundle, size_t end) 
     product.ahead_bytes = dk_bundle_size(ring) * sizeof(double) / (end - w->made);
     for (size_t block = w->made; block < end; block++) {
         product.secret = w->secrets + block * dk_secret_points(ring);
-        product.residues =
-            w->pads + (plane * w->capacity + block % w->capacity) * ring->degree * w->stride + lane;
+        product.residues = w->pads + plane * w->plane_stride +
+                           lane / DK_BUNDLE * w->strides.bundle +
+                           block % w->capacity * ring->degree * w->strides.cell;
         product.ahead = next ? next + (block - w->made) * product.ahead_bytes : NULL;
         w->table->lattice->kernels->multiply(fft, &product);
     }

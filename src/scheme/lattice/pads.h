@@ -3,6 +3,7 @@
 #define DK_SCHEME_LATTICE_PADS_H
 
 #include "scheme/blinder.h"
+#include "scheme/lattice/strip.h"
 #include "scheme/lattice/table.h"
 
 static inline size_t dk_secret_points(const dk_ring *ring) {
@@ -22,8 +23,9 @@ typedef struct dk_pad_window {
     const dk_complex *secrets;
     size_t blocks, made; /* in the round, and so far */
     size_t capacity;     /* block b lies at b % capacity */
-    uint32_t *pads;      /* [plane][capacity][degree][stride] */
-    size_t stride;
+    uint32_t *pads;
+    dk_pad_strides strides;
+    size_t plane_stride;
     double *work;
     dk_bundle_room room;
 } dk_pad_window;
@@ -37,12 +39,13 @@ DK_MUST_USE dk_status dk_pad_window_open(dk_pad_window *window, dk_blinder *blin
 DK_MUST_USE dk_status dk_pad_window_move(dk_pad_window *window, size_t first, size_t end);
 
 /* The pads of a coefficient in the window. Those of `following` coefficients, this one included,
- * lie side by side. */
+ * are a cell's stride apart. */
 static inline const uint32_t *dk_pads_at(const dk_pad_window *window, size_t plane,
                                          size_t coefficient, size_t *following) {
     const size_t length = window->capacity * window->table->tiling.ring->degree;
     *following = length - coefficient % length;
-    return window->pads + (plane * length + coefficient % length) * window->stride;
+    return window->pads + plane * window->plane_stride +
+           coefficient % length * window->strides.cell;
 }
 
 /* The most scratch memory that a round of so many tiles takes for all this. */

@@ -87,15 +87,14 @@ static dk_status blind_row(sweep *s, dk_tally tally, size_t first_tile, size_t t
     s->sampler.ahead = source ? source + (size_t)DK_MAX(left, 0) * channels : NULL;
     DK_TRY(dk_draw_errors(&s->sampler, s->blinder->noise, s->errors, length));
     dk_strip strip = {.input = tile - first_tile,
-                      .cell_stride = s->window.stride,
+                      .strides = s->window.strides,
                       .phases = phases,
                       .scale = s->round->scales[band / t->y.tiles]};
     for (size_t x = 0; x < t->x.pixels; x += strip.tally.pixels) {
         const dk_pixel_run run = dk_axis_run(&t->x, tile % t->x.tiles, x);
         size_t cells = 0;
         strip.phase = x % phases;
-        strip.pads = dk_pads_at(&s->window, y % t->y.phases, first_cell + x / phases, &cells) +
-                     strip.phase * channels;
+        strip.pads = dk_pads_at(&s->window, y % t->y.phases, first_cell + x / phases, &cells);
         strip.errors = s->errors + x * channels;
         strip.tally =
             part_of(tally, x, t->folded ? 1 : DK_MIN(run.pixels, cells * phases - strip.phase));
@@ -143,7 +142,7 @@ static void unblind_row(const sweep *s, dk_tally tally, size_t first, size_t end
     const size_t next = tile + 1 < end   ? row + height
                         : y + 1 < height ? first * height + y + 1
                                          : row + 1;
-    dk_strip strip = {.input = tile - first, .cell_stride = s->window.stride};
+    dk_strip strip = {.input = tile - first, .strides = s->window.strides};
     for (size_t x = 0; x < t->x.outputs; x += strip.tally.pixels) {
         size_t cells = 0;
         strip.pads = dk_pads_at(&s->window, 0, first_cell + x, &cells);

@@ -5,14 +5,18 @@
 
 #include "scheme/passes.h"
 
+/* Words between the pads of successive cells, bundles, and pixels within a cell. */
+typedef struct dk_pad_strides {
+    size_t cell, bundle, phase;
+} dk_pad_strides;
+
 typedef struct dk_strip {
     dk_tally tally; /* of just these pixels */
     size_t input;   /* of the tally */
     const void *from;
     void *to;
-    /* The first pixel's. A cell's pixels lie side by side, and cells `cell_stride` apart. */
-    const uint32_t *pads;
-    size_t cell_stride;
+    const uint32_t *pads; /* of the first pixel's cell */
+    dk_pad_strides strides;
 
     /* In masking. */
     size_t phase, phases; /* the first pixel's place in its cell, and the pixels in a cell */

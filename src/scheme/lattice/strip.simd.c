@@ -1,11 +1,12 @@
 #include "scheme/lattice/strip.h"
 
+#include "scheme/lattice/ring.h"
 #include "scheme/tally.h"
 
 /* Vectors of a pixel that share the look-up of its entries. */
 #define AT_ONCE 4
-/* Bytes. Pads are seldom nearer than the third cache. */
-#define PADS_AHEAD 2048
+/* Elements. Pads are seldom nearer than the third cache. */
+#define PADS_AHEAD 512
 
 _Static_assert(DK_CHECKS == 2, "pass_vectors copies two challenges");
 
@@ -18,6 +19,7 @@ typedef struct cursor {
     float scale;
     const void *ahead;
     bool fetch_once;
+    size_t bundle_stride, pads_ahead;
     size_t passed; /* elements */
 
     size_t first_entry, end_entry, slot_sums;
@@ -26,13 +28,17 @@ typedef struct cursor {
     uint64_t *sums;
 } cursor;
 
+DK_INLINE const uint32_t *pads_of(const cursor *c, size_t channel) {
+    return c->pads + channel / DK_BUNDLE * c->bundle_stride + channel % DK_BUNDLE;
+}
+
 DK_INLINE vu32 mask_vector(const cursor *c, size_t channel, size_t lanes, bool streamed) {
     const size_t at = c->passed + channel;
     vf32 input = (vf32)vu32_load(c->from + at, lanes);
     if (c->balance)
         input *= vf32_load(c->balance + channel, lanes);
     const vu32 value = (vu32)(vf32_round(input * c->scale) + vi32_load_shorts(c->errors + at));
-    const vu32 share = reduced(value + lifted(vu32_load(c->pads + channel, lanes)));
+    const vu32 share = reduced(value + lifted(vu32_load(pads_of(c, channel), lanes)));
     if (streamed)
         vu32_put(c->to + at, share, true);
     else
@@ -43,7 +49,7 @@ DK_INLINE vu32 mask_vector(const cursor *c, size_t channel, size_t lanes, bool s
 DK_INLINE vu32 unmask_vector(const cursor *c, size_t channel, size_t lanes) {
     const size_t at = c->passed + channel;
     const vu32 value = unmasked(load_reduced(c->from + at, lanes),
-                                least_reply(vu32_load(c->pads + channel, lanes)));
+                                least_reply(vu32_load(pads_of(c, channel), lanes)));
     vu32_store(c->to + at, value, lanes);
     return value;
 }
@@ -58,7 +64,7 @@ DK_INLINE void pass_vectors(const cursor *c, size_t first, size_t vectors, size_
         integers[v].parts[0] =
             masking ? mask_vector(c, channel, lanes, streamed) : unmask_vector(c, channel, lanes);
         if (v % PARTS == 0)
-            dk_fetch(c->pads + channel, PADS_AHEAD);
+            dk_fetch(pads_of(c, channel), c->pads_ahead);
         if (v % PARTS == 0 && !masking)
             dk_fetch_far(c->ahead, (c->passed + channel) * sizeof *c->from, c->fetch_once);
     }
@@ -75,9 +81,12 @@ DK_INLINE void pass_vectors(const cursor *c, size_t first, size_t vectors, size_
 DK_INLINE void sweep(const dk_strip *strip, bool masking, bool streamed) {
     const dk_tally tally = strip->tally;
     const size_t channels = tally.channels, wide = (size_t)AT_ONCE * DK_LANES;
-    const size_t phases = masking ? strip->phases : 1, gap = strip->cell_stride - phases * channels;
+    const size_t phases = masking ? strip->phases : 1;
+    const dk_pad_strides strides = strip->strides;
+    const uint32_t *cell = strip->pads;
     cursor c = {.from = strip->from,
-                .pads = strip->pads,
+                .bundle_stride = strides.bundle,
+                .pads_ahead = (1 + PADS_AHEAD / channels) * strides.cell * sizeof *cell,
                 .to = strip->to,
                 .errors = strip->errors,
                 .balance = strip->balance,
@@ -93,6 +102,7 @@ DK_INLINE void sweep(const dk_strip *strip, bool masking, bool streamed) {
             c.first_entry = tally.first_entry[p];
             c.end_entry = tally.first_entry[p + 1];
         }
+        c.pads = cell + phase * strides.phase;
         size_t first = 0;
         for (; first + wide <= channels; first += wide)
             pass_vectors(&c, first, AT_ONCE, DK_LANES, masking, streamed);
@@ -102,7 +112,7 @@ DK_INLINE void sweep(const dk_strip *strip, bool masking, bool streamed) {
             pass_vectors(&c, first, 1, channels - first, masking, false);
         c.passed += channels;
         phase = phase + 1 == phases ? 0 : phase + 1;
-        c.pads += channels + (phase ? 0 : gap);
+        cell += phase ? 0 : strides.cell;
     }
 }
 
