@@ -11,7 +11,7 @@
 #include "ops/window.h"
 
 /* Relative. It leaves room for the smaller factors of later steps, which are not counted. */
-#define MOST_MAGNIFIED_ERROR 3e-3F
+#define MOST_MAGNIFIED_ERROR 1e-3F
 
 dk_status dk_context_init(dk_context *context, const dk_schedule *schedule, const dk_layer *layers,
                           const dk_options *options) {

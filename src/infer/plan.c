@@ -10,6 +10,7 @@
 #include "linear/recompute.h"
 #include "offload/offload.h"
 #include "ops/direct.h"
+#include "ops/window.h"
 
 #define MEGABYTE ((size_t)1 << 20)
 
@@ -26,6 +27,9 @@
 /* Under --trusted-memory, a larger matrix passes through in tiles of output channels. */
 #define TILE_WEIGHTS ((size_t)3 << 20)
 
+/* The rows of a matrix product that the planner assumes when the model leaves a length free. */
+#define USUAL_LENGTH 64
+
 /* A larger table is asked for in parts. */
 #define MOST_TABLE_BYTES (32 * MEGABYTE)
 
@@ -38,30 +42,35 @@ size_t dk_step_product_floats(const dk_step *step, size_t batch) {
                            : DK_MIN(dk_direct_band(conv), items * conv->window.out_h) * row;
 }
 
-static dk_place place_of(const dk_step *step, const dk_node *node, const dk_options *options) {
+static dk_place place_of(const dk_step *step, const dk_node *node, const dk_options *options,
+                         const dk_worker_list *workers, bool lengths_vary) {
     if (node->op == DK_OP_RESHAPE)
         return DK_PLACE_NOWHERE;
     if (node->op != DK_OP_LINEAR || !dk_scheme_offloads(options->policy.scheme) ||
         step->magnified || dk_is_kept_by_name(options, node->name))
         return DK_PLACE_TRUSTED;
+    /* A layer must not change sides with the length, or its weights would be sent again. */
+    const size_t items =
+        lengths_vary && dk_conv_is_dense(&node->linear.conv) ? USUAL_LENGTH : node->linear.items;
     const bool offloaded =
-        options->offload_all ||
-        dk_worth_offloading(&options->policy, &node->linear.conv, node->linear.items, false);
+        options->offload_all || dk_worth_offloading(workers, &node->linear.conv, items, false);
     return offloaded ? DK_PLACE_WORKERS : DK_PLACE_TRUSTED;
 }
 
-static size_t tile_rows_of(const dk_node *node, const dk_options *options) {
+static size_t tile_rows_of(const dk_node *node, const dk_options *options,
+                           const dk_policy *policy) {
     if (node->op != DK_OP_LINEAR)
         return 0;
     const dk_conv *conv = &node->linear.conv;
     const size_t rows = (size_t)conv->out_c;
-    const bool tiled = options->trusted_memory && !options->policy.scheme->stock &&
-                       conv->groups == 1 && dk_conv_outputs(conv) == rows;
+    const bool tiled = options->trusted_memory && !policy->scheme->stock && conv->groups == 1 &&
+                       dk_conv_outputs(conv) == rows;
     return tiled ? DK_MIN(rows, DK_MAX(TILE_WEIGHTS / dk_conv_terms(conv), 1)) : rows;
 }
 
 /* Sets the last step that reads each root value. */
-static void place_steps(dk_schedule *schedule, const dk_options *options, int *last_use) {
+static void place_steps(dk_schedule *schedule, const dk_options *options,
+                        const dk_worker_list *workers, int *last_use) {
     const dk_graph *graph = schedule->graph;
     for (int v = 0; v < graph->value_count; v++) {
         schedule->homes[v].root = v;
@@ -71,12 +80,12 @@ static void place_steps(dk_schedule *schedule, const dk_options *options, int *l
         const dk_node *node = &graph->nodes[i];
         dk_step *step = &schedule->steps[i];
         *step = (dk_step){.node = node,
-                          .place = place_of(step, node, options),
+                          .place = place_of(step, node, options, workers, graph->lengths_vary),
                           .magnified = step->magnified,
                           .by_onednn = node->op == DK_OP_LINEAR &&
                                        !dk_scheme_offloads(options->policy.scheme) &&
                                        !dk_direct_is_fastest(&node->linear.conv),
-                          .tile_rows = tile_rows_of(node, options)};
+                          .tile_rows = tile_rows_of(node, options, &workers->policy)};
         if (node->op == DK_OP_RESHAPE)
             schedule->homes[node->output].root = schedule->homes[node->inputs[0]].root;
         for (int j = 0; j < node->input_count; j++)
@@ -96,10 +105,10 @@ static void place_steps(dk_schedule *schedule, const dk_options *options, int *l
 
 /* Whoever has a worker's view and an exact result can solve for a shared secret. So the last linear
  * layer before each output stays. */
-static void keep_last_layers(dk_schedule *schedule, const dk_options *options, int *last_layer) {
+static void keep_last_layers(dk_schedule *schedule, const dk_options *options,
+                             const dk_policy *policy, int *last_layer) {
     const dk_graph *graph = schedule->graph;
-    if (!options->policy.scheme->shares_secrets || options->policy.one_owner ||
-        options->offload_all)
+    if (!policy->scheme->shares_secrets || policy->one_owner || options->offload_all)
         return;
     for (int v = 0; v < graph->value_count; v++)
         last_layer[v] = -1;
@@ -316,8 +325,8 @@ dk_status dk_schedule_make(const dk_graph *graph, const dk_options *options,
         return dk_fail_memory();
     DK_TRY(check_kept_names(graph, options));
     DK_TRY(dk_find_magnified(schedule));
-    place_steps(schedule, options, last_use);
-    keep_last_layers(schedule, options, scratch);
+    place_steps(schedule, options, worker_list, last_use);
+    keep_last_layers(schedule, options, &worker_list->policy, scratch);
     DK_TRY(dk_follow_rounding(schedule));
     if (options->imprecise_fails)
         DK_TRY(write_messages(schedule));

@@ -1,5 +1,5 @@
-/* Equips a session for its graph, and for another when the shapes of its inputs change. Workers and
- * the weights that they hold outlast such a change. */
+/* Prepares a session for its graph, and for another when the shapes of its inputs change. Workers
+ * and the weights that they hold outlast such a change. */
 #include <string.h>
 
 #include "base/memory.h"
@@ -50,12 +50,33 @@ static dk_status open_pool(dk_session *session, dk_tap_fn *tap, void *user) {
     return DK_OK;
 }
 
+/* Workers can turn out to be fewer domains than their names said, or to have no link folder. The
+ * first graph is then planned again, before any share or weight has been sent. */
+static dk_status reach_workers(dk_session *session, dk_tap_fn *tap, void *user) {
+    dk_worker_list *workers = &session->worker_list;
+    const bool planned_for_tls = workers->over_tls;
+    const dk_status status = open_pool(session, tap, user);
+    const bool changed =
+        !session->graphs_prepared &&
+        (status == DK_OK ? workers->over_tls != planned_for_tls
+                         : status == DK_ERR_PRIVACY && dk_worker_list_fall_back(workers));
+    if (!changed)
+        return status;
+    dk_schedule_release(&session->schedule);
+    DK_TRY(dk_schedule_make(session->graph, session->options, workers,
+                            tap || session->options->record, &session->schedule));
+    if (!session->schedule.offloaded_layers)
+        dk_notify_nothing_offloaded(session->options);
+    return session->schedule.offloaded_layers && !pool_suffices(session)
+               ? open_pool(session, tap, user)
+               : DK_OK;
+}
+
 static dk_status prepare_contexts(dk_session *session, dk_tap_fn *tap, void *user) {
     const dk_schedule *schedule = &session->schedule;
     session->layers = calloc((size_t)session->graph->node_count + 1, sizeof(dk_layer));
     if (!session->contexts) {
-        const size_t most =
-            session->takes_tensors ? 2 * session->options->threads : schedule->contexts;
+        const size_t most = 2 * session->options->threads;
         session->contexts = calloc(most, sizeof(dk_context));
         session->context_count = session->contexts ? most : 0;
         if (!schedule->offloaded_layers)
@@ -64,7 +85,7 @@ static dk_status prepare_contexts(dk_session *session, dk_tap_fn *tap, void *use
     if (!session->layers || !session->contexts)
         return dk_fail_memory();
     if (schedule->offloaded_layers && !pool_suffices(session))
-        DK_TRY(open_pool(session, tap, user));
+        DK_TRY(reach_workers(session, tap, user));
     for (size_t i = 0; i < schedule->contexts; i++)
         DK_TRY(dk_context_init(&session->contexts[i], schedule, session->layers, session->options));
     return DK_OK;
@@ -160,9 +181,22 @@ static dk_status refuse_offloading_with_settings(const dk_model *model,
                    setting);
 }
 
+static bool has_free_lengths(const dk_model *model) {
+    size_t count = 0;
+    const dk_port *inputs = dk_model_inputs(model, &count);
+    bool found = false;
+    for (size_t i = 0; i < count; i++) {
+        found |= inputs[i].shape.rank < 0;
+        for (int axis = 1; axis < inputs[i].shape.rank; axis++)
+            found |= inputs[i].shape.dims[axis] < 0;
+    }
+    return found;
+}
+
 dk_status dk_session_plan_tensors(dk_session *session, const dk_named_tensor *inputs,
                                   dk_graph **graph, dk_schedule *schedule) {
     DK_TRY(dk_graph_build_for_tensors(session->model, inputs, graph));
+    (*graph)->lengths_vary = has_free_lengths(session->model);
     DK_TRY(dk_schedule_make(*graph, session->options, &session->worker_list,
                             session->options->record, schedule));
     return refuse_offloading_with_settings(session->model, schedule);

@@ -5,24 +5,56 @@
 #include "base/memory.h"
 #include "linear/forecast.h"
 
-/* Nanoseconds on a typical core. They are constants, and ignore K and M, so that every machine
- * offloads the same layers and gives the same bits. */
+/* Nanoseconds on a typical core. They are constants, so that every machine offloads the same
+ * layers and gives the same bits. K and M count only over TLS. */
 #define DENSE_MULTIPLY 0.03
 #define NARROW_MULTIPLY 0.12 /* depthwise layers, and those that use each weight only once */
-#define EXCHANGE 25000.0
+#define LOCAL_EXCHANGE 25000.0
+#define TLS_EXCHANGE 60000.0
+#define TLS_BYTE 2.0
 #define SENT_WEIGHT 5.0
 
 #define FLOATS_AT_A_TIME ((size_t)1 << 18)
 
-bool dk_worth_offloading(const dk_policy *policy, const dk_conv *conv, size_t items,
+/* What the trusted side pays to use a link. */
+typedef struct link_cost {
+    double exchange, byte;
+} link_cost;
+
+/* The dearest of the workers' links. Shares take turns over all of them. */
+static link_cost cost_of_links(const dk_worker_list *workers) {
+    if (workers->count == workers->locals)
+        return (link_cost){LOCAL_EXCHANGE, 0};
+    return (link_cost){TLS_EXCHANGE, workers->over_tls ? TLS_BYTE : 0};
+}
+
+/* What each of so many items sends and receives. */
+static double bytes_of_an_item(const dk_policy *policy, const dk_conv *conv, size_t items) {
+    const dk_share_layout layout = dk_policy_layout(policy, conv, DK_MAX(items, policy->k));
+    const size_t elements =
+        layout.items * (dk_conv_inputs(&layout.conv) + dk_conv_outputs(&layout.conv));
+    return (double)(dk_policy_domains(policy, layout.inputs) * elements * sizeof(uint32_t)) /
+           (double)layout.inputs;
+}
+
+bool dk_worth_offloading(const dk_worker_list *workers, const dk_conv *conv, size_t items,
                          bool changing) {
+    const dk_policy *policy = &workers->policy;
+    if (dk_sums_are_too_long(policy->scheme, conv))
+        return false;
     const bool narrow = conv->out_c / conv->groups < 8 || (conv->window.out_w < 4 && !changing);
     const double kept = dk_conv_multiplies(conv) * (narrow ? NARROW_MULTIPLY : DENSE_MULTIPLY);
-    const double blinded =
-        policy->scheme->cost(policy, conv, items * dk_policy_least_batch(policy)).nanoseconds;
-    const double sent = changing ? (double)dk_conv_weights(conv) * SENT_WEIGHT : 0;
-    return !dk_sums_are_too_long(policy->scheme, conv) &&
-           (double)items * (kept - blinded) > EXCHANGE + sent;
+    const size_t together = items * dk_policy_least_batch(policy);
+    const link_cost link = cost_of_links(workers);
+    const double blinded = policy->scheme->cost(policy, conv, together).nanoseconds +
+                           link.byte * bytes_of_an_item(policy, conv, together);
+    const double weight =
+        SENT_WEIGHT + link.byte *
+                          (double)(workers->count *
+                                   dk_conv_weight_bytes(conv, dk_policy_weight_numbers(policy))) /
+                          (double)dk_conv_weights(conv);
+    const double sent = changing ? (double)dk_conv_weights(conv) * weight : 0;
+    return (double)items * (kept - blinded) > link.exchange + sent;
 }
 
 static bool is_among(const char *name, const char *const *names, size_t count) {

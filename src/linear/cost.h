@@ -2,11 +2,12 @@
 #ifndef DK_LINEAR_COST_H
 #define DK_LINEAR_COST_H
 
-#include "offload/options.h"
+#include "offload/worker_list.h"
 
-/* Whether computing a layer here would cost more than blinding, unblinding and checking it, and
+/* Whether computing a layer here would cost more than blinding, carrying and checking it, and
  * sending its weights if they are `changing`. */
-bool dk_worth_offloading(const dk_policy *policy, const dk_conv *conv, size_t items, bool changing);
+bool dk_worth_offloading(const dk_worker_list *workers, const dk_conv *conv, size_t items,
+                         bool changing);
 /* Whether --keep names the layer. */
 bool dk_is_kept_by_name(const dk_options *options, const char *layer);
 /* Fails for a --keep that names none of the layers. */

@@ -9,9 +9,12 @@
 
 /* The relative error past which a position is rough. */
 #define LIMIT 5e-3
-/* A hidden layer with long sums gets more: this many times the error that it has on the best
- * input, up to the widest limit. Real networks need that, and average such errors out. */
-#define TIMES_THE_BEST 8
+/* A hidden layer's limit follows the error that it has on the best input. Short sums get a tighter
+ * one, which leaves room for later layers to magnify it, and are cheap to recompute. Long sums get
+ * a wider one: real networks need that, and average such errors out. */
+#define TIGHTEST_LIMIT 1e-3
+#define SHORT_TIMES_THE_BEST 20
+#define LONG_TIMES_THE_BEST 8
 #define WIDEST_LIMIT 2e-2
 /* A position is spoilt at this many times the limit. */
 #define SPOILT_TIMES 4
@@ -61,7 +64,6 @@ static void weigh_channels(dk_forecast *f) {
         const float weight = f->weights[o] / most;
         /* Its square would be a slow denormal. */
         f->weights[o] = weight > 0x1p-60F ? weight : 0;
-        f->weight_energy += f->weights[o] * f->weights[o];
     }
 }
 
@@ -71,7 +73,10 @@ static float limit_of(const dk_rounded_layer *layer, const dk_conv *conv) {
         return LIMIT * NOISY_SLACK;
     const double variance = dk_error_variance(policy, dk_any_patch(policy->scheme));
     const double best = sqrt(variance * (double)dk_conv_terms(conv)) / (DK_MODULUS / 2.0);
-    return (float)(layer->last ? LIMIT : fmin(fmax(TIMES_THE_BEST * best, LIMIT), WIDEST_LIMIT));
+    if (layer->last || layer->summed)
+        return LIMIT;
+    const double if_short = fmin(fmax(SHORT_TIMES_THE_BEST * best, TIGHTEST_LIMIT), LIMIT);
+    return (float)fmax(if_short, fmin(LONG_TIMES_THE_BEST * best, WIDEST_LIMIT));
 }
 
 dk_status dk_forecast_begin(dk_forecast *forecast, const dk_rounded_layer *layer,
@@ -138,7 +143,7 @@ static bool is_past(const dk_forecast *f, dk_ratios found, float limit) {
     const float fraction = frexpf(NORMAL_GEOMETRIC_MEAN / limit, &exponent);
     const int64_t least = (int64_t)(((float)exponent + 2 * fraction - 2) * DK_OCTAVE);
     const bool most_channels = found.capped_logarithms < least * found.count;
-    const bool weighty_channels = found.weighed * limit * limit < f->weight_energy;
+    const bool weighty_channels = found.weighed * limit * limit < found.weights;
     return weighty_channels || (most_channels && !f->layer.summed);
 }
 
@@ -214,9 +219,11 @@ void dk_forecast_row(dk_forecast *forecast, const dk_result_row *row) {
     /* An item that is not finite comes back as NaN. */
     if (row->scale == 0 || forecast->layer.policy->scheme->masking == DK_MASKING_NONE)
         return;
-    const dk_judged judged = {&finisher->recipe, row->values,
-                              dk_finisher_residual(finisher, index, row->y), row->unscale,
-                              forecast->errors};
+    /* Long sums leave real networks few results above a ReLU, and those would all seem rough. */
+    const float least = forecast->limit < (float)LIMIT ? finisher->recipe.least : -INFINITY;
+    const dk_judged judged = {
+        &finisher->recipe, row->values, dk_finisher_residual(finisher, index, row->y),
+        row->unscale,      least,       forecast->errors};
     (forecast->layer.summed ? search_row : mark_row)(forecast, row, &judged);
 }
 

@@ -249,6 +249,7 @@ typedef struct dk_graph {
     dk_graph_port *inputs, *outputs;
     size_t input_count, output_count;
     size_t samples;        /* that named tensors were split into; otherwise 0, for any number */
+    bool lengths_vary;     /* the same model may be built for other lengths later */
     size_t constant_bytes; /* held by the graph and its model together */
     struct dk_graph_storage *storage; /* owns what the above point to, or the model does */
 } dk_graph;

@@ -34,7 +34,9 @@ typedef struct option {
 #define AT(field) .offset = offsetof(dk_options, field)
 
 static const option table[] = {
-    {{"scheme", "S", "exact (default), lattice, gaussian, slalom, trusted or open"},
+    {{"scheme", "S",
+      "exact, lattice, gaussian, slalom, trusted or open (default: exact, or lattice on too few "
+      "domains)"},
      .kind = SCHEME},
     {{"weights", "HOW", "public (default for inference) or hidden (default for exact training)"},
      .kind = WEIGHTS},

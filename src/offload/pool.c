@@ -549,6 +549,9 @@ static dk_status start(dk_pool *pool) {
         } else if (status != DK_OK) {
             return dk_fail_in(status, "%s did not start", worker_list->workers[i].name);
         }
+        const member *worker = &pool->members[i];
+        worker_list->over_tls |=
+            worker->alive && worker_list->workers[i].remote && !worker->where.uses_link_dir;
     }
     DK_TRY(dk_worker_list_admit(worker_list));
     pool->started = true;

@@ -159,8 +159,28 @@ dk_status dk_worker_list_admit(dk_worker_list *worker_list) {
     return dk_policy_admit(&worker_list->policy, worker_list->domains);
 }
 
+/* Options that only the default scheme has ask for it by themselves. With --accept-leak it runs on
+ * any number of domains. */
+static bool leaves_the_scheme_open(const dk_options *options) {
+    const dk_policy *policy = &options->policy;
+    return !options->scheme_given && !policy->training && !policy->accept_leak && !policy->k &&
+           !policy->hidden_weights && policy->verify != DK_VERIFY_REDUNDANCY;
+}
+
+bool dk_worker_list_fall_back(dk_worker_list *worker_list) {
+    dk_policy *policy = &worker_list->policy;
+    if (!worker_list->may_fall_back || !dk_policy_leaks(policy, worker_list->domains))
+        return false;
+    policy->scheme = dk_scheme_for_one_domain();
+    policy->k = default_k(policy);
+    worker_list->may_fall_back = false;
+    return true;
+}
+
 dk_status dk_worker_list_make(const dk_options *options, dk_worker_list *worker_list) {
-    *worker_list = (dk_worker_list){.policy = options->policy, .k_given = options->policy.k};
+    *worker_list = (dk_worker_list){.policy = options->policy,
+                                    .k_given = options->policy.k,
+                                    .may_fall_back = leaves_the_scheme_open(options)};
     dk_policy *policy = &worker_list->policy;
     if (!options->weights_given || !dk_scheme_offloads(policy->scheme))
         policy->hidden_weights = policy->training && policy->scheme->can_hide_weights;
@@ -170,11 +190,14 @@ dk_status dk_worker_list_make(const dk_options *options, dk_worker_list *worker_
     if (!dk_scheme_offloads(policy->scheme))
         return DK_OK;
     const size_t remotes = options->workers.count;
+    worker_list->over_tls = remotes && !options->link_dir;
     const bool given = remotes || options->local_workers;
     worker_list->locals =
         given ? options->local_workers : dk_policy_domains_wanted(policy, policy->k);
     policy->shared_gpu =
         worker_list->locals && dk_whereabouts_of(NULL, options->device).gpu_driver[0];
+    if (!given && policy->shared_gpu && dk_worker_list_fall_back(worker_list))
+        worker_list->locals = 1;
     if (!given)
         DK_TRY(dk_policy_admit(policy, policy->shared_gpu ? 1 : worker_list->locals));
     /* A domain's index is its point of the weights' polynomial. */
@@ -203,6 +226,7 @@ dk_status dk_worker_list_make(const dk_options *options, dk_worker_list *worker_
     DK_TRY(check_drills(options, worker_list));
     if (given)
         policy->k = settle_k(worker_list);
+    dk_worker_list_fall_back(worker_list);
     return dk_policy_admit(&worker_list->policy, worker_list->domains);
 }
 

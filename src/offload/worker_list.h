@@ -17,6 +17,8 @@ typedef struct dk_worker_entry {
 typedef struct dk_worker_list {
     dk_policy policy; /* with K settled */
     bool k_given;
+    bool over_tls;            /* the shares of some worker travel that way */
+    bool may_fall_back;       /* the options leave the scheme to us */
     dk_worker_entry *workers; /* the remote ones first */
     size_t count, locals, domains;
 } dk_worker_list;
@@ -52,6 +54,11 @@ const char *dk_reason_for_one_domain(const dk_whereabouts *a, const dk_whereabou
 DK_MUST_USE dk_status dk_worker_list_admit(dk_worker_list *worker_list);
 
 /* The --drill for a local worker after `life` restarts, or NULL. */
+/* Turns to the scheme for one domain, if the options allow that and the present scheme would leak.
+ * Returns whether it did. */
+bool dk_worker_list_fall_back(dk_worker_list *worker_list);
+
+/* The --drill of a local worker's start number `life`, from 0; or NULL. */
 const char *dk_worker_list_drill(const dk_options *options, size_t worker, unsigned life);
 
 #endif

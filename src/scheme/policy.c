@@ -80,6 +80,7 @@ void dk_policy_describe(const dk_policy *policy, size_t domains, char *text, siz
         policy->scheme->describe(policy, text, capacity);
 }
 
+/* The cure comes first that needs no more workers. More local ones would not be other parties. */
 static dk_status refuse(const dk_policy *policy, size_t domains) {
     const dk_scheme *scheme = policy->scheme;
     char leak[256];
@@ -88,30 +89,27 @@ static dk_status refuse(const dk_policy *policy, size_t domains) {
     dk_policy_describe(policy, domains, leak, sizeof leak);
     const size_t needed = dk_policy_domains(policy, policy->k);
     const size_t largest = dk_policy_largest_k(policy, domains);
-    if (!is_private_when_spread(policy) &&
-        !(scheme->suggest && scheme->suggest(policy, own_cure, sizeof own_cure)))
-        return dk_fail(DK_ERR_PRIVACY,
-                       "refused for privacy: under --scheme %s, %s. Safe settings: --scheme exact, "
-                       "%sor --scheme trusted. To run anyway, add --accept-leak",
-                       scheme->name, leak,
-                       policy->training ? "" : "--scheme slalom (one worker is enough) ");
-    if (domains < needed && policy->shared_gpu)
-        dk_text_append(cure, sizeof cure,
-                       "workers in %zu domains, on separate GPUs (--worker HOST:PORT for each), ",
-                       needed);
-    else if (domains < needed)
-        dk_text_append(cure, sizeof cure, "workers in %zu domains (--workers %zu), ", needed,
-                       needed);
-    if (domains < needed && largest > 0)
+    const bool curable = is_private_when_spread(policy) ||
+                         (scheme->suggest && scheme->suggest(policy, own_cure, sizeof own_cure));
+    if (!policy->training)
+        dk_text_append(cure, sizeof cure, "--scheme %s (one worker is enough%s), ",
+                       dk_scheme_for_one_domain()->name,
+                       policy->hidden_weights ? ", and it sees the weights" : "");
+    if (!curable)
+        dk_text_append(cure, sizeof cure, "--scheme %s, ", dk_scheme_default()->name);
+    if (curable && domains < needed && largest > 0)
         dk_text_append(cure, sizeof cure, "-k %zu, ", largest);
-    dk_text_append(cure, sizeof cure, "%s", own_cure);
+    if (curable && domains < needed)
+        dk_text_append(cure, sizeof cure,
+                       "workers in %zu domains%s (--worker HOST:PORT for each), ", needed,
+                       policy->shared_gpu ? ", on separate GPUs" : "");
+    if (curable)
+        dk_text_append(cure, sizeof cure, "%s", own_cure);
     dk_policy shown = *policy;
     shown.hidden_weights = false;
     if (policy->hidden_weights && !dk_policy_leaks(&shown, domains))
         dk_text_append(cure, sizeof cure, "--weights public (which shows workers the weights%s), ",
                        policy->training ? ", and so each batch's gradient" : "");
-    if (!policy->training && !policy->hidden_weights)
-        dk_text_append(cure, sizeof cure, "--scheme slalom (one worker is enough) ");
     return dk_fail(DK_ERR_PRIVACY,
                    "refused for privacy: under --scheme %s%s, %s. Safe settings: %sor --scheme "
                    "trusted. To run anyway, add %s--accept-leak",

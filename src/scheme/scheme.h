@@ -157,6 +157,8 @@ DK_MUST_USE dk_status dk_scheme_find(const char *name, const dk_scheme **scheme)
 
 /* For options that name none. */
 const dk_scheme *dk_scheme_default(void);
+/* The same, where there are too few domains for that one. */
+const dk_scheme *dk_scheme_for_one_domain(void);
 
 static inline bool dk_scheme_offloads(const dk_scheme *scheme) {
     return scheme->blind != NULL;

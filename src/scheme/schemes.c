@@ -35,6 +35,10 @@ dk_policy dk_policy_without_workers(const dk_policy *policy) {
     return alone;
 }
 
+const dk_scheme *dk_scheme_for_one_domain(void) {
+    return &dk_scheme_lattice;
+}
+
 size_t dk_one_share_each(const dk_policy *policy, size_t inputs) {
     (void)policy;
     return inputs;

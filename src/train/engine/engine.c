@@ -96,10 +96,11 @@ static dk_status plan_layer(dk_engine *engine, size_t index) {
     layer->given.items = DK_MAX(given->items, 1);
     const dk_conv *conv = &given->conv;
     const dk_conv as_dense = dk_conv_dense(conv->in_c, conv->out_c);
-    layer->offloaded = dk_scheme_offloads(policy->scheme) &&
-                       !dk_is_kept_by_name(engine->config.options, given->name) &&
-                       (engine->config.options->offload_all ||
-                        dk_worth_offloading(policy, conv, given->items, given->weight_gradient));
+    layer->offloaded =
+        dk_scheme_offloads(policy->scheme) &&
+        !dk_is_kept_by_name(engine->config.options, given->name) &&
+        (engine->config.options->offload_all ||
+         dk_worth_offloading(&engine->worker_list, conv, given->items, given->weight_gradient));
     layer->dense = !layer->offloaded && memcmp(conv, &as_dense, sizeof *conv) == 0;
     layer->thin = !layer->offloaded && dk_conv_is_depthwise(conv) &&
                   (conv->window.stride_h > 1 || conv->window.stride_w > 1);
