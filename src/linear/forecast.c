@@ -64,6 +64,7 @@ static void weigh_channels(dk_forecast *f) {
         const float weight = f->weights[o] / most;
         /* Its square would be a slow denormal. */
         f->weights[o] = weight > 0x1p-60F ? weight : 0;
+        f->weight_energy += f->weights[o] * f->weights[o];
     }
 }
 
@@ -143,7 +144,7 @@ static bool is_past(const dk_forecast *f, dk_ratios found, float limit) {
     const float fraction = frexpf(NORMAL_GEOMETRIC_MEAN / limit, &exponent);
     const int64_t least = (int64_t)(((float)exponent + 2 * fraction - 2) * DK_OCTAVE);
     const bool most_channels = found.capped_logarithms < least * found.count;
-    const bool weighty_channels = found.weighed * limit * limit < found.weights;
+    const bool weighty_channels = found.weighed * limit * limit < f->weight_energy;
     return weighty_channels || (most_channels && !f->layer.summed);
 }
 
@@ -219,11 +220,9 @@ void dk_forecast_row(dk_forecast *forecast, const dk_result_row *row) {
     /* An item that is not finite comes back as NaN. */
     if (row->scale == 0 || forecast->layer.policy->scheme->masking == DK_MASKING_NONE)
         return;
-    /* Long sums leave real networks few results above a ReLU, and those would all seem rough. */
-    const float least = forecast->limit < (float)LIMIT ? finisher->recipe.least : -INFINITY;
-    const dk_judged judged = {
-        &finisher->recipe, row->values, dk_finisher_residual(finisher, index, row->y),
-        row->unscale,      least,       forecast->errors};
+    const dk_judged judged = {&finisher->recipe, row->values,
+                              dk_finisher_residual(finisher, index, row->y), row->unscale,
+                              forecast->errors};
     (forecast->layer.summed ? search_row : mark_row)(forecast, row, &judged);
 }
 

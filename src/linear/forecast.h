@@ -34,7 +34,7 @@ typedef struct dk_forecast {
     float *errors;       /* [out_c], for any patch */
     float *patch_errors; /* [out_c], for the patch last looked at */
     float *weights;      /* [out_c] */
-
+    float weight_energy;
     struct dk_item_forecast *by_item;
     uint8_t *marks;  /* [items][pixels]: dk_mark */
     uint8_t *counts; /* [out_w] */

@@ -4,9 +4,8 @@
 /* Ratios are held within these, so that one lost or exact result does not decide a mean. */
 #define LEAST_RATIO 0.5F
 #define MOST_RATIO 0x1p24F
-#define CLEARLY 4.0F /* errors */
 
-DK_INLINE vf32 result_at(const dk_judged *at, size_t offset, size_t c, size_t lanes) {
+DK_INLINE vf32 result_size(const dk_judged *at, size_t offset, size_t c, size_t lanes) {
     const dk_row_recipe *recipe = at->recipe;
     const vu32 raw = vu32_load((const uint32_t *)at->values + offset + c, lanes);
     vf32 value = recipe->integers ? vi32_to_float((vi32)raw) : (vf32)raw;
@@ -14,7 +13,7 @@ DK_INLINE vf32 result_at(const dk_judged *at, size_t offset, size_t c, size_t la
                      vf32_load(recipe->bias + c, lanes));
     if (at->residual)
         value += vf32_load(at->residual + offset + c, lanes);
-    return value;
+    return vf32_abs(value);
 }
 
 DK_INLINE int64_t sum_lanes(vi32 lanes) {
@@ -31,8 +30,8 @@ DK_INLINE float sum_parts(const vf32 *parts) {
 }
 
 /* Lanes with no error, which those past the end are too, never count. */
-DK_INLINE unsigned count_small(vf32 results, vf32 errors, float factor) {
-    const vf32 sizes = vf32_abs(results), least = errors * factor;
+DK_INLINE unsigned count_small(vf32 sizes, vf32 errors, float factor) {
+    const vf32 least = errors * factor;
 #if defined(DK_BUILD_AVX512)
     return (unsigned)__builtin_popcount(_mm512_mask_cmp_ps_mask(
         _mm512_cmp_ps_mask(errors, (vf32){0}, _CMP_GT_OQ), sizes, least, _CMP_LE_OQ));
@@ -55,11 +54,11 @@ static void screen(const dk_judged *given, size_t turn, float ratio, uint8_t *co
         unsigned small = 0;
         if (channels >= DK_SCREENED) {
             DK_UNROLL for (size_t i = 0; i < DK_SCREENED; i += DK_LANES) small +=
-                count_small(result_at(&row, p * channels, first + i, DK_LANES),
+                count_small(result_size(&row, p * channels, first + i, DK_LANES),
                             vf32_load(row.errors + first + i, DK_LANES), factor);
         } else {
             DK_FOR_VECTORS(c, lanes, channels,
-                           small += count_small(result_at(&row, p * channels, c, lanes),
+                           small += count_small(result_size(&row, p * channels, c, lanes),
                                                 vf32_load(row.errors + c, lanes), factor));
         }
         counts[p] = (uint8_t)small;
@@ -77,7 +76,7 @@ DK_INLINE vi32 rough_logarithm(vf32 value) {
 
 static dk_ratios ratios(const dk_judged *pixel, const float *weights, float cap) {
     dk_ratios found = {0};
-    vf32 weighed[DK_SUM_PARTS] = {0}, energy[DK_SUM_PARTS] = {0};
+    vf32 weighed[DK_SUM_PARTS] = {0};
     const size_t channels = pixel->recipe->channels;
     for (size_t first = 0; first < channels; first += SUMMED_AT_A_TIME) {
         const size_t length = DK_MIN(channels - first, SUMMED_AT_A_TIME);
@@ -85,25 +84,20 @@ static dk_ratios ratios(const dk_judged *pixel, const float *weights, float cap)
         DK_FOR_GAUGED_VECTORS(at, lanes, part, length, {
             const vf32 errors = vf32_load(pixel->errors + first + at, lanes);
             const vi32 counts = errors > 0;
-            const vf32 result = result_at(pixel, 0, first + at, lanes),
-                       error = errors * pixel->unscale;
             /* 0 / 0 becomes the least ratio. */
-            vf32 ratio = vf32_abs(result) / error;
+            vf32 ratio = result_size(pixel, 0, first + at, lanes) / (errors * pixel->unscale);
             ratio = vf32_min(vf32_max(ratio, vf32_splat(LEAST_RATIO)), vf32_splat(MOST_RATIO));
             count -= counts;
             logarithms += rough_logarithm(ratio) & counts;
             capped += rough_logarithm(vf32_min(ratio, vf32_splat(cap))) & counts;
-            const vf32 weight = vf32_select(result + CLEARLY * error < pixel->least, (vf32){0},
-                                            vf32_load(weights + first + at, lanes));
-            weighed[part] += (ratio * weight) * (ratio * weight);
-            energy[part] += weight * weight;
+            ratio *= vf32_load(weights + first + at, lanes);
+            weighed[part] += ratio * ratio;
         });
         found.count += sum_lanes(count);
         found.logarithms += sum_lanes(logarithms);
         found.capped_logarithms += sum_lanes(capped);
     }
     found.weighed = sum_parts(weighed);
-    found.weights = sum_parts(energy);
     return found;
 }
 

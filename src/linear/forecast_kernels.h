@@ -14,7 +14,6 @@ typedef struct dk_judged {
     const void *values;    /* as dk_unblind delivers them */
     const float *residual; /* or NULL */
     float unscale;
-    float least; /* a result that is clearly below this has no weight, since it will be clipped */
     const float *errors; /* [channels]: times `unscale`, the error of a result */
 } dk_judged;
 
@@ -22,7 +21,7 @@ typedef struct dk_judged {
 typedef struct dk_ratios {
     int64_t count;
     int64_t logarithms, capped_logarithms; /* sums to base 2, in units of 1 / DK_OCTAVE */
-    float weighed, weights;                /* the sums of (ratio * weight)^2 and of weight^2 */
+    float weighed;                         /* the sum of (ratio * weight)^2 */
 } dk_ratios;
 
 #define DK_OCTAVE 256

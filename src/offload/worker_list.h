@@ -53,12 +53,11 @@ const char *dk_reason_for_one_domain(const dk_whereabouts *a, const dk_whereabou
 /* Settles K for the domains as they now are, and refuses what dk_policy_admit refuses. */
 DK_MUST_USE dk_status dk_worker_list_admit(dk_worker_list *worker_list);
 
-/* The --drill for a local worker after `life` restarts, or NULL. */
 /* Turns to the scheme for one domain, if the options allow that and the present scheme would leak.
  * Returns whether it did. */
 bool dk_worker_list_fall_back(dk_worker_list *worker_list);
 
-/* The --drill of a local worker's start number `life`, from 0; or NULL. */
+/* The --drill for a local worker after `life` restarts, or NULL. */
 const char *dk_worker_list_drill(const dk_options *options, size_t worker, unsigned life);
 
 #endif

@@ -64,7 +64,7 @@ def test_a_model_with_nothing_worth_offloading_starts_no_worker(run_job, small_j
     ],
 )
 def test_plan_settles_k_and_says_what_is_exposed(plan, mixed_job, flags, k, domains, exposure):
-    planned = plan(mixed_job, flags)
+    planned = plan(mixed_job, f"--offload all {flags}")
     assert (planned["k"], planned["domains"]) == (k, domains) and exposure in planned["exposure"]
     assert planned["private"] == ("--accept-leak" not in flags)
 
@@ -72,7 +72,39 @@ def test_plan_settles_k_and_says_what_is_exposed(plan, mixed_job, flags, k, doma
 def test_plan_prints_a_table_and_refuses_what_infer_would(darknight, mixed_job):
     table = darknight("plan", mixed_job.model).stdout
     assert re.search(r"^workers .* Conv\+Relu +conv2$", table, re.MULTILINE) and "Privacy:" in table
-    darknight("plan", mixed_job.model, "--workers", 1, expect=4)
+    darknight("plan", mixed_job.model, "--scheme", "exact", "--workers", 1, expect=4)
+
+
+@pytest.mark.parametrize(
+    ("flags", "scheme", "workers"),
+    [
+        ("", "exact", 5),
+        ("--workers 2", "exact", 2),
+        ("--workers 1", "lattice", 1),
+        ("--workers 2 --collusion 2", "lattice", 2),
+        ("--device cuda", "lattice", 1),
+        ("--device opencl --workers 5", "lattice", 5),
+        ("--worker 127.0.0.1:1 --worker 127.0.0.1:2", "lattice", 0),
+        ("--workers 1 --accept-leak", "exact", 1),
+    ],
+)
+def test_the_default_scheme_follows_the_domains(plan, mixed_job, flags, scheme, workers):
+    planned = plan(mixed_job, f"--offload all {flags}")
+    assert (planned["scheme"], planned["local_workers"]) == (scheme, workers)
+    assert planned["private"] == ("--accept-leak" not in flags)
+
+
+@pytest.mark.parametrize("scheme", ["exact -k 1", "lattice --one-owner"])
+def test_auto_keeps_what_a_link_would_make_dearer(plan, tmp_path, scheme):
+    job = Job(tmp_path, Chain(256, 28, 28).conv(256, 512, 1).conv(512, 512), 1)
+    remote = "--worker a=127.0.0.1:1 --worker b=127.0.0.2:1"
+
+    def places(flags):
+        nodes = plan(job, f"--scheme {scheme} {flags}")["nodes"]
+        return [node["runs_on"] for node in nodes if node["multiplies"]]
+
+    assert places("--workers 2") == ["workers", "workers"]
+    assert places(remote) == ["trusted", "workers"]
 
 
 @pytest.mark.parametrize(

@@ -95,18 +95,19 @@ def test_gaussian_reports_its_bound_and_tolerance(run_job, small_job):
 @pytest.mark.parametrize(
     ("flags", "cure"),
     [
-        ("--workers 1", "--workers 2"),
+        ("--scheme exact --workers 1", "workers in 2 domains"),
         ("--workers 4 -k 4", "-k 3"),
-        ("--workers 3 -k 2 --collusion 2", "--workers 4"),
+        ("--workers 3 -k 2 --collusion 2", "workers in 4 domains"),
         ("--workers 3 -k 2 --verify redundancy", "-k 1"),
-        ("--scheme gaussian --workers 1 -k 4", "--workers 5"),
+        ("--scheme gaussian --workers 1 -k 4", "workers in 5 domains"),
         ("--scheme gaussian --sigma 1", "--sigma 401"),
         ("--scheme open", "--scheme exact"),
     ],
 )
 def test_a_leak_is_refused_before_anything_is_sent(run_job, small_job, flags, cure):
     run = run_job(small_job, flags, record=True, expect=4)
-    assert all(words in run.stderr for words in (cure, "--scheme slalom", "--accept-leak"))
+    assert all(words in run.stderr for words in (cure, "--scheme lattice", "--accept-leak"))
+    assert "--workers" not in run.stderr
     assert not run.seen.exists()
 
 

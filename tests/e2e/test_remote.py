@@ -71,16 +71,26 @@ def test_workers_of_one_domain_split_its_load(run_on, cluster):
 
 
 def test_one_host_is_one_domain_unless_named(run_on, cluster):
-    assert "only 1 domain" in run_on(cluster.workers, "    ", expect=4).stderr
-    assert "only 1 domain" in run_on(cluster.workers[:3], "ab ", expect=4).stderr
+    assert "only 1 domain" in run_on(cluster.workers, "    ", "--scheme exact", expect=4).stderr
+    assert "only 1 domain" in run_on(cluster.workers[:3], "ab ", "--scheme exact", expect=4).stderr
     assert run_on(cluster.workers[:2], "  ", "--scheme slalom").report["domains"] == 1
 
 
 def test_one_host_under_two_names_is_one_domain(run_on, cluster):
     first, second = cluster.workers[:2]
     renamed = replace(second, address=second.address.replace("127.0.0.1", "localhost"))
-    run = run_on([first, renamed], "  ", expect=4)
+    run = run_on([first, renamed], "  ", "--scheme exact", expect=4)
     assert "same host" in run.stderr and not list(run.seen.rglob("*.npy"))
+
+
+def test_the_default_turns_to_lattice_when_workers_prove_one_domain(run_job, small_job, cluster):
+    first, second = cluster.workers[:2]
+    renamed = second.address.replace("127.0.0.1", "localhost")
+    options = ["--key", cluster.key.private, "--worker", first.address, "--worker", renamed]
+    options += ["--trust", first.key.public, "--trust", second.key.public]
+    run = run_job(small_job, "", *options)
+    assert (run.report["scheme"], run.report["domains"]) == ("lattice", 1) and run.report["private"]
+    assert np.linalg.norm(run.output - small_job.expected) < 5e-3 * np.linalg.norm(run.output)
 
 
 def test_one_key_is_one_domain_whatever_it_is_called(run_on, cluster, extra_worker):

@@ -94,7 +94,7 @@ static void bad_options_are_named(void **state) {
                                   {"trusted-memory", "lots", "--trusted-memory"},
                                   {"colour", "red", "no option"},
                                   {"", "", "no option"}};
-    dk_options *options = OPTIONS("workers", "1");
+    dk_options *options = OPTIONS("workers", "1", "scheme", "exact");
     for (size_t i = 0; i < DK_COUNT(bad); i++)
         assert_fails(dk_options_set(options, bad[i][0], bad[i][1]), DK_ERR_USAGE, bad[i][2]);
     dk_session *session = NULL;

@@ -21,6 +21,7 @@ from installation import (
     python,
     reference,
 )
+from onnx import numpy_helper
 
 import darknight
 
@@ -247,3 +248,17 @@ def test_results_that_rounding_would_spoil_are_recomputed_or_refused():
             strict.run(None, {"x": x})
     with darknight.Session(model, imprecise="fail", keep=["difference"], **OFFLOADED) as kept:
         assert kept.run(None, {"x": x})[0] == 0.25
+
+
+def test_no_sequence_length_sends_the_weights_again():
+    model = onnx_model("""
+        wide (float[n, length, 256] x) => (float[n, length, 256] y) { y = MatMul(x, w) }""")
+    weights = np.random.default_rng(0).normal(size=(256, 256)).astype(np.float32)
+    model.graph.initializer.append(numpy_helper.from_array(weights, "w"))
+    sent = set()
+    with darknight.Session(model, k=1) as varied:
+        for length in (1, 300, 2, 500):
+            x = np.ones((1, length, 256), np.float32)
+            assert_close(varied.run(None, {"x": x})[0], x @ weights)
+            sent.add(varied.report()["weight_bytes_to_workers"])
+    assert len(sent) == 1 and sent != {0}
