@@ -204,7 +204,8 @@ dk_status dk_worker_list_make(const dk_options *options, dk_worker_list *worker_
     const int most = policy->hidden_weights ? DK_MAX_SHARES : DK_MAX_WORKERS;
     if (remotes + worker_list->locals > (size_t)most)
         return dk_fail(DK_ERR_USAGE, "there can be at most %d workers", most);
-    worker_list->workers = calloc(remotes + worker_list->locals, sizeof *worker_list->workers);
+    worker_list->workers =
+        calloc(DK_MAX(remotes + worker_list->locals, 1), sizeof *worker_list->workers);
     if (!worker_list->workers)
         return dk_fail_memory();
     for (size_t i = 0; i < remotes + worker_list->locals; i++) {

@@ -22,17 +22,23 @@ void dk_budget_init(dk_budget *budget, size_t limit, double most_wait_seconds) {
 }
 
 /* Estimates run high. Uncapped, a large request would wait for a moment with no small one. */
+static size_t estimate_cap(const dk_budget *budget) {
+    return budget->limit / 4 * 3;
+}
+
 static size_t room_needed(const dk_budget *budget, const dk_claim *claim, size_t bytes) {
-    const size_t expected = DK_MIN(claim->expected, budget->limit / 4 * 3);
+    const size_t expected = DK_MIN(claim->expected, estimate_cap(budget));
     return DK_MAX(bytes, expected - DK_MIN(expected, claim->held));
 }
 
 bool dk_budget_take(dk_budget *budget, dk_claim *claim, size_t bytes) {
     const double began = dk_wall_seconds();
     const size_t needed = room_needed(budget, claim, bytes);
+    const bool huge = claim->expected > estimate_cap(budget);
     pthread_mutex_lock(&budget->lock);
     budget->working -= claim->working;
-    while (needed > budget->limit - budget->used) {
+    while (needed > budget->limit - budget->used ||
+           (huge && budget->huge && budget->huge != claim)) {
         const double now = dk_wall_seconds();
         const double active = budget->working ? now : DK_MAX(began, budget->changed_at);
         const double until = DK_MIN(active + STALL_SECONDS, began + budget->most_wait_seconds);
@@ -45,7 +51,9 @@ bool dk_budget_take(dk_budget *budget, dk_claim *claim, size_t bytes) {
     if (granted) {
         budget->used += bytes;
         claim->held += bytes;
-        if (needed > budget->limit - budget->used + bytes)
+        if (huge && bytes && !budget->huge)
+            budget->huge = claim;
+        if (needed > budget->limit - budget->used + bytes || (huge && budget->huge != claim))
             claim->expected = 0;
     }
     budget->working += claim->working;
@@ -61,13 +69,16 @@ void dk_budget_keep(dk_budget *budget, dk_claim *claim, size_t bytes) {
         return;
     /* Freed JSON nodes stay resident otherwise, beside the next request's mapped buffers. */
     const size_t freed = claim->held - bytes;
-    if (freed >= LARGE_BYTES && (budget->untrimmed += freed) >= budget->limit / 16) {
+    if (freed >= LARGE_BYTES &&
+        atomic_fetch_add(&budget->untrimmed, freed) + freed >= budget->limit / 16) {
         budget->untrimmed = 0;
         (void)malloc_trim(0);
     }
     pthread_mutex_lock(&budget->lock);
     budget->used -= freed;
     claim->held = bytes;
+    if (budget->huge == claim)
+        budget->huge = NULL;
     budget->changed_at = dk_wall_seconds();
     pthread_cond_broadcast(&budget->changed);
     pthread_mutex_unlock(&budget->lock);

@@ -17,6 +17,7 @@ typedef struct dk_budget {
     pthread_mutex_t lock;    /* guards the rest */
     pthread_cond_t changed;
     size_t used;
+    const struct dk_claim *huge; /* the one claim at a time that may need nearly everything */
     size_t working;    /* claims that are being computed on, and so will end by themselves */
     double changed_at; /* on the wall clock */
 } dk_budget;

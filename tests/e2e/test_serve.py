@@ -212,7 +212,7 @@ def test_an_index_out_of_range_harms_only_its_own_request(bin_dir, lookup_job, t
         assert server.stop() == 0
 
 
-@pytest.mark.parametrize(("binary", "samples"), [(True, 1500), (False, 70)])
+@pytest.mark.parametrize(("binary", "samples"), [(True, 1500), (False, 100)])
 def test_large_requests_take_turns_within_the_queue(bin_dir, tmp_path, binary, samples):
     """Each needs well over a third of the queue."""
     job, limit = Job(tmp_path, Chain(2048).dense(2048, 4), samples), 32 << 20
