@@ -33,7 +33,7 @@ static dk_status add_sums(const dk_chunk *whole, dk_parameter_role role, const d
  * gradient so far, if any, which must be added to it. */
 static dk_status open_gradient(dk_chunk *chunk) {
     const int input = chunk->stage->input;
-    chunk->residual = (dk_strip){0};
+    chunk->residual = (dk_chunk_view){0};
     if (!chunk->network->tensors[input].gradient_begun)
         return dk_chunk_pin(chunk, input, DK_GRADIENTS, DK_WRITE, &chunk->gradient);
     DK_TRY(dk_chunk_pin(chunk, input, DK_GRADIENTS, DK_READ, &chunk->residual));
@@ -50,10 +50,10 @@ static void close_gradient(const dk_chunk *chunk) {
 static dk_gate gate_of(const dk_chunk *chunk, size_t sample) {
     const dk_stage *stage = chunk->stage;
     const dk_statistics *statistics = &dk_chunk_state(chunk)->statistics;
-    dk_gate gate = {.clip = stage->clip, .output = dk_strip_at(chunk->output, sample)};
+    dk_gate gate = {.clip = stage->clip, .output = dk_chunk_view_at(chunk->output, sample)};
     if (stage->kind != DK_STAGE_NORM)
         return gate;
-    gate.input = dk_strip_at(chunk->input, sample);
+    gate.input = dk_chunk_view_at(chunk->input, sample);
     gate.by = (dk_normalizer){statistics->mean, statistics->scale,
                               dk_stage_values(&chunk->network->program, stage, DK_ROLE_BIAS)};
     gate.recomputed = stage->clipped && !dk_stage_gates_by_output(stage);
@@ -75,12 +75,13 @@ static dk_status gate_sample(void *user, size_t context, size_t sample) {
     const dk_chunk *chunk = user;
     const dk_stage *stage = chunk->stage;
     const dk_gate gate = gate_of(chunk, sample);
-    float *upstream = dk_strip_at(chunk->upstream, sample);
+    float *upstream = dk_chunk_view_at(chunk->upstream, sample);
     dk_gate_gradient(dk_chunk_rows(chunk), &gate, upstream, dk_chunk_sample_sums(chunk, sample));
     if (stage->pool)
-        dk_max_pool_backward(stage->pool, upstream, (int32_t *)dk_strip_at(chunk->winners, sample),
-                             dk_strip_at(chunk->unpooled, sample));
-    float *residual = dk_strip_at(chunk->residual, sample);
+        dk_max_pool_backward(stage->pool, upstream,
+                             (int32_t *)dk_chunk_view_at(chunk->winners, sample),
+                             dk_chunk_view_at(chunk->unpooled, sample));
+    float *residual = dk_chunk_view_at(chunk->residual, sample);
     if (residual && chunk->network->tensors[stage->residual].gradient_begun)
         dk_accumulate(upstream, residual, chunk->upstream.stride);
     else if (residual)
@@ -177,9 +178,9 @@ static dk_status norm_sample(void *user, size_t context, size_t sample) {
     const dk_chunk *chunk = user;
     const dk_gate gate = gate_of(chunk, sample);
     dk_normalize_backward(dk_chunk_rows(chunk), &gate, chunk->network->terms,
-                          dk_strip_at(chunk->upstream, sample),
+                          dk_chunk_view_at(chunk->upstream, sample),
                           chunk->network->tensors[chunk->stage->input].gradient_begun,
-                          dk_strip_at(chunk->gradient, sample));
+                          dk_chunk_view_at(chunk->gradient, sample));
     return DK_OK;
 }
 
@@ -195,15 +196,15 @@ static dk_status norm(dk_chunk *chunk) {
 static dk_status route_sample(void *user, size_t context, size_t sample) {
     (void)context;
     const dk_chunk *chunk = user;
-    const float *upstream = dk_strip_at(chunk->upstream, sample);
-    float *gradient = dk_strip_at(chunk->gradient, sample);
+    const float *upstream = dk_chunk_view_at(chunk->upstream, sample);
+    float *gradient = dk_chunk_view_at(chunk->gradient, sample);
     if (chunk->stage->pool)
         dk_max_pool_backward(chunk->stage->pool, upstream,
-                             (int32_t *)dk_strip_at(chunk->winners, sample), gradient);
+                             (int32_t *)dk_chunk_view_at(chunk->winners, sample), gradient);
     else
         dk_chunk_dropout(chunk, sample, upstream, gradient);
     if (chunk->residual.data)
-        dk_accumulate(dk_strip_at(chunk->residual, sample), gradient, chunk->gradient.stride);
+        dk_accumulate(dk_chunk_view_at(chunk->residual, sample), gradient, chunk->gradient.stride);
     return DK_OK;
 }
 
@@ -221,9 +222,9 @@ static dk_status node_sample(void *user, size_t context, size_t sample) {
     const dk_chunk *chunk = user;
     const dk_node_trace trace = {
         chunk->output.data ? dk_chunk_inputs(chunk, context, sample) : NULL,
-        dk_strip_at(chunk->output, sample), dk_strip_at(chunk->upstream, sample)};
+        dk_chunk_view_at(chunk->output, sample), dk_chunk_view_at(chunk->upstream, sample)};
     dk_node_backward(chunk->network->program.model->graph, chunk->stage->node, &trace, chunk->which,
-                     dk_strip_at(chunk->gradient, sample));
+                     dk_chunk_view_at(chunk->gradient, sample));
     return DK_OK;
 }
 
@@ -246,7 +247,7 @@ static dk_status node(dk_chunk *chunk) {
     dk_page *page = gradient_page(chunk, DK_ROLE_OPERAND);
     DK_TRY(dk_pager_pin(&chunk->network->pager, page, DK_ADD));
     chunk->which = stage->learner->operand;
-    chunk->gradient = (dk_strip){page->data, 0};
+    chunk->gradient = (dk_chunk_view){page->data, 0};
     for (size_t sample = 0; sample < chunk->count; sample++)
         DK_TRY(node_sample(chunk, 0, sample));
     return DK_OK;

@@ -28,8 +28,8 @@ static dk_page *page_of(const dk_chunk *chunk, int slot, dk_plane plane) {
 }
 
 dk_status dk_chunk_pin(const dk_chunk *chunk, int slot, dk_plane plane, dk_access access,
-                       dk_strip *strip) {
-    *strip = (dk_strip){0};
+                       dk_chunk_view *strip) {
+    *strip = (dk_chunk_view){0};
     if (slot == DK_NO_VALUE)
         return DK_OK;
     const dk_slot *size = &chunk->network->program.slots[slot];
@@ -62,7 +62,7 @@ dk_status dk_chunk_pin_inputs(const dk_chunk *chunk) {
     const dk_stage *stage = chunk->stage;
     const float *operand = dk_stage_values(program, stage, DK_ROLE_OPERAND);
     for (int i = 0; i < stage->node->input_count; i++) {
-        dk_strip strip;
+        dk_chunk_view strip;
         DK_TRY(dk_chunk_pin(chunk, dk_stage_input(program, stage, i), DK_VALUES, DK_READ, &strip));
         const dk_value *value =
             &program->model->graph->values[program->slot_of[stage->node->inputs[i]]];

@@ -5,12 +5,12 @@
 #include "train/network.h"
 
 /* A chunk of one plane of a slot. A constant is the same for each sample, so its stride is 0. */
-typedef struct dk_strip {
+typedef struct dk_chunk_view {
     float *data;
     size_t stride;
-} dk_strip;
+} dk_chunk_view;
 
-static inline float *dk_strip_at(dk_strip strip, size_t sample) {
+static inline float *dk_chunk_view_at(dk_chunk_view strip, size_t sample) {
     return strip.data ? strip.data + sample * strip.stride : NULL;
 }
 
@@ -20,7 +20,7 @@ typedef struct dk_chunk {
     const dk_stage *stage; /* NULL at the input and at the loss */
     size_t first, count;   /* among this rank's samples */
     /* For the tasks of one chunk; a pass fills in those that it needs. */
-    dk_strip input, residual, unpooled, output, winners, upstream, gradient;
+    dk_chunk_view input, residual, unpooled, output, winners, upstream, gradient;
     int which;
 } dk_chunk;
 
@@ -33,7 +33,7 @@ DK_MUST_USE dk_status dk_for_samples(dk_chunk *chunk, dk_task_fn *task);
 
 /* A slot of DK_NO_VALUE gives a strip without data. */
 DK_MUST_USE dk_status dk_chunk_pin(const dk_chunk *chunk, int slot, dk_plane plane,
-                                   dk_access access, dk_strip *strip);
+                                   dk_access access, dk_chunk_view *strip);
 /* Empties the pages that hold no sample after this chunk's. */
 void dk_chunk_finish(const dk_chunk *chunk, int slot, dk_plane plane);
 /* Instead of that, for a pinned plane: its pages become the gradient of a slot of the same shape.

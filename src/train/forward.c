@@ -23,7 +23,7 @@ static dk_status read_sample(void *user, size_t context, size_t sample) {
     uint32_t *label = &chunk->network->labels[chunk->first + sample];
     dk_set_error("sample %zu could not be read", index);
     DK_TRY(batch->data->read(batch->data->user, index, variation,
-                             dk_strip_at(chunk->output, sample), label));
+                             dk_chunk_view_at(chunk->output, sample), label));
     if (*label >= classes)
         return dk_fail(DK_ERR_INPUT, "a label is past the model's %zu classes; see --classes",
                        classes);
@@ -38,10 +38,10 @@ static dk_status read_chunk(dk_chunk *chunk) {
 static dk_status score_sample(void *user, size_t context, size_t sample) {
     (void)context;
     const dk_chunk *chunk = user;
-    const dk_score score =
-        dk_cross_entropy(dk_strip_at(chunk->output, sample), chunk->output.stride,
-                         chunk->network->labels[chunk->first + sample],
-                         1 / (double)chunk->batch->total, dk_strip_at(chunk->gradient, sample));
+    const dk_score score = dk_cross_entropy(
+        dk_chunk_view_at(chunk->output, sample), chunk->output.stride,
+        chunk->network->labels[chunk->first + sample], 1 / (double)chunk->batch->total,
+        dk_chunk_view_at(chunk->gradient, sample));
     double *sums = dk_chunk_sample_sums(chunk, sample);
     sums[0] = score.loss;
     sums[1] = score.correct;
@@ -63,9 +63,9 @@ static dk_status score_chunk(dk_chunk *chunk) {
 static dk_status pool_sample(void *user, size_t context, size_t sample) {
     (void)context;
     const dk_chunk *chunk = user;
-    dk_max_pool_forward(chunk->stage->pool, dk_strip_at(chunk->unpooled, sample),
-                        dk_strip_at(chunk->output, sample),
-                        (int32_t *)dk_strip_at(chunk->winners, sample));
+    dk_max_pool_forward(chunk->stage->pool, dk_chunk_view_at(chunk->unpooled, sample),
+                        dk_chunk_view_at(chunk->output, sample),
+                        (int32_t *)dk_chunk_view_at(chunk->winners, sample));
     return DK_OK;
 }
 
@@ -108,7 +108,7 @@ static dk_status linear(dk_chunk *chunk) {
 static dk_status measure_sample(void *user, size_t context, size_t sample) {
     (void)context;
     const dk_chunk *chunk = user;
-    dk_channel_moments(dk_chunk_rows(chunk), dk_strip_at(chunk->input, sample),
+    dk_channel_moments(dk_chunk_rows(chunk), dk_chunk_view_at(chunk->input, sample),
                        dk_chunk_sample_sums(chunk, sample));
     return DK_OK;
 }
@@ -172,23 +172,25 @@ static dk_status normalize_sample(void *user, size_t context, size_t sample) {
     const dk_normalizer by = {
         statistics->mean, statistics->scale,
         dk_stage_values(&chunk->network->program, chunk->stage, DK_ROLE_BIAS)};
-    dk_normalize(dk_chunk_rows(chunk), &by, chunk->stage->clip, dk_strip_at(chunk->input, sample),
-                 dk_strip_at(chunk->residual, sample), dk_strip_at(chunk->output, sample));
+    dk_normalize(dk_chunk_rows(chunk), &by, chunk->stage->clip,
+                 dk_chunk_view_at(chunk->input, sample), dk_chunk_view_at(chunk->residual, sample),
+                 dk_chunk_view_at(chunk->output, sample));
     return DK_OK;
 }
 
 static dk_status drop_sample(void *user, size_t context, size_t sample) {
     (void)context;
     const dk_chunk *chunk = user;
-    dk_chunk_dropout(chunk, sample, dk_strip_at(chunk->input, sample),
-                     dk_strip_at(chunk->output, sample));
+    dk_chunk_dropout(chunk, sample, dk_chunk_view_at(chunk->input, sample),
+                     dk_chunk_view_at(chunk->output, sample));
     return DK_OK;
 }
 
 static dk_status node_sample(void *user, size_t context, size_t sample) {
     const dk_chunk *chunk = user;
     dk_node_forward(chunk->network->program.model->graph, chunk->stage->node,
-                    dk_chunk_inputs(chunk, context, sample), dk_strip_at(chunk->output, sample));
+                    dk_chunk_inputs(chunk, context, sample),
+                    dk_chunk_view_at(chunk->output, sample));
     return DK_OK;
 }
 
