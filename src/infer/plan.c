@@ -127,7 +127,7 @@ static void keep_last_layers(dk_schedule *schedule, const dk_options *options,
 /* A scheme's batch is for small layers. Large ones take a sample at a time, which keeps their
  * values in cache and out of the arena, unless several workers could share the batch. */
 static bool goes_by_sample(const dk_step *step, const dk_worker_list *worker_list) {
-    const dk_policy *policy = &worker_list->policy;
+    const dk_policy own = dk_step_policy(step, &worker_list->policy), *policy = &own;
     if (step->place != DK_PLACE_WORKERS || !policy->scheme->least_batch || worker_list->count > 1)
         return false;
     const dk_conv *conv = &step->node->linear.conv;
@@ -258,7 +258,7 @@ static void size_up(dk_schedule *schedule, const dk_worker_list *worker_list) {
         need.held + need.shared + schedule->contexts * (arena + need.scratch + need.passing);
 }
 
-/* Gives up depth first, then contexts, then the scheme's batch, then K. */
+/* Gives up depth first, then contexts, then tables in memory, then the scheme's batch, then K. */
 static dk_status limit_memory(dk_schedule *schedule, const dk_options *options,
                               dk_worker_list *worker_list, bool in_order) {
     size_t *k = &worker_list->policy.k;
@@ -276,7 +276,11 @@ static dk_status limit_memory(dk_schedule *schedule, const dk_options *options,
         size_up(schedule, worker_list);
         if (!options->trusted_memory || schedule->trusted_bytes <= options->trusted_memory)
             return DK_OK;
-        if (depth > 1)
+        bool *streamed = &worker_list->policy.streamed;
+        if (worker_list->policy.scheme->fetch_table && !*streamed && depth == 1 &&
+            schedule->contexts == 1)
+            *streamed = true;
+        else if (depth > 1)
             depth /= 2;
         else if (schedule->contexts > 1)
             schedule->contexts--;
@@ -331,8 +335,9 @@ dk_status dk_schedule_make(const dk_graph *graph, const dk_options *options,
     if (options->imprecise_fails)
         DK_TRY(write_messages(schedule));
     for (dk_step *step = schedule->steps; step < schedule->steps + graph->node_count; step++) {
-        step->one_row = step->place == DK_PLACE_WORKERS && worker_list->policy.scheme->layout &&
-                        dk_is_one_row(&step->node->linear.conv, step->node->linear.items);
+        if (step->place == DK_PLACE_WORKERS)
+            step->rows = dk_rows_of(&worker_list->policy, &step->node->linear.conv,
+                                    step->node->linear.items, graph->lengths_vary);
         step->by_sample = goes_by_sample(step, worker_list);
     }
     count_work(schedule, scratch);

@@ -18,7 +18,7 @@ typedef struct dk_step {
     dk_place place;
     const dk_node *pool; /* fused into this linear layer, which then writes the pool's output */
     bool by_onednn;      /* a kept layer, whose last bits then depend on the CPU */
-    bool one_row;        /* as in dk_policy */
+    dk_row_count rows;   /* as in dk_policy */
     bool by_sample;      /* an offloaded layer so large that a batch would gain it nothing */
     size_t tile_rows;    /* the output channels that are offloaded at a time */
     /* One sample goes through all the steps before `chain_end`, and then the next, so that their
@@ -73,7 +73,7 @@ static inline size_t dk_arena_floats(const dk_schedule *schedule) {
 /* The session's policy, for one linear step. */
 static inline dk_policy dk_step_policy(const dk_step *step, const dk_policy *policy) {
     dk_policy own = *policy;
-    own.one_row = step->one_row;
+    own.rows = step->rows;
     return own;
 }
 

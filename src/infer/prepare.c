@@ -147,6 +147,12 @@ void dk_session_release_graph(dk_session *session) {
     release_prepared(&taken);
 }
 
+static bool is_laid_out_for(const dk_layer *layer, dk_policy policy) {
+    const dk_offloaded *tile = layer->offloaded.tiles;
+    return !tile || (tile->blind.policy.rows == policy.rows &&
+                     tile->blind.policy.streamed == policy.streamed);
+}
+
 /* Layers mostly come in the same order as before, so each search starts after the last match. */
 static void inherit_layers(dk_session *session, prepared_graph *old) {
     const int count = old->layers ? old->graph->node_count : 0;
@@ -157,7 +163,7 @@ static void inherit_layers(dk_session *session, prepared_graph *old) {
             dk_layer *layer = &old->layers[at];
             at = (at + 1) % count;
             if (dk_layer_is_empty(layer) || before->place != step->place ||
-                before->one_row != step->one_row ||
+                !is_laid_out_for(layer, dk_step_policy(step, &session->worker_list.policy)) ||
                 (step->watched && !dk_layer_norms(layer)->rows) ||
                 !dk_linear_same_product(before->node, step->node))
                 continue;

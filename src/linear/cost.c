@@ -4,6 +4,7 @@
 
 #include "base/memory.h"
 #include "linear/forecast.h"
+#include "ops/window.h"
 
 /* Nanoseconds on a typical core. They are constants, so that every machine offloads the same
  * layers and gives the same bits. K and M count only over TLS. */
@@ -13,6 +14,8 @@
 #define TLS_EXCHANGE 60000.0
 #define TLS_BYTE 2.0
 #define SENT_WEIGHT 5.0
+
+#define MANY_ROWS 150
 
 #define FLOATS_AT_A_TIME ((size_t)1 << 18)
 
@@ -37,9 +40,20 @@ static double bytes_of_an_item(const dk_policy *policy, const dk_conv *conv, siz
            (double)layout.inputs;
 }
 
+dk_row_count dk_rows_of(const dk_policy *policy, const dk_conv *conv, size_t items,
+                        bool lengths_vary) {
+    if (!policy->scheme->layout || !dk_conv_is_dense(conv))
+        return DK_ROWS_MANY;
+    if (lengths_vary)
+        return DK_ROWS_FEW;
+    return items == 1 ? DK_ROWS_ONE : items < MANY_ROWS ? DK_ROWS_FEW : DK_ROWS_MANY;
+}
+
 bool dk_worth_offloading(const dk_worker_list *workers, const dk_conv *conv, size_t items,
                          bool changing) {
-    const dk_policy *policy = &workers->policy;
+    dk_policy own = workers->policy;
+    own.rows = dk_rows_of(&own, conv, items, false);
+    const dk_policy *policy = &own;
     if (dk_sums_are_too_long(policy->scheme, conv))
         return false;
     const bool narrow = conv->out_c / conv->groups < 8 || (conv->window.out_w < 4 && !changing);

@@ -15,10 +15,9 @@ DK_MUST_USE dk_status dk_check_kept_names(const dk_options *options, const char 
                                           size_t count);
 void dk_notify_nothing_offloaded(const dk_options *options);
 
-/* For dk_policy's `one_row`. */
-static inline bool dk_is_one_row(const dk_conv *conv, size_t items) {
-    return items == 1 && dk_conv_outputs(conv) == (size_t)conv->out_c;
-}
+/* For a layer with so many items in a sample. Where lengths vary it does not depend on them. */
+dk_row_count dk_rows_of(const dk_policy *policy, const dk_conv *conv, size_t items,
+                        bool lengths_vary);
 
 /* How many items of a kept layer oneDNN computes at a time. */
 size_t dk_items_at_a_time(const dk_conv *conv, size_t items);

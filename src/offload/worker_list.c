@@ -184,7 +184,6 @@ dk_status dk_worker_list_make(const dk_options *options, dk_worker_list *worker_
     dk_policy *policy = &worker_list->policy;
     if (!options->weights_given || !dk_scheme_offloads(policy->scheme))
         policy->hidden_weights = policy->training && policy->scheme->can_hide_weights;
-    policy->streamed = options->trusted_memory;
     if (!worker_list->k_given)
         policy->k = default_k(policy);
     if (!dk_scheme_offloads(policy->scheme))

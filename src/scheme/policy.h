@@ -17,19 +17,22 @@ typedef enum dk_verify { DK_VERIFY_FREIVALDS, DK_VERIFY_REDUNDANCY, DK_VERIFY_NO
 /* In the order of the enum, and ended by NULL. */
 extern const char *const dk_verify_names[];
 
+/* The rows of a matrix product in one sample. */
+typedef enum dk_row_count { DK_ROWS_MANY, DK_ROWS_FEW, DK_ROWS_ONE } dk_row_count;
+
 struct dk_policy {
     const dk_scheme *scheme;
     dk_verify verify;
     size_t k;         /* inputs in a virtual batch */
     size_t collusion; /* domains that may pool what they see */
     double sigma, mu;
+    dk_row_count rows; /* what one layer is laid out for; it takes any count all the same */
     bool accept_leak;
     bool hidden_weights;
     bool training;
     bool isolate;    /* no secret serves two samples */
     bool one_owner;  /* all calls are one party's, who keeps raw outputs from the workers */
-    bool one_row;    /* for one layer: it is a matrix product with one row in each sample */
-    bool streamed;   /* trusted memory is limited, so a scheme's tables stay in a file */
+    bool streamed;   /* trusted memory is too small, so a scheme's tables stay in a file */
     bool shared_gpu; /* some workers are on one GPU, where more workers would add no domain */
 };
 

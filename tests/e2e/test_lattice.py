@@ -69,7 +69,16 @@ def test_every_kind_of_layer_matches_onnx_runtime(run, wide_job, flags):
     assert report["private"] and report["offloaded_flop_share"] == 1 and not result.faults
     assert report["lattice"]["least_dimension"] >= 1536
     assert report["lattice"]["isolate"] == ("isolate" in flags)
-    assert report["lattice"]["tables_streamed"] == ("memory" in flags)
+    assert not report["lattice"]["tables_streamed"]
+
+
+def test_large_layers_and_lone_rows(run, tmp_path):
+    """The convolution takes a sample at a time, and the matrix comes in tiles and is folded."""
+    chain = Chain(16, 96, 96).conv(16, 16).then("MaxPool", kernel_shape=[6, 6], strides=[6, 6])
+    job = Job(tmp_path, chain.dense(4096, 800).then("Relu").dense(800, 5), 12)
+    assert run(job=job).tables == (3, 0)
+    lean = run("--trusted-memory 64M", job=job)
+    assert lean.report["lattice"]["tables_streamed"] and sum(lean.tables) == 4
 
 
 def test_the_cache_serves_later_runs_on_any_instruction_set(run, cache, tmp_path):
@@ -208,9 +217,11 @@ def test_tables_stay_out_of_limited_memory(bin_dir, tmp_path, monkeypatch):
     output = tmp_path / "y.npy"
     command = [bin_dir / "darknight", "infer", job.model, job.inputs, "-o", output]
     command += "--scheme lattice --offload all --cache none".split()
+    command += ["--report", tmp_path / "report.json"]
     unlimited = peak_private_bytes(command)
     assert peak_private_bytes([*command, "--trusted-memory", "48M"]) < unlimited - 10 * 512 * 8000
     assert relative_error(np.load(output), job.expected) < 5e-3
+    assert json.loads((tmp_path / "report.json").read_text())["lattice"]["tables_streamed"]
 
 
 def test_a_default_client_accepts_a_lattice_server(darknight, bin_dir, small_job, tmp_path):

@@ -27,7 +27,7 @@ static const sized_case large_cases[] = {
 };
 
 static lattice_rig *ready(lattice_rig *r) {
-    r->policy.one_row = true;
+    r->policy.rows = r->items < 100 ? DK_ROWS_ONE : DK_ROWS_FEW;
     lattice_load(r);
     require(r->layer.lacks_table && lattice_fetch(r));
     return r;

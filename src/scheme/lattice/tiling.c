@@ -17,7 +17,8 @@
 #define SPILLED_PAD 0.4
 
 /* What tiles are chosen for, unless samples are isolated. */
-#define USUAL_ROWS 2048
+#define MANY_ROWS 2048
+#define FEW_ROWS 512
 
 /* Enough cells to repay what each row of a check costs at its end. */
 #define GROUP_CELLS 2048
@@ -131,9 +132,11 @@ static void consider_folds(search *s, const dk_ring *ring) {
 }
 
 static size_t usual_items(const dk_policy *policy, size_t positions) {
-    if (policy->isolate || (policy->streamed && !policy->one_row))
+    if (policy->isolate || (policy->streamed && policy->rows != DK_ROWS_ONE))
         return 1;
-    return positions == 1 && !policy->one_row ? USUAL_ROWS : DK_USUAL_BATCH;
+    if (positions > 1 || policy->rows == DK_ROWS_ONE)
+        return DK_USUAL_BATCH;
+    return policy->rows == DK_ROWS_FEW ? FEW_ROWS : MANY_ROWS;
 }
 
 dk_tiling dk_tiling_for(const dk_policy *policy, const dk_conv *conv) {
@@ -155,7 +158,7 @@ dk_tiling dk_tiling_for(const dk_policy *policy, const dk_conv *conv) {
         consider_halos(&s, ring, false, false);
         consider_halos(&s, ring, true, false);
         consider_halos(&s, ring, false, true);
-        if (policy->one_row && is_matrix)
+        if (policy->rows == DK_ROWS_ONE && is_matrix)
             consider_folds(&s, ring);
     }
     return s.best;
