@@ -21,6 +21,7 @@ foreach(layer base model ops scheme wire seal worker offload linear infer train 
 endforeach()
 if(TARGET infer_tensors)
   target_sources(infer_tensors PRIVATE model/builder.c)
+  target_sources(serve_isolation PRIVATE model/builder.c)
 endif()
 
 add_subdirectory(ranks/shim)

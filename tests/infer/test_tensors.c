@@ -68,8 +68,9 @@ static void weights_are_sent_once_for_all_lengths(void **state) {
     begin_model(13, SHAPE(-1, -1, WIDTH));
     const float *weights = add_weights("w", SHAPE(WIDTH, WIDTH));
     add_node("MatMul", "x w", "y");
-    for (int pads = 0; pads < 2; pads++) {
-        dk_session *session = open_session(pads ? "slalom" : "exact");
+    for (const char *const *scheme = (const char *const[]){"exact", "slalom", "lattice", NULL};
+         *scheme; scheme++) {
+        dk_session *session = open_session(*scheme);
         require(reported(session, "weight_bytes_to_workers") == 0);
         expect_product(session, SHAPE(1, 2, WIDTH), weights, 1);
         const json_int_t sent = reported(session, "weight_bytes_to_workers");

@@ -199,6 +199,7 @@ static void each_element_has_its_own_coefficient_and_error(void **state) {
     static double errors[2][LOOKS];
     float balance[784 + DK_BALANCE_OVERLAP];
     for (size_t i = 0; i < DK_COUNT(large_cases); i++) {
+        dk_isa_limit((dk_isa)((i + 1) % 3));
         lattice_rig *r = lattice_new(large_cases[i].conv, large_cases[i].items);
         for (size_t c = 0; c < DK_COUNT(balance); c++)
             balance[c] = (float)(1 << c % (size_t)r->conv.in_c % 3);
