@@ -1,10 +1,12 @@
 """Strikes runs with seeded faults, at random layers, on local workers and on remote ones.
 
 Fails unless every fault is reported against the right worker, no run hangs, every output is right,
-and the recordings show that no domain ever held two shares with the same noise.
+and the recordings show that no domain ever held two shares with the same noise. Under `lattice`,
+most faults come in the barrages of bench/barrage.py.
 """
 
 import argparse
+import itertools
 import os
 import random
 import re
@@ -21,7 +23,8 @@ from typing import Any
 import numpy as np
 
 from bench import harness
-from bench.recordings import count_same_noise_in_domains
+from bench.barrage import Barrage, Failure, Target, plan_barrage, play_barrage
+from bench.recordings import count_same_noise, count_same_noise_in_domains
 from bench.reference import Floats, relative_error
 from bench.small_job import HeldRun, Job, held_run, small_classifier
 from bench.workers import listening_worker, make_key
@@ -34,6 +37,8 @@ TIMED_OUT = "did not answer within"
 LAYERS = 4
 RESTARTS = 2  # that darknight grants a local worker
 GAUSSIAN = ["--scheme", "gaussian", "--sigma", "1e3"]
+# With a round for each sample, every worker is in every exchange.
+LATTICE = ["--scheme", "lattice", "--isolate", "-k", "4"]
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,7 @@ class Setup:
     flags: list[str]
     local_workers: int = 0
     remote_domains: str = ""  # a letter for each remote worker
+    link_dir: bool = False
 
 
 SETUPS = [
@@ -53,6 +59,9 @@ SETUPS = [
     Setup("remote slalom", ["--scheme", "slalom"], remote_domains="abcd"),
     Setup("local gaussian", GAUSSIAN, local_workers=4),
     Setup("remote gaussian", GAUSSIAN, remote_domains="abcde"),
+    Setup("local lattice", LATTICE, local_workers=4),
+    Setup("remote lattice", LATTICE, remote_domains="abcd"),
+    Setup("link-dir lattice", LATTICE, remote_domains="abcd", link_dir=True),
 ]
 
 
@@ -70,13 +79,8 @@ class Scenario:
     faults: list[Fault]
 
 
-class Failure(Exception):
-    pass
-
-
-def plan_scenario(seed: int) -> Scenario:
+def plan_scenario(seed: int, setup: Setup) -> Scenario:
     """No two faults strike in one exchange, where the first would hide the second."""
-    setup = SETUPS[seed % len(SETUPS)]
     draw = random.Random(seed)
     if setup.local_workers:
         # Every worker is in every exchange until the last fault, which may end one for good.
@@ -105,11 +109,12 @@ def start_remote_workers(
 ) -> tuple[list[object], list[int]]:
     """Returns darknight's options and the workers' process ids."""
     owner = make_key(harness.BIN_DIR, folder / "owner")
-    flags: list[object] = ["--key", owner.private]
+    link = ["--link-dir", str(folder)] if scenario.setup.link_dir else []
+    flags: list[object] = ["--key", owner.private, *link]
     processes = []
     for index, domain in enumerate(scenario.setup.remote_domains):
         key = make_key(harness.BIN_DIR, folder / f"worker-{index}")
-        options = ["--threads", "1"]
+        options = ["--threads", "1", *link]
         for fault in scenario.faults:
             if fault.worker == index and fault.kind in DRILLS:
                 options += ["--drill", f"{fault.kind}:{fault.call}"]
@@ -144,12 +149,24 @@ def send_signal(run: HeldRun, fault: Fault, remote_processes: list[int]) -> None
 
 
 def check_output(setup: Setup, output: Floats, job: Job, undisturbed: Floats) -> None:
-    if setup.flags == GAUSSIAN:
+    if setup.flags in (GAUSSIAN, LATTICE):
         right = max(map(relative_error, output, job.expected)) < 2e-2
     else:
         right = np.array_equal(output, undisturbed)
     if not right:
         raise Failure("the output is wrong")
+
+
+def check_noise(setup: Setup, seen: Path, report: Any) -> None:
+    if "slalom" in setup.flags or "lattice" in setup.flags:
+        if count_same_noise(seen, range(len(report["workers"]))):
+            raise Failure("a pad served twice")
+    elif count_same_noise_in_domains(seen, report):
+        raise Failure("a domain held two shares with the same noise")
+
+
+def cache_of(job: Job) -> Path:
+    return job.model.with_name("cache")
 
 
 def has_struck(planned: Fault, reported: Any) -> bool:
@@ -170,7 +187,7 @@ def play(scenario: Scenario, job: Job, undisturbed: Floats, timeout: float) -> l
             flags, processes = local_flags(scenario), list[int]()
         else:
             flags, processes = start_remote_workers(scenario, folder, stack)
-        flags += [*setup.flags, "--timeout", timeout, "--record", "seen"]
+        flags += [*setup.flags, "--timeout", timeout, "--record", "seen", "--cache", cache_of(job)]
         run = stack.enter_context(held_run(harness.BIN_DIR, job, folder, flags))
         if faults[-1].kind in SIGNALS:
             send_signal(run, faults[-1], processes)
@@ -183,8 +200,7 @@ def play(scenario: Scenario, job: Job, undisturbed: Floats, timeout: float) -> l
             output, report = run.results()
             reported = report["faults"]
             check_output(setup, output, job, undisturbed)
-            if count_same_noise_in_domains(folder / "seen", report):
-                raise Failure("a domain held two shares with the same noise")
+            check_noise(setup, folder / "seen", report)
         if len(reported) == len(faults) and all(map(has_struck, faults, reported)):
             return [fault["layer"] for fault in reported]
         slow = messages.count(TIMED_OUT) > sum(fault.kind in SILENCES for fault in faults)
@@ -208,6 +224,9 @@ def play_patiently(
 
 def run_controls(job: Job, folder: Path) -> Floats:
     """Shows that the detector fires on crowded set-ups. Returns the output without faults."""
+    # With its tables cached, a worker's first product is a share under every scheme.
+    warming = [*LATTICE, "--offload", "all", "--cache", str(cache_of(job))]
+    harness.infer(job.model, [job.inputs], warming)
     for scheme in ("gaussian", "exact"):
         seen = folder / scheme
         flags = ["--scheme", scheme, "--workers", "2", "-k", "2", "--accept-leak"]
@@ -221,38 +240,73 @@ def run_controls(job: Job, folder: Path) -> Floats:
     return output
 
 
-def print_tally(scenarios: list[Scenario], outcomes: list[tuple[list[str], int]]) -> None:
+def print_scenarios(scenarios: list[Scenario], outcomes: list[tuple[list[str], int]]) -> None:
     struck = Counter((s.setup.name, fault.kind) for s in scenarios for fault in s.faults)
     layers = Counter(layer for found, _ in outcomes for layer in found)
     rows = [
-        {"Set-up": setup.name} | {kind: str(struck[setup.name, kind]) for kind in DRILLS + SIGNALS}
-        for setup in SETUPS
+        {"Set-up": name} | {kind: str(struck[name, kind]) for kind in DRILLS + SIGNALS}
+        for name in dict.fromkeys(scenario.setup.name for scenario in scenarios)
     ]
     harness.print_table(
         rows,
-        f"{layers.total()} faults struck in {len(scenarios)} runs, by layer: "
-        f"{', '.join(f'{count} at {layer}' for layer, count in sorted(layers.items()))}. "
-        "No wrong output, no hang, and no domain held two shares with the same noise. "
+        f"By layer: {', '.join(f'{count} at {layer}' for layer, count in sorted(layers.items()))}. "
         f"Runs repeated because an honest worker was slow: {sum(n for _, n in outcomes)}.",
+    )
+
+
+def print_barrages(barrages: list[Barrage], summary: str) -> None:
+    struck = Counter((*fault, b.link_dir) for b in barrages for fault in b.faults())
+    rows = [
+        {
+            "Barrage on": stage,
+            "Fault": kind,
+            "TLS": str(struck[stage, kind, False]),
+            "link-dir": str(struck[stage, kind, True]),
+        }
+        for stage, kind in sorted({key[:2] for key in struck})
+    ]
+    harness.print_table(rows, summary)
+
+
+def run_campaign(arguments: argparse.Namespace, folder: Path, pool: ThreadPoolExecutor) -> None:
+    """Each cycle has a scenario for every set-up, and then its barrages."""
+    job = Job(folder, small_classifier(), HeldRun.SAMPLES)
+    right = run_controls(job, folder)
+    targets = [Target(folder / "convolutions", dense=False), Target(folder / "dense", dense=True)]
+    setups = [setup for setup in SETUPS if setup.flags == LATTICE or not arguments.lattice]
+    scenarios: list[Scenario] = []
+    barrages: list[tuple[Barrage, Target]] = []
+    seeds, faults = itertools.count(arguments.seed), 0
+    while faults < arguments.faults:
+        for setup in setups:
+            scenarios.append(plan_scenario(next(seeds), setup))
+            faults += len(scenarios[-1].faults)
+        for _ in range(arguments.barrages):
+            target, link_dir = targets[len(barrages) % 2], len(barrages) % 3 != 1
+            barrages.append((plan_barrage(next(seeds), target, link_dir), target))
+            faults += len(barrages[-1][0].faults())
+    outcomes = pool.map(lambda s: play_patiently(s, job, right, arguments.timeout), scenarios)
+    print_scenarios(scenarios, list(outcomes))
+    list(pool.map(lambda pair: play_barrage(*pair), barrages))
+    print_barrages(
+        [barrage for barrage, _ in barrages],
+        f"{faults} faults struck in {len(scenarios) + len(barrages)} runs. No wrong output, no "
+        "hang, no secret or pad served twice, and no domain held two shares with the same noise.",
     )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--faults", type=harness.positive, default=1000, help="at least so many")
+    parser.add_argument("--lattice", action="store_true", help="leave out the other schemes")
+    parser.add_argument("--barrages", type=harness.positive, default=2, help="in each cycle")
     parser.add_argument("--seed", type=int, default=0, help="of the first run (%(default)s)")
     parser.add_argument("--jobs", type=harness.positive, default=4, help="runs at once")
     parser.add_argument("--timeout", type=float, default=0.5, help="darknight's (%(default)s)")
     arguments = parser.parse_args()
-    scenarios: list[Scenario] = []
-    while sum(len(scenario.faults) for scenario in scenarios) < arguments.faults:
-        scenarios.append(plan_scenario(arguments.seed + len(scenarios)))
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(arguments.jobs) as pool:
-        job = Job(Path(folder), small_classifier(), HeldRun.SAMPLES)
         try:
-            right = run_controls(job, Path(folder))
-            runs = pool.map(lambda s: play_patiently(s, job, right, arguments.timeout), scenarios)
-            print_tally(scenarios, list(runs))
+            run_campaign(arguments, Path(folder), pool)
         except Failure as failure:
             sys.exit(f"FAILED: {failure}")
 

@@ -4,10 +4,12 @@
 #include <pthread.h>
 #include <string.h>
 
+#include "base/clock.h"
 #include "base/memory.h"
 #include "base/text.h"
 
 #define REMEMBERED_ANSWERS 32
+#define FLICKER_SECONDS 0.002
 
 typedef enum drill_kind {
     CHANGE,
@@ -15,39 +17,57 @@ typedef enum drill_kind {
     WEIGHTS,
     REPLAY,
     GARBAGE,
+    FLICKER,
     NONSENSE,
     HANG,
     DIE
 } drill_kind;
-static const char *const kind_names[] = {"change",  "gradient", "weights", "replay",
-                                         "garbage", "nonsense", "hang",    "die"};
+static const char *const kind_names[] = {"change",  "gradient", "weights", "replay", "garbage",
+                                         "flicker", "nonsense", "hang",    "die",    NULL};
+
+typedef struct fault {
+    drill_kind kind;
+    int64_t call;
+} fault;
 
 struct dk_drill {
-    drill_kind kind;
-    int64_t strike, calls;
+    int64_t calls, gradient_calls;
     pthread_mutex_t lock;
     dk_result earlier[REMEMBERED_ANSWERS]; /* by call number */
+    size_t count;
+    fault faults[];
 };
+
+static bool parse_fault(char *text, fault *parsed) {
+    const char *name = strsep(&text, ":");
+    int kind = 0;
+    const bool valid = text && dk_parse_choice(name, kind_names, &kind) == DK_OK &&
+                       dk_parse_integer(text, 1, INT64_MAX, &parsed->call) == DK_OK;
+    parsed->kind = (drill_kind)kind;
+    return valid;
+}
 
 dk_status dk_drill_new(const char *text, dk_drill **drill) {
     *drill = NULL;
-    const size_t length = strcspn(text, ":");
-    size_t kind = 0;
-    while (kind < DK_COUNT(kind_names) &&
-           (strlen(kind_names[kind]) != length || strncmp(text, kind_names[kind], length) != 0))
-        kind++;
-    int64_t strike = 0;
-    if (kind == DK_COUNT(kind_names) || !text[length] ||
-        dk_parse_integer(text + length + 1, 1, INT64_MAX, &strike) != DK_OK)
-        return dk_fail(DK_ERR_USAGE,
-                       "--drill takes KIND:N, not '%s'. KIND is change, gradient, weights, replay, "
-                       "garbage, nonsense, hang or die, and N counts calls from 1",
-                       text);
-    *drill = malloc(sizeof **drill);
-    if (!*drill)
+    size_t count = 1;
+    for (const char *c = text; *c; c++)
+        count += *c == ',';
+    DK_AUTO_FREE char *copy = strdup(text);
+    dk_drill *made = copy ? calloc(1, sizeof *made + count * sizeof(fault)) : NULL;
+    if (!made)
         return dk_fail_memory();
-    **drill = (dk_drill){.kind = (drill_kind)kind, .strike = strike};
-    pthread_mutex_init(&(*drill)->lock, NULL);
+    for (char *rest = copy; rest; made->count++) {
+        if (parse_fault(strsep(&rest, ","), &made->faults[made->count]))
+            continue;
+        free(made);
+        return dk_fail(DK_ERR_USAGE,
+                       "--drill takes KIND:N, or several with commas, not '%s'. KIND is change, "
+                       "gradient, weights, replay, garbage, flicker, nonsense, hang or die, and N "
+                       "counts calls from 1",
+                       text);
+    }
+    pthread_mutex_init(&made->lock, NULL);
+    *drill = made;
     return DK_OK;
 }
 
@@ -86,6 +106,7 @@ static void scramble(const dk_result *result, uint64_t seed) {
 
 static void remember(dk_drill *drill, const dk_result *result) {
     dk_result *kept = &drill->earlier[drill->calls % REMEMBERED_ANSWERS];
+    free(kept->values);
     kept->values = malloc(result->bytes);
     kept->bytes = kept->values ? result->bytes : 0;
     if (kept->values)
@@ -105,29 +126,23 @@ static void replay(const dk_drill *drill, const dk_result *result) {
         memcpy(result->values, chosen->values, DK_MIN(chosen->bytes, result->bytes));
 }
 
-static dk_conduct strike(dk_drill *drill, const dk_result *result) {
-    if (drill->kind == GRADIENT && !result->is_gradient)
-        return DK_CONDUCT_ANSWER;
-    const int64_t calls_to_go = drill->strike - ++drill->calls;
-    if (drill->kind == REPLAY && calls_to_go > 0 && calls_to_go <= REMEMBERED_ANSWERS)
-        remember(drill, result);
-    if (drill->kind == WEIGHTS && calls_to_go <= 0 && !result->is_gradient)
-        negate(result);
-    if (calls_to_go != 0)
-        return DK_CONDUCT_ANSWER;
-    switch (drill->kind) {
+static dk_conduct strike(const dk_drill *drill, fault due, const dk_result *result) {
+    switch (due.kind) {
     case CHANGE:
     case GRADIENT:
-        change_one(result, (uint64_t)drill->strike);
+        change_one(result, (uint64_t)due.call);
         break;
     case REPLAY:
         replay(drill, result);
         break;
     case GARBAGE:
-        scramble(result, (uint64_t)drill->strike);
+        scramble(result, (uint64_t)due.call);
         break;
     case WEIGHTS:
         break;
+    case FLICKER:
+        negate(result);
+        return DK_CONDUCT_FLICKER;
     case NONSENSE:
         return DK_CONDUCT_NONSENSE;
     case HANG:
@@ -138,9 +153,35 @@ static dk_conduct strike(dk_drill *drill, const dk_result *result) {
     return DK_CONDUCT_ANSWER;
 }
 
+static dk_conduct apply(dk_drill *drill, const dk_result *result) {
+    drill->calls++;
+    drill->gradient_calls += result->is_gradient;
+    const fault *due = NULL;
+    bool replay_is_near = false, other_weights = false;
+    for (const fault *f = drill->faults; f < drill->faults + drill->count; f++) {
+        if (f->kind == GRADIENT && !result->is_gradient)
+            continue;
+        const int64_t to_go =
+            f->call - (f->kind == GRADIENT ? drill->gradient_calls : drill->calls);
+        replay_is_near |= f->kind == REPLAY && to_go > 0 && to_go <= REMEMBERED_ANSWERS;
+        other_weights |= f->kind == WEIGHTS && to_go <= 0;
+        due = to_go == 0 ? f : due;
+    }
+    if (replay_is_near && !due)
+        remember(drill, result);
+    if (other_weights && !result->is_gradient)
+        negate(result);
+    return due ? strike(drill, *due, result) : DK_CONDUCT_ANSWER;
+}
+
 dk_conduct dk_drill_apply(dk_drill *drill, const dk_result *result) {
     pthread_mutex_lock(&drill->lock);
-    const dk_conduct conduct = strike(drill, result);
+    const dk_conduct conduct = apply(drill, result);
     pthread_mutex_unlock(&drill->lock);
     return conduct;
+}
+
+void dk_drill_flicker(const dk_result *result) {
+    for (const double end = dk_wall_seconds() + FLICKER_SECONDS; dk_wall_seconds() < end;)
+        negate(result);
 }

@@ -32,7 +32,7 @@ static const char help[] =
     "  --memory SIZE       limit on weights, kept inputs and messages (half of the RAM)\n"
     "  --record DIR        save the shares received as DIR/NNNNNN.npy\n"
     "  --drill KIND:N      misbehave at the Nth product: change, gradient, weights, replay,\n"
-    "                      garbage, nonsense, hang or die\n"
+    "                      garbage, flicker, nonsense, hang or die; commas join several\n"
     "  --probe             instead of listening, test and time the device\n"
     "  --help, --version\n\n"
     "'darknight keygen' makes keys.";

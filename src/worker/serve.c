@@ -175,6 +175,10 @@ static dk_status deliver(connection *peer, const dk_result *result) {
     switch (drill ? dk_drill_apply(drill, result) : DK_CONDUCT_ANSWER) {
     case DK_CONDUCT_ANSWER:
         break;
+    case DK_CONDUCT_FLICKER:
+        DK_TRY(answer(peer, DK_ANSWER_RESULT, result->values, result->bytes));
+        dk_drill_flicker(result);
+        return DK_OK;
     case DK_CONDUCT_NONSENSE:
         memset(nonsense, 0xA5, sizeof nonsense);
         return dk_channel_send(&peer->link->channel, (dk_outgoing){{nonsense}, {sizeof nonsense}},

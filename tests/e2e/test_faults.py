@@ -17,9 +17,9 @@ def named(run):
 
 
 def test_seeded_faults_of_every_kind(run_bench):
-    result = run_bench("faults", "--faults", "38")
+    result = run_bench("faults", "--faults", "1")
     assert result.returncode == 0, result.stderr
-    assert "faults struck in 8 runs" in result.stdout
+    assert "faults struck in 13 runs" in result.stdout
 
 
 def test_a_change_by_one_is_caught_named_and_mended(run_job, small_job, small_output):
