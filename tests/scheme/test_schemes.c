@@ -1,56 +1,10 @@
-/* Honest workers: every scheme gives back the product, whatever the shape and the values. */
+/* The limits of masks mod P: the most shares, the same bits in every setting, and no overflow.
+ * test_descriptors.c has the cases that all schemes share. */
 #include <float.h>
 #include <math.h>
 
 #include "rig.h"
 #include "scheme/rounding.h"
-
-static const dk_scheme *const offloading[] = {&dk_scheme_exact, &dk_scheme_gaussian,
-                                              &dk_scheme_slalom, &dk_scheme_open};
-
-/* In the units of rig_error. Rounding errors grow with the root of a sum's length. */
-static double allowed_error(const rig *r) {
-    const double growth = sqrt((double)dk_conv_terms(&r->conv) + 2);
-    return growth * (r->policy.scheme == &dk_scheme_open       ? 3e-7
-                     : r->policy.scheme == &dk_scheme_gaussian ? 1e-2
-                                                               : 1e-4);
-}
-
-static void expect_round_trip(rig *r, size_t inputs) {
-    require(rig_run(r, inputs));
-    if (rig_error(r) > allowed_error(r))
-        fail_msg("%s, %zu of K = %zu, M = %zu: error %g", r->policy.scheme->name, inputs,
-                 r->policy.k, r->policy.collusion, rig_error(r));
-}
-
-static void every_setting_and_short_batch(void **state) {
-    (void)state;
-    for (size_t s = 0; s < DK_COUNT(offloading); s++)
-        for (dk_verify verify = 0; dk_verify_names[verify]; verify++)
-            for (size_t setting = 0; setting < 15; setting++) {
-                const dk_policy policy =
-                    policy_of(offloading[s], verify, 1 + setting % 5, 1 + setting / 5);
-                if (!policy.scheme->mixes && (setting > 0 || verify == DK_VERIFY_REDUNDANCY))
-                    continue;
-                rig *r = rig_loaded(policy, square_conv(4, 3, 1, 3, 5, 1), setting);
-                for (size_t inputs = policy.k; inputs > 0; inputs--)
-                    expect_round_trip(r, inputs);
-                rig_free(r);
-            }
-}
-
-static void every_geometry(void **state) {
-    (void)state;
-    for (size_t c = 0; c < conv_case_count; c++)
-        for (size_t s = 0; s < DK_COUNT(offloading); s++) {
-            dk_policy policy = policy_of(offloading[s], DK_VERIFY_FREIVALDS, 2, 1);
-            if (!policy.scheme->mixes || dk_conv_multiplies(&conv_cases[c].conv) > 2e5)
-                policy.k = 1;
-            rig *r = rig_loaded(policy, conv_cases[c].conv, c);
-            expect_round_trip(r, policy.k);
-            rig_free(r);
-        }
-}
 
 static void the_most_shares(void **state) {
     (void)state;
@@ -59,7 +13,7 @@ static void the_most_shares(void **state) {
         rig *r = rig_loaded(
             policy_of(&dk_scheme_exact, DK_VERIFY_REDUNDANCY, settings[i][0], settings[i][1]),
             dk_conv_dense(19, 5), i);
-        expect_round_trip(r, r->policy.k);
+        require(rig_run(r, r->policy.k) && rig_error(r) < 5e-4);
         require(r->shares == DK_MAX_SHARES);
         rig_free(r);
     }
@@ -145,60 +99,13 @@ static void flat_images_under_flat_filters_cannot_overflow(void **state) {
     }
 }
 
-static void an_item_that_is_not_finite_spoils_only_itself(void **state) {
-    (void)state;
-    const float spoilers[] = {NAN, -NAN, INFINITY, -INFINITY};
-    for (size_t i = 0; i < 2 * DK_COUNT(spoilers); i++) {
-        rig *r = rig_loaded(policy_of(offloading[i % 2], DK_VERIFY_FREIVALDS, 2, 1),
-                            square_conv(3, 3, 1, 5, 4, 1), i);
-        r->inputs[r->in + 5 * i] = spoilers[i / 2];
-        require(rig_run(r, 2));
-        for (size_t j = 0; i % 2 && j < r->shares * r->in; j++)
-            require(isfinite(((const float *)r->requests)[j]));
-        for (size_t j = 0; j < r->out; j++)
-            require(isnan(r->results[r->out + j]));
-        r->round.inputs = 1;
-        require(rig_error(r) <= allowed_error(r));
-        rig_free(r);
-    }
-}
-
-static void zero_weights_and_zero_inputs_give_zero(void **state) {
-    (void)state;
-    for (size_t s = 0; s < DK_COUNT(offloading); s++) {
-        rig *r =
-            rig_new(policy_of(offloading[s], DK_VERIFY_FREIVALDS, 1, 1), dk_conv_dense(9, 3), s);
-        memset(r->weights, 0, 9 * sizeof *r->weights);
-        rig_load(r);
-        require(rig_run(r, 1) && r->results[0] == 0 && r->results[1] != 0);
-        memset(r->inputs, 0, r->in * sizeof *r->inputs);
-        require(rig_run(r, 1) && fabs(r->results[1]) < 1e-35);
-        rig_free(r);
-    }
-}
-
-static void a_round_of_the_wrong_size_is_refused(void **state) {
-    (void)state;
-    rig *r = rig_loaded(policy_of(&dk_scheme_exact, DK_VERIFY_NONE, 2, 1), dk_conv_dense(4, 4), 0);
-    for (size_t inputs = 0; inputs <= 3; inputs += 3) {
-        r->round = (dk_round){.layer = &r->layer, .inputs = inputs};
-        assert_fails(dk_blind(r->blinder, &r->round), DK_ERR_USAGE, "virtual batch");
-    }
-    rig_free(r);
-}
-
 int main(void) {
     const struct CMUnitTest tests[] = {
-        cmocka_unit_test(every_setting_and_short_batch),
-        cmocka_unit_test(every_geometry),
         cmocka_unit_test(the_most_shares),
         cmocka_unit_test(modular_results_do_not_depend_on_the_setting),
         cmocka_unit_test(aligned_inputs_cannot_overflow),
         cmocka_unit_test(rounding_keeps_norms_within_bounds),
         cmocka_unit_test(flat_images_under_flat_filters_cannot_overflow),
-        cmocka_unit_test(an_item_that_is_not_finite_spoils_only_itself),
-        cmocka_unit_test(zero_weights_and_zero_inputs_give_zero),
-        cmocka_unit_test(a_round_of_the_wrong_size_is_refused),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
