@@ -71,13 +71,10 @@ static void score_guesses(trial *t) {
     guesses->count = kept;
 }
 
-/* With no more shares than noises nothing should cancel. We try all the same, with one noise fewer,
- * which would expose a scheme that drew too few. */
-static dk_status separate(trial *t, const size_t *view, size_t count) {
-    const size_t noises = DK_MIN(t->attack->collusion, count - 1);
+static dk_status separate(trial *t, const size_t *view, size_t count, size_t noises, bool modular) {
     dk_signals *guesses = &t->guesses;
     t->attack->dimensions = DK_MAX(t->attack->dimensions, count);
-    if (t->observation->modular) {
+    if (modular) {
         dk_masked base[DK_MAX_SHARES];
         for (size_t i = 0; i < noises; i++)
             base[i] = dk_masked_share(t->observation, view[i]);
@@ -129,8 +126,11 @@ static dk_status try_coalitions(trial *t) {
                     view[count++] = j;
         const size_t most = attack->collusion + DK_ATTACK_SIGNALS;
         attack->cut_signals |= count > most;
+        /* With no more shares than noises nothing should cancel. We try all the same, with one
+         * noise fewer, which would expose a scheme that drew too few. */
         if (count > 1)
-            DK_TRY(separate(t, view, DK_MIN(count, most)));
+            DK_TRY(separate(t, view, DK_MIN(count, most), DK_MIN(attack->collusion, count - 1),
+                            t->observation->modular));
         attack->coalitions = DK_MAX(attack->coalitions, tried);
         more = dk_mixing_next_coalition(members, size, domains);
     }
@@ -154,6 +154,18 @@ static dk_status try_previous_pad(trial *t) {
     }
     memcpy(attack->previous, share, attack->elements * sizeof *share);
     return DK_OK;
+}
+
+/* The attack on the paper's one GPU, in case shares that should not have one noise do: over the
+ * reals as it stands, and then mod P. */
+static dk_status try_pooling(trial *t) {
+    const size_t count = DK_MIN(t->observation->share_count, DK_ATTACK_SIGNALS);
+    size_t view[DK_ATTACK_SIGNALS];
+    for (size_t j = 0; j < count; j++)
+        view[j] = j;
+    t->attack->pooled = true;
+    DK_TRY(separate(t, view, count, 1, false));
+    return separate(t, view, count, 1, true);
 }
 
 static dk_status draw_recovery(const trial *t, size_t index) {
@@ -182,6 +194,8 @@ static dk_status run_trial(trial *t) {
         DK_TRY(try_coalitions(t));
     else if (observation->modular)
         DK_TRY(try_previous_pad(t));
+    if (!t->attack->collusion && observation->modular && observation->share_count > 1)
+        DK_TRY(try_pooling(t));
     for (size_t i = 0; i < observation->secret_count; i++)
         if (t->recoveries[i].wants_pictures)
             DK_TRY(draw_recovery(t, i));

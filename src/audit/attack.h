@@ -27,6 +27,7 @@ typedef struct dk_attack {
     size_t elements, dimensions, tries;
     size_t coalitions; /* the most that one virtual batch had tried on it */
     bool cut_elements, cut_coalitions, cut_signals;
+    bool pooled; /* shares that should each have their own noise were separated too */
     double trace;
     uint32_t *previous; /* the last share with its own pad */
 } dk_attack;

@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "audit/observe.h"
+#include "audit/tiles.h"
 #include "base/memory.h"
 #include "base/shape.h"
 #include "base/text.h"
@@ -13,9 +14,21 @@ typedef struct observer {
     dk_audit *audit;
     dk_session *session;
     dk_uniformity *uniformity;
+    dk_untiler untiler;
+    size_t unsolved;     /* the first layer that the solve has not been tried on */
     size_t first_sample; /* of the batch in flight */
     dk_failure failure;
 } observer;
+
+/* On the first layer whose secret masks enough elements. */
+static dk_status try_solve(observer *o, size_t layer, const dk_round *round) {
+    dk_audit *audit = o->audit;
+    if (!audit->policy.scheme->pad_equations || audit->solve.guessed || layer < o->unsolved)
+        return DK_OK;
+    audit->solved_layer = layer;
+    o->unsolved = layer + 1;
+    return dk_solve_for_secret(round, &audit->solve);
+}
 
 static dk_status observe(observer *o, const dk_offloaded *layer, const dk_round *round,
                          const size_t *domains) {
@@ -27,8 +40,11 @@ static dk_status observe(observer *o, const dk_offloaded *layer, const dk_round 
     if (index == 0) {
         const size_t first =
             o->first_sample * audit->exposure.secrets_per_sample + round->clear->index;
-        DK_TRY(dk_audit_expose(audit, &observation, first));
+        DK_TRY(audit->policy.scheme->layout
+                   ? dk_untiler_add(&o->untiler, audit, round, domains[0], first)
+                   : dk_audit_expose(audit, &observation, first));
     }
+    DK_TRY(try_solve(o, index, round));
     /* Without mixing the promise holds against all workers together. */
     if (!audit->policy.scheme->mixes)
         observation.shares[0].domain = 0;
@@ -50,13 +66,18 @@ static dk_status list_layers(observer *o) {
     if (!audit->layers)
         return dk_fail_memory();
     for (int i = 0; i < session->graph->node_count; i++) {
-        const dk_node *node = session->schedule.steps[i].node;
-        if (session->schedule.steps[i].place != DK_PLACE_WORKERS)
+        const dk_step *step = &session->schedule.steps[i];
+        const dk_node *node = step->node;
+        if (step->place != DK_PLACE_WORKERS)
             continue;
-        dk_audited_layer *layer = &audit->layers[audit->layer_count++];
-        dk_text_append(layer->name, sizeof layer->name, "%s", node->name);
-        if (audit->layer_count == 1)
+        if (audit->layer_count == 0)
             dk_audit_aim(audit, session->graph, node);
+        audit->last_layer_offloaded |= step->last;
+        /* Under --trusted-memory a matrix can go in parts, each with a handle of its own. */
+        for (size_t row = 0; row < (size_t)node->linear.conv.out_c; row += step->tile_rows) {
+            dk_audited_layer *layer = &audit->layers[audit->layer_count++];
+            dk_text_append(layer->name, sizeof layer->name, "%s", node->name);
+        }
     }
     audit->tested_uniformity =
         audit->layer_count && audit->policy.scheme->masking != DK_MASKING_NONE;
@@ -83,6 +104,7 @@ static dk_status watch_run(observer *o, float *outputs) {
         if (o->failure.status)
             return dk_failure_raise(&o->failure);
     }
+    DK_TRY(dk_untiler_flush(&o->untiler, audit));
     for (size_t i = 0; o->uniformity && i < audit->layer_count; i++)
         audit->layers[i].uniformity = dk_uniformity_judge(o->uniformity, i);
     char *text = NULL;
@@ -113,6 +135,7 @@ static dk_status examine(observer *o) {
     request->watch(NULL);
     dk_session_close(o->session);
     dk_uniformity_free(o->uniformity);
+    dk_untiler_release(&o->untiler);
     if (status == DK_OK && plan.layers)
         status = dk_drills_run(&plan, audit->lies);
     dk_options_free(plan.options);

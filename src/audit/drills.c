@@ -10,8 +10,10 @@
 #include "offload/blame.h"
 
 /* An output is wrong when it is off by this many times what two honest runs differ by. They differ
- * only under gaussian, or across devices under open. */
+ * where noise stays in a result, or across devices under open. */
 #define WRONG_BEYOND 10
+/* With few outputs, two noisy runs can agree far better than usual by luck. */
+#define LEAST_NOISY_DAMAGE 1e-3
 
 /* Whole virtual batches, so that every worker has a part in every product. */
 typedef struct course {
@@ -93,8 +95,11 @@ static dk_status run_with(const course *c, const dk_options *options, dk_drill_o
     DK_TRY(
         dk_session_open_tapped(plan->model, options, &plan->sample, note_round, &last, &session));
     plan->watch(session);
+    const dk_traffic *traffic = &session->contexts[0].offloader.traffic;
+    *result = (dk_drill_outcome){.setup_exchanges = traffic->exchanges};
     dk_status status = dk_session_run(session, c->samples, c->batches * plan->batch, c->outputs);
-    *result = (dk_drill_outcome){.stopped = status == DK_ERR_INTEGRITY};
+    result->stopped = status == DK_ERR_INTEGRITY;
+    result->exchanges = traffic->exchanges;
     if (status == DK_OK)
         result->damage = damage_to(c);
     if (status == DK_OK || result->stopped)
@@ -106,15 +111,16 @@ static dk_status run_with(const course *c, const dk_options *options, dk_drill_o
     return status;
 }
 
-static dk_status run_drill(const course *c, dk_lie lie, dk_drill_outcome *result) {
-    /* At the last product no later ReLU or pooling can swallow the damage. */
-    const size_t last = c->batches * c->plan->layers;
+/* Lies leave tables alone, which have a check of their own whatever --verify says. At the last
+ * product no later ReLU or pooling can swallow the damage. */
+static dk_status run_drill(const course *c, dk_lie lie, const dk_drill_outcome *honest,
+                           dk_drill_outcome *result) {
     char drill[48] = "";
     if (lie == DK_LIE_WEIGHTS)
-        dk_text_append(drill, sizeof drill, "all=weights:1");
+        dk_text_append(drill, sizeof drill, "all=weights:%zu", honest->setup_exchanges + 1);
     else
         dk_text_append(drill, sizeof drill, "0=%s:%zu", lie == DK_LIE_CHANGE ? "change" : "replay",
-                       last);
+                       honest->exchanges);
     dk_options *options = NULL;
     dk_status status = dk_options_copy(c->plan->options, &options);
     if (status == DK_OK)
@@ -130,9 +136,11 @@ static dk_status run_course(const course *c, dk_lie_result *results) {
     DK_TRY(run_with(c, c->plan->options, &honest));
     if (honest.alarmed || honest.accepted_wrong_reply)
         return dk_fail_dishonest_device();
+    if (c->plan->options->policy.scheme->input_noise > 0)
+        honest.damage = fmax(honest.damage, LEAST_NOISY_DAMAGE);
     for (dk_lie lie = 0; lie < DK_INFERENCE_LIES; lie++) {
         dk_drill_outcome found = {0};
-        DK_TRY(run_drill(c, lie, &found));
+        DK_TRY(run_drill(c, lie, &honest, &found));
         results[lie] = dk_drill_judge(&found, &honest);
     }
     return DK_OK;

@@ -36,6 +36,7 @@ typedef struct dk_drill_outcome {
     bool accepted_wrong_reply;
     size_t named;
     double damage;
+    size_t setup_exchanges, exchanges; /* in inference: before the run, and in all */
 } dk_drill_outcome;
 
 /* Counts the liars among a report's faults. Fails if a worker was lost instead. */

@@ -7,6 +7,7 @@
 #include "audit/attack.h"
 #include "audit/drills.h"
 #include "audit/labels.h"
+#include "audit/solve.h"
 #include "audit/uniformity.h"
 #include "offload/options.h"
 
@@ -82,6 +83,9 @@ typedef struct dk_audit {
     size_t layer_count;
     dk_exposure exposure; /* at the first of them */
     size_t most_held;     /* shares of one virtual batch that one domain got, at any layer */
+    dk_solve_score solve; /* under a scheme with `pad_equations` */
+    size_t solved_layer;
+    bool last_layer_offloaded;
     bool tested_uniformity;
     dk_lie_result lies[DK_LIE_COUNT];
     size_t lie_count;

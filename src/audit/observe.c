@@ -4,18 +4,22 @@
 #include "base/shape.h"
 #include "base/text.h"
 
+dk_layout dk_input_layout(const dk_conv *conv, size_t items) {
+    return (dk_layout){items * (size_t)conv->window.in_h, (size_t)conv->window.in_w,
+                       (size_t)conv->in_c, false};
+}
+
 void dk_sight(const dk_round *round, const size_t *domains, dk_observation *observation) {
     const dk_policy *policy = &round->layer->policy;
-    const dk_conv *conv = &round->layer->conv;
     const size_t shares = dk_round_shares(round);
-    *observation = (dk_observation){
-        .layout = {(size_t)conv->window.in_h, (size_t)conv->window.in_w, (size_t)conv->in_c, false},
-        .modular = round->layer->numbers != DK_NUMBERS_FLOAT,
-        .hidden_k = policy->hidden_weights ? round->k : 0,
-        .secret_count = round->inputs,
-        .share_count = shares,
-        .leakage = round->leakage};
-    for (size_t i = 0; i < round->inputs; i++)
+    *observation =
+        (dk_observation){.layout = dk_input_layout(&round->layer->sent, dk_round_items(round)),
+                         .modular = round->layer->numbers != DK_NUMBERS_FLOAT,
+                         .hidden_k = policy->hidden_weights ? round->k : 0,
+                         .secret_count = policy->scheme->layout ? 0 : round->inputs,
+                         .share_count = shares,
+                         .leakage = round->leakage};
+    for (size_t i = 0; i < observation->secret_count; i++)
         observation->secrets[i] = round->clear[i].values;
     for (size_t j = 0; j < shares; j++) {
         dk_seen_share *share = &observation->shares[j];

@@ -5,6 +5,10 @@
 #include "audit/findings.h"
 #include "offload/offload.h"
 
+/* Of so many inputs, one above the other. */
+dk_layout dk_input_layout(const dk_conv *conv, size_t items);
+
+/* Under a scheme with its own layout it has no secrets, since they do not line up with a share. */
 void dk_sight(const dk_round *round, const size_t *domains, dk_observation *observation);
 
 /* Keeps the audit's record of the most shares that one domain got. */

@@ -100,6 +100,10 @@ static void write_shares(FILE *page, const dk_audit *audit) {
     write_gallery(page, audit, &audit->exposure.shares, audit->step ? "Forward." : "",
                   ", the first offloaded layer, read from the memory that went to the workers. A "
                   "domain is named after its first worker.");
+    if (audit->policy.scheme->layout)
+        dk_html(page, "<p class=\"note\">Workers got tiles, with masked padding. Each picture has "
+                      "one input's tiles put back in place, and fresh noise for any pixel that the "
+                      "layer skips.</p>\n");
     if (audit->step) {
         write_gallery(page, audit, &audit->step->input_gradients, "Input gradient.",
                       ". They stand for its output gradients.");
@@ -145,6 +149,10 @@ static void write_method(FILE *page, const dk_audit *audit, const dk_attack *att
     if (!scheme->mixes && scheme->masking != DK_MASKING_NONE)
         dk_html(page, "So is the difference of successive shares, whichever workers got them, in "
                       "which a reused pad would cancel. ");
+    if (attack->pooled)
+        dk_html(page, "Then all workers pool the shares of several inputs, as the paper's one GPU "
+                      "could. They drop the top eigenvector of the Gram matrix, or take "
+                      "differences mod P, and unmix the rest by FastICA. ");
     if (attack->collusion)
         dk_html(page,
                 "Then %s%zu coalition%s of %zu domain%s pool%s the shares of each virtual batch. "
@@ -203,6 +211,23 @@ static void write_recoveries(FILE *page, const dk_audit *audit, const dk_exposur
     dk_html(page, "</div>\n");
     write_method(page, audit, &exposure->attack);
     dk_html(page, "</section>\n");
+}
+
+static void write_solve(FILE *page, const dk_audit *audit) {
+    const dk_solve_score *score = &audit->solve;
+    dk_html(page,
+            "<section id=\"solve\">\n<h2>Can workers solve for a secret?</h2>\n"
+            "<p class=\"note\">A pad is linear in a secret of %zu numbers. The attack was "
+            "given the inputs under as many elements of a share for ",
+            score->unknowns);
+    dk_html_text(page, audit->layers[audit->solved_layer].name);
+    dk_html(page,
+            ", and solved for the secret modulo %d, a factor of P. With it, <b class=\"%s\">%zu of "
+            "%zu</b> other elements came out right. Luck gets more than %zu with probability under "
+            "%g. Without the scheme's errors all would be right. This shows that there are errors, "
+            "and not that they are enough: the audit tries no lattice reduction.</p>\n</section>\n",
+            DK_SOLVE_PRIME, good_or_bad(score->right > score->threshold), score->right,
+            score->guessed, score->threshold, DK_FALSE_ALARM);
 }
 
 static void write_uniformity(FILE *page, const dk_audit *audit) {
@@ -288,6 +313,8 @@ dk_status dk_audit_page(const dk_audit *audit, char **html, size_t *length) {
     if (audit->layer_count) {
         write_shares(page, audit);
         write_recoveries(page, audit, &audit->exposure);
+        if (audit->solve.guessed)
+            write_solve(page, audit);
         if (audit->step)
             write_labels(page, &audit->step->labels);
         write_lies(page, audit);

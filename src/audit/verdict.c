@@ -33,6 +33,9 @@ static void describe_setting(const dk_audit *audit, dk_verdict *verdict) {
     dk_text_append(text, room, "scheme %s", policy->scheme->name);
     if (policy->scheme->mixes)
         dk_text_append(text, room, ", K = %zu, M = %zu", policy->k, policy->collusion);
+    if (policy->scheme->shares_secrets)
+        dk_text_append(text, room, "%s%s", policy->isolate ? ", samples isolated" : "",
+                       policy->one_owner ? ", one owner" : "");
     if (dk_policy_is_noisy(policy))
         dk_text_append(text, room, ", sigma %g", policy->sigma);
     if (audit->layer_count)
@@ -90,6 +93,30 @@ static void judge_exposure(const dk_exposure *exposure, dk_verdict *verdict) {
     if (!exposure->is_input)
         SAY(finding, " (at %s; the steps before it ran on the trusted side)",
             exposure->shares.layer);
+}
+
+static void judge_solve(const dk_audit *audit, dk_verdict *verdict) {
+    const dk_solve_score *score = &audit->solve;
+    if (score->threshold >= score->guessed) {
+        SAY(add(verdict, "Solve", DK_GRADE_NEUTRAL),
+            "inconclusive: no secret masked enough elements to solve for its %zu numbers",
+            score->unknowns);
+        return;
+    }
+    SAY(add_test(verdict, "Solve", score->right > score->threshold),
+        "a secret solved from %zu known elements read %zu of %zu others, chance %zu (at %s)",
+        score->unknowns, score->right, score->guessed, score->threshold,
+        audit->layers[audit->solved_layer].name);
+}
+
+static void judge_outputs(const dk_audit *audit, dk_verdict *verdict) {
+    SAY(add(verdict, "Outputs", DK_GRADE_NEUTRAL),
+        "not attacked. %s a worker's view and exact results of an offloaded layer can solve for a "
+        "secret, and read %s",
+        audit->last_layer_offloaded
+            ? "The last layer was offloaded, so keep the raw outputs from the workers: whoever has"
+            : "The last layer stayed on the trusted side, since whoever has",
+        audit->policy.isolate ? "that sample" : "every sample that shares it");
 }
 
 static void judge_labels(const dk_audited_step *step, dk_verdict *verdict) {
@@ -166,6 +193,10 @@ void dk_verdict_reach(const dk_audit *audit, dk_verdict *verdict) {
         return;
     }
     judge_exposure(&audit->exposure, verdict);
+    if (audit->policy.scheme->pad_equations)
+        judge_solve(audit, verdict);
+    if (audit->policy.scheme->shares_secrets)
+        judge_outputs(audit, verdict);
     if (audit->step) {
         judge_labels(audit->step, verdict);
         judge_weights(&audit->policy, verdict);
@@ -206,6 +237,12 @@ static json_t *describe_step(const dk_audited_step *step) {
                      received);
 }
 
+static json_t *describe_solve(const dk_solve_score *score) {
+    return json_pack("{sI sI sI sI}", "unknowns", (json_int_t)score->unknowns, "guessed",
+                     (json_int_t)score->guessed, "right", (json_int_t)score->right, "chance",
+                     (json_int_t)score->threshold);
+}
+
 static json_t *describe(const dk_audit *audit) {
     const dk_exposure *exposure = &audit->exposure;
     json_t *correlations = json_array();
@@ -231,6 +268,9 @@ static json_t *describe(const dk_audit *audit) {
                             "correlations", correlations, "uniformity", uniformity, "drills", lies);
     if (audit->step)
         failed |= json_object_update_new(json_object_get(all, "audit"), describe_step(audit->step));
+    if (audit->solve.unknowns)
+        failed |= json_object_set_new(json_object_get(all, "audit"), "solve",
+                                      describe_solve(&audit->solve));
     if (!failed)
         return all;
     json_decref(all);

@@ -161,6 +161,7 @@ dk_status dk_exchange_send(dk_offloader *offloader, const char *layer, bool *ans
     dk_end_streaming();
     sem_post(offloader->cores);
     dk_link_exchange(exchange->calls, exchange->call_count, dk_pool_timeout(offloader->pool));
+    offloader->traffic.exchanges++;
     offloader->traffic.waiting_seconds += dk_wall_seconds() - began;
     dk_semaphore_take(offloader->cores);
     *answered = true;

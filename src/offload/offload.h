@@ -27,6 +27,7 @@ typedef struct dk_offloaded {
 typedef struct dk_traffic {
     size_t bytes_sent, bytes_received; /* of shares and replies, so without the weights */
     size_t weight_bytes_sent;
+    size_t exchanges; /* with the workers, those for tables included */
     size_t retries;
     size_t positions, recomputed; /* of offloaded results; those that the trusted side did again */
     double leakage;               /* the most of any round */

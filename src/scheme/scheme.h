@@ -63,6 +63,16 @@ typedef struct dk_table_source {
     void *user;
 } dk_table_source;
 
+/* The pad of one element of a share is the sum of factors[i] * secret[i], mod P. */
+typedef struct dk_pad_equation {
+    size_t element;
+    const int32_t *factors; /* public */
+    size_t unknowns;
+} dk_pad_equation;
+
+/* Returns whether it wants another. */
+typedef bool dk_equation_fn(void *user, const dk_pad_equation *equation);
+
 /* What a session has measured, for a scheme's part of the report. */
 typedef struct dk_run_figures {
     size_t domains;
@@ -147,6 +157,13 @@ typedef struct dk_scheme {
 
     /* Optional. The scheme's own object in a report, or NULL when memory runs out. */
     json_t *(*report)(const dk_policy *policy, const dk_run_figures *figures);
+
+    /* ---- What a worker could work out, for the audit ---- */
+
+    /* Needed with `layout`. Where a pixel of an input's items is in that input; -1 for padding. */
+    ptrdiff_t (*source_pixel)(const dk_blind_layer *layer, size_t pixel);
+    /* Optional, with `layout`. Hands over the equations of the round's first secret. */
+    dk_status (*pad_equations)(const dk_round *round, dk_equation_fn *take, void *user);
 } dk_scheme;
 
 /* Every scheme, and then NULL. */

@@ -19,6 +19,7 @@ from bench.workers import loopback_cluster
 
 DEMO = Path(__file__).resolve().parents[2] / "demo"
 ONE_GPU = ["--scheme", "gaussian", "--workers", 1, "-k", 4, "--accept-leak"]
+LATTICE = ["--scheme", "lattice", "--cache", "none"]
 ALL_CAUGHT = {"change": "caught", "weights": "caught", "replay": "caught"}
 SIDE = 48
 
@@ -124,7 +125,14 @@ def test_leaky_settings_give_the_images_back(audit, convnet, options):
 
 @pytest.mark.parametrize(
     "options",
-    [[], ["--scheme", "slalom"], ["--scheme", "gaussian"], ["-k", 2, "--collusion", 2]],
+    [
+        [],
+        ["--scheme", "slalom"],
+        ["--scheme", "gaussian"],
+        ["-k", 2, "--collusion", 2],
+        LATTICE,
+        [*LATTICE, "--isolate", "--workers", 2],
+    ],
 )
 def test_private_settings_give_nothing_and_catch_every_lie(audit, convnet, options):
     images = rectangles(5)
@@ -137,6 +145,11 @@ def test_private_settings_give_nothing_and_catch_every_lie(audit, convnet, optio
     assert found.uniformity == [{"layer": name, "passed": True} for name in ("first", "second")]
     assert found.drills == ALL_CAUGHT
     assert ("nats of an element" in found.stdout) == ("gaussian" in options)
+    assert ("Can workers solve" in found.page.text) == ("lattice" in options)
+    if "lattice" in options:
+        assert found.solve["right"] <= found.solve["chance"] < found.solve["guessed"]
+        assert "keep the raw outputs from the workers" in found.stdout
+        assert ("read that sample" in found.stdout) == ("--isolate" in options)
 
 
 @pytest.mark.parametrize("scheme", ["exact", "gaussian"])
@@ -149,6 +162,34 @@ def test_swapped_weights_pass_redundancy(audit, convnet, scheme):
 def test_without_a_check_every_lie_strikes(audit, convnet):
     found = audit(convnet, rectangles(1), "-k", 1, "--verify", "none")
     assert set(found.drills.values()) == {"missed"}
+
+
+def test_drills_under_lattice_strike_results_and_not_tables(audit, convnet):
+    found = audit(convnet, rectangles(1), *LATTICE, "--verify", "none")
+    assert set(found.drills.values()) == {"missed"}
+
+
+def test_lattice_on_more_rows_than_a_virtual_batch_holds(audit, tmp_path):
+    """The first layer's secret masks too few elements, so the solve moves on to the second."""
+    steps = [("MatMul", (1, 64), "narrow"), ("MatMul", (64, 2), "wide"), ("MatMul", (2, 2), "last")]
+    model = save_model(tmp_path / "rows.onnx", (150, 1), steps)
+    rows = np.random.default_rng(2).normal(size=(2, 150, 1)).astype("f")
+    found = audit(model, rows, *LATTICE, "--keep", "last")
+    assert len(found.correlations) == 256 and found.drills == ALL_CAUGHT
+    assert "(at wide)" in found.stdout and "last layer stayed" in found.stdout
+
+
+def test_a_solve_with_too_few_elements_is_inconclusive(audit, tmp_path):
+    model = save_model(tmp_path / "dense.onnx", (64,), [("MatMul", (64, 3), "dense")])
+    found = audit(model, np.ones((2, 64), "f"), *LATTICE)
+    assert found.solve["guessed"] == 0 and "no secret masked enough" in found.stdout
+
+
+def test_a_matrix_that_goes_in_parts_is_tested_in_each(audit, tmp_path):
+    model = save_model(tmp_path / "dense.onnx", (2048,), [("MatMul", (2048, 1600), "dense")])
+    inputs = np.random.default_rng(2).normal(size=(1, 2048)).astype("f")
+    found = audit(model, inputs, "-k", 1, "--trusted-memory", "128M")
+    assert found.uniformity == [{"layer": "dense", "passed": True}] * 2
 
 
 def test_a_leaky_setting_must_be_accepted(darknight, convnet, tmp_path):

@@ -1,6 +1,7 @@
 /* lattice: a share is x + e + a * s, a ring-LWE sample along the positions, whose image under the
  * layer costs one FFT for each output channel. docs/lattice.md explains it. */
 #include "base/text.h"
+#include "scheme/lattice/equations.h"
 #include "scheme/lattice/pads.h"
 #include "scheme/lattice/round.h"
 #include "scheme/lattice/sampler.h"
@@ -151,4 +152,6 @@ const dk_scheme dk_scheme_lattice = {
     .blind = dk_lattice_blind,
     .unblind = dk_lattice_unblind,
     .report = report,
+    .source_pixel = dk_lattice_source_pixel,
+    .pad_equations = dk_lattice_equations,
 };
