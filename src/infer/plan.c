@@ -104,14 +104,19 @@ static void place_steps(dk_schedule *schedule, const dk_options *options,
 }
 
 /* Whoever has a worker's view and an exact result can solve for a shared secret. So the last linear
- * layer before each output stays. */
-static void keep_last_layers(dk_schedule *schedule, const dk_options *options,
-                             const dk_policy *policy, int *last_layer) {
+ * layer before each output stays, and so does that of each part where parts are joined. */
+static dk_status keep_last_layers(dk_schedule *schedule, const dk_options *options,
+                                  const dk_policy *policy, int *last_layer) {
     const dk_graph *graph = schedule->graph;
     if (!policy->scheme->shares_secrets || policy->one_owner || options->offload_all)
-        return;
-    for (int v = 0; v < graph->value_count; v++)
+        return DK_OK;
+    DK_AUTO_FREE bool *shown = dk_alloc((size_t)graph->value_count + 1, sizeof *shown);
+    if (!shown)
+        return dk_fail_memory();
+    for (int v = 0; v < graph->value_count; v++) {
         last_layer[v] = -1;
+        shown[v] = false;
+    }
     for (int i = 0; i < graph->node_count; i++) {
         const dk_node *node = &graph->nodes[i];
         int last = node->op == DK_OP_LINEAR ? i : -1;
@@ -120,8 +125,18 @@ static void keep_last_layers(dk_schedule *schedule, const dk_options *options,
         last_layer[node->output] = last;
     }
     for (size_t i = 0; i < graph->output_count; i++)
-        if (graph->outputs[i].value != DK_NO_VALUE && last_layer[graph->outputs[i].value] >= 0)
-            schedule->steps[last_layer[graph->outputs[i].value]].place = DK_PLACE_TRUSTED;
+        if (graph->outputs[i].value != DK_NO_VALUE)
+            shown[graph->outputs[i].value] = true;
+    for (int i = graph->node_count - 1; i >= 0; i--) {
+        const dk_node *node = &graph->nodes[i];
+        if (shown[node->output] && node->op == DK_OP_LINEAR)
+            schedule->steps[i].place = DK_PLACE_TRUSTED;
+        const bool joins = node->op == DK_OP_CONCAT;
+        for (int j = 0; shown[node->output] && j < node->input_count; j++)
+            shown[node->inputs[j]] |=
+                joins || last_layer[node->inputs[j]] == last_layer[node->output];
+    }
+    return DK_OK;
 }
 
 /* A scheme's batch is for small layers. Large ones take a sample at a time, which keeps their
@@ -330,7 +345,7 @@ dk_status dk_schedule_make(const dk_graph *graph, const dk_options *options,
     DK_TRY(check_kept_names(graph, options));
     DK_TRY(dk_find_magnified(schedule));
     place_steps(schedule, options, worker_list, last_use);
-    keep_last_layers(schedule, options, &worker_list->policy, scratch);
+    DK_TRY(keep_last_layers(schedule, options, &worker_list->policy, scratch));
     DK_TRY(dk_follow_rounding(schedule));
     if (options->imprecise_fails)
         DK_TRY(write_messages(schedule));

@@ -208,6 +208,21 @@ def test_the_last_layer_stays_unless_there_is_one_owner(darknight, tmp_path):
     assert places("--one-owner") == places("--offload", "all") == ["workers", "workers"]
 
 
+@pytest.mark.parametrize(("tail", "kept"), [(False, 2), (True, 1)])
+def test_every_head_that_is_joined_into_an_output_stays(darknight, tmp_path, tail, kept):
+    chain = Chain(512, 14, 14).conv(512, 512).then("Relu")
+    trunk = chain.last
+    first_head = chain.conv(512, 512).last
+    chain.last = trunk
+    chain.conv(512, 512).then("Concat", first_head, axis=1).then("Sigmoid")
+    if tail:
+        chain.conv(1024, 8)
+    model = chain.save(tmp_path / "model.onnx")
+    plan = json.loads(darknight("plan", model, "--json", "--scheme", "lattice").stdout)
+    places = [node["runs_on"] for node in plan["nodes"] if node["multiplies"]]
+    assert places == ["workers"] * (3 + tail - kept) + ["trusted"] * kept
+
+
 def test_tables_stay_out_of_limited_memory(bin_dir, tmp_path, monkeypatch):
     monkeypatch.setenv("ASAN_OPTIONS", "quarantine_size_mb=0")
     chain = Chain(16, 2, 2)
