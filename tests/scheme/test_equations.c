@@ -32,7 +32,7 @@ static bool check_equation(void *user, const dk_pad_equation *equation) {
 static void check_case(dk_conv conv, bool isolate, bool one_row) {
     lattice_rig *r = lattice_new(conv, 2);
     r->policy.isolate = isolate;
-    r->policy.one_row = one_row;
+    r->policy.rows = one_row ? DK_ROWS_ONE : DK_ROWS_MANY;
     lattice_load(r);
     require(lattice_table(r)->tiling.folded == one_row);
     lattice_blind(r);
