@@ -5,6 +5,8 @@ PREFIX ?= /usr/local
 VENV := .venv/bin
 MODELS := resnet18 resnet50
 EVALUATED_MODELS := vgg16 resnet152 resnet50 vit mobilenet_v1 mobilenet_v2
+# Every build folder, and pip, looks for ONNX Runtime's headers here.
+ORT_HEADERS := build/onnxruntime/onnxruntime_c_api.h
 FUZZ_SECONDS := 600
 C_FILES = $(shell find bench examples include src tests -name '*.[ch]')
 UNBUILT_FILES = $(if $(shell command -v nvcc),,src/worker/cuda/% tests/worker/cuda/%)
@@ -15,10 +17,15 @@ unit_tests = ctest --test-dir $1 --parallel $(JOBS) --output-on-failure --no-tes
 
 .NOTPARALLEL:
 .PHONY: all packages test-packages venv demo test lint format sanitized release-check fuzz bench \
-        models clean install uninstall deb wheel install-check
+        models clean install uninstall deb wheel install-check provider
 
 all:
 	$(call build,$(BUILD),$(CMAKE_ARGS))
+
+provider: packages $(ORT_HEADERS) all
+
+$(ORT_HEADERS): scripts/fetch-onnxruntime.sh | packages
+	scripts/fetch-onnxruntime.sh $(@D)
 
 install: all
 	DESTDIR="$(DESTDIR)" cmake --install $(BUILD) --prefix "$(PREFIX)"
@@ -27,10 +34,10 @@ install: all
 uninstall: all
 	packaging/uninstall.sh $(BUILD) "$(DESTDIR)$(PREFIX)"
 
-deb: all
+deb: $(ORT_HEADERS) all
 	packaging/make-deb.sh $(BUILD)
 
-wheel:
+wheel: $(ORT_HEADERS)
 	python3 -m venv --clear $(BUILD)/pip
 	$(BUILD)/pip/bin/pip wheel --disable-pip-version-check --no-deps --wheel-dir $(BUILD) .
 
@@ -60,6 +67,7 @@ test: lint release-check sanitized
 	$(call unit_tests,$(BUILD)/sanitized)
 	DK_BIN_DIR=$(BUILD)/sanitized/bin $(VENV)/pytest --numprocesses $(JOBS) --dist worksteal
 	DK_BUILD_DIR=$(BUILD)/strict $(VENV)/pytest tests/package
+	DK_BUILD_DIR=$(BUILD)/sanitized scripts/with-sanitizers.sh $(VENV)/pytest tests/provider --numprocesses $(JOBS)
 
 # clang-tidy needs the compile commands and generated headers of a build.
 lint: venv sanitized
@@ -77,11 +85,11 @@ format: venv
 	$(VENV)/ruff check --select I --fix
 	$(VENV)/ruff format
 
-sanitized: test-packages
+sanitized: test-packages $(ORT_HEADERS)
 	$(call build,$(BUILD)/sanitized,-DDK_WERROR=ON -DDK_SANITIZE=ON -DDK_TESTS=ON)
 
 # Optimised kernels are other code than sanitized ones, so the unit tests run on both.
-release-check: test-packages
+release-check: test-packages $(ORT_HEADERS)
 	$(call build,$(BUILD)/strict,-DDK_WERROR=ON -DDK_TESTS=ON)
 	$(call unit_tests,$(BUILD)/strict)
 	scripts/check-exports.sh $(BUILD)/strict/lib/libdarknight.so include/darknight/darknight.h

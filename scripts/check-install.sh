@@ -60,7 +60,7 @@ echo "ok: the .deb"
 
 quietly make -C source wheel
 python3 -m venv from-wheel
-quietly from-wheel/bin/pip install "$(echo source/build/*.whl)[attest]"
+quietly from-wheel/bin/pip install "$(echo source/build/*.whl)[attest,provider]"
 from-wheel/bin/python -c 'import dcap_qvl'
 from-wheel/bin/python - <<'END'
 import numpy as np
@@ -90,6 +90,8 @@ test ! -e /usr/bin/darknight-worker -a ! -e /usr/lib/python3/dist-packages/darkn
 
 check_environment from-wheel
 check_program from-wheel/bin/darknight --device opencl --scheme slalom
+quietly from-wheel/bin/python source/examples/provider.py fashion.onnx x.npy
+grep -x '[0-9]' log | diff expected -
 echo "ok: $(basename source/build/*.whl)"
 
 python3 -m venv from-git

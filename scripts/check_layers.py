@@ -8,9 +8,9 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-LAYERS = """base model ops scheme wire seal worker offload linear infer train
+LAYERS = """base model ops scheme wire seal worker offload linear infer provider train
             ranks data audit serve cli""".split()
-TRUSTED = {"scheme", "offload", "linear", "infer", "train"}
+TRUSTED = {"scheme", "offload", "linear", "infer", "provider", "train"}
 # Includes that still close a cycle. Add none.
 TO_BREAK = {
     ("infer/arena", "infer/plan"),

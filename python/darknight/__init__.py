@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING
 
 from . import _library
+from ._provider import InferenceSession, register, report
 from ._session import NodeArg, Session, plan
 from ._torch import from_torch
 from ._training import Step, Training, train
@@ -21,6 +22,7 @@ from .errors import (
 __all__ = [
     "CancelledError",
     "Error",
+    "InferenceSession",
     "InputError",
     "IntegrityError",
     "NodeArg",
@@ -34,6 +36,8 @@ __all__ = [
     "attest",
     "from_torch",
     "plan",
+    "register",
+    "report",
     "train",
 ]
 

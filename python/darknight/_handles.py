@@ -51,7 +51,7 @@ def _in_memory_file(stack: ExitStack, model: object) -> str:
     return f"/proc/self/fd/{file.fileno()}"
 
 
-def _texts(name: str, value: object) -> list[bytes]:
+def option_texts(name: str, value: object) -> list[bytes]:
     if value is None:
         return []
     if isinstance(value, bool | np.bool_):
@@ -61,7 +61,7 @@ def _texts(name: str, value: object) -> list[bytes]:
     if isinstance(value, str | os.PathLike):
         return [encode(value)]
     if isinstance(value, list | tuple) and name in (*REPEATABLE, "freeze"):
-        texts = [text for item in value for text in _texts(name, item)]
+        texts = [text for item in value for text in option_texts(name, item)]
         if not texts and name == "worker":
             raise UsageError("the list of workers is empty; leave it out to start local ones")
         return [b",".join(texts)] if texts and name == "freeze" else texts
@@ -69,7 +69,7 @@ def _texts(name: str, value: object) -> list[bytes]:
 
 
 def _set(kind: str, handle: c_void_p, name: str, value: object) -> None:
-    for text in _texts(name, value):
+    for text in option_texts(name, value):
         function(f"{kind}_set")(handle, encode(name.replace("_", "-")), text)
 
 

@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "base/memory.h"
+#include "infer/inherit.h"
 #include "infer/session.h"
 #include "linear/cost.h"
 #include "model/ports.h"
@@ -147,34 +148,6 @@ void dk_session_release_graph(dk_session *session) {
     release_prepared(&taken);
 }
 
-static bool is_laid_out_for(const dk_layer *layer, dk_policy policy) {
-    const dk_offloaded *tile = layer->offloaded.tiles;
-    return !tile || (tile->blind.policy.rows == policy.rows &&
-                     tile->blind.policy.streamed == policy.streamed);
-}
-
-/* Layers mostly come in the same order as before, so each search starts after the last match. */
-static void inherit_layers(dk_session *session, prepared_graph *old) {
-    const int count = old->layers ? old->graph->node_count : 0;
-    for (int i = 0, at = 0; i < session->graph->node_count; i++) {
-        const dk_step *step = &session->schedule.steps[i];
-        for (int tried = 0; step->node->op == DK_OP_LINEAR && tried < count; tried++) {
-            const dk_step *before = &old->schedule.steps[at];
-            dk_layer *layer = &old->layers[at];
-            at = (at + 1) % count;
-            if (dk_layer_is_empty(layer) || before->place != step->place ||
-                !is_laid_out_for(layer, dk_step_policy(step, &session->worker_list.policy)) ||
-                (step->watched && !dk_layer_norms(layer)->rows) ||
-                !dk_linear_same_product(before->node, step->node))
-                continue;
-            session->layers[i] = *layer;
-            *layer = (dk_layer){0};
-            dk_linear_attach(&session->layers[i].offloaded, step->node);
-            break;
-        }
-    }
-}
-
 /* Workers see sizes and weights, which must not depend on any input's values. */
 static dk_status refuse_offloading_with_settings(const dk_model *model,
                                                  const dk_schedule *schedule) {
@@ -223,7 +196,8 @@ dk_status dk_session_reshape(dk_session *session, const dk_named_tensor *inputs)
         session->worker_list.policy.hidden_weights && !(session->pool && pool_suffices(session));
     status = prepare_contexts(session, NULL, NULL);
     if (status == DK_OK && !reshare)
-        inherit_layers(session, &old);
+        dk_inherit_layers(&session->schedule, &session->worker_list.policy, session->layers,
+                          &old.schedule, old.layers);
     release_prepared(&old);
     if (status == DK_OK)
         status = prepare_layers(session);

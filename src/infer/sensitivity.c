@@ -3,9 +3,6 @@
 #include "base/memory.h"
 #include "infer/cancellation.h"
 
-/* A sum of more terms than this is seldom small beside its neighbours, as a norm is not. */
-#define SHORT_SUM 8
-
 static bool has_power_below_one(const dk_graph *graph, const dk_node *node) {
     const dk_value *exponent = &graph->values[node->inputs[1]];
     for (size_t i = 0; exponent->constant && i < dk_shape_elements(&exponent->shape); i++)
@@ -51,7 +48,7 @@ static bool passes_smallness(const dk_node *node) {
         break;
     }
     if (node->op == DK_OP_REDUCE)
-        return node->reduce.kind == DK_REDUCE_MIN || node->reduce.axis.length <= SHORT_SUM;
+        return node->reduce.kind == DK_REDUCE_MIN || node->reduce.axis.length <= DK_SHORT_SUM;
     return node->op != DK_OP_NORM && node->op != DK_OP_SOFTMAX && node->op != DK_OP_ATTENTION;
 }
 

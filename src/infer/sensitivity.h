@@ -4,6 +4,9 @@
 
 #include "infer/plan.h"
 
+/* A sum of more terms than this is seldom small beside its neighbours, as a norm is not. */
+#define DK_SHORT_SUM 8
+
 /* Sets `magnified` on each step whose small results a logarithm, root or division blows up. Such a
  * layer would need the same relative precision in every element, which rounding does not give. */
 DK_MUST_USE dk_status dk_find_magnified(dk_schedule *schedule);

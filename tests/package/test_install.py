@@ -66,6 +66,19 @@ def test_python_inference_example(samples):
     assert "100% was offloaded" in result.stderr
 
 
+def test_provider_example(samples):
+    folder, classes = samples
+    result = python(EXAMPLES / "provider.py", DEMO, folder / "x.npy")
+    assert result.stdout.split() == classes
+    assert "100% was offloaded" in result.stderr
+
+
+def test_the_package_says_how_to_get_a_provider_that_was_not_built(tmp_path):
+    script = "import darknight as d\ntry: d.register()\nexcept d.ResourceError as e: print(e)"
+    result = python("-c", script, env={"DARKNIGHT_LIBRARY": tmp_path / "libdarknight.so.0"})
+    assert "make provider" in result.stdout
+
+
 def test_installed_program_finds_its_worker(prefix, samples, tmp_path):
     x, y = samples[0] / "x.npy", tmp_path / "y.npy"
     flags = ("--offload", "all", "-k", 1)

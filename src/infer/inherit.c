@@ -1,0 +1,30 @@
+#include "infer/inherit.h"
+
+static bool is_laid_out_for(const dk_layer *layer, dk_policy policy) {
+    const dk_offloaded *tile = layer->offloaded.tiles;
+    return !tile || (tile->blind.policy.rows == policy.rows &&
+                     tile->blind.policy.streamed == policy.streamed);
+}
+
+/* Layers mostly come in the same order as before, so each search starts after the last match. */
+void dk_inherit_layers(const dk_schedule *schedule, const dk_policy *policy, dk_layer *layers,
+                       const dk_schedule *old, dk_layer *old_layers) {
+    const int count = old_layers ? old->graph->node_count : 0;
+    for (int i = 0, at = 0; i < schedule->graph->node_count; i++) {
+        const dk_step *step = &schedule->steps[i];
+        for (int tried = 0; step->node->op == DK_OP_LINEAR && tried < count; tried++) {
+            const dk_step *before = &old->steps[at];
+            dk_layer *layer = &old_layers[at];
+            at = (at + 1) % count;
+            if (dk_layer_is_empty(layer) || before->place != step->place ||
+                !is_laid_out_for(layer, dk_step_policy(step, policy)) ||
+                (step->watched && !dk_layer_norms(layer)->rows) ||
+                !dk_linear_same_product(before->node, step->node))
+                continue;
+            layers[i] = *layer;
+            *layer = (dk_layer){0};
+            dk_linear_attach(&layers[i].offloaded, step->node);
+            break;
+        }
+    }
+}

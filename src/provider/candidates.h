@@ -1,0 +1,19 @@
+/* Which nodes of ONNX Runtime's graph our own engine can run, whatever the shapes turn out to be.
+ */
+#ifndef DK_PROVIDER_CANDIDATES_H
+#define DK_PROVIDER_CANDIDATES_H
+
+#include "base/conv.h"
+#include "provider/view.h"
+
+typedef struct dk_candidate {
+    bool runnable, is_layer;
+    /* Of a layer, for one sample with usual lengths along its free axes. */
+    dk_conv conv;
+    size_t items;
+} dk_candidate;
+
+/* Fails only when memory runs out. */
+DK_MUST_USE dk_status dk_candidate_examine(const dk_view *view, int node, dk_candidate *candidate);
+
+#endif

@@ -1,0 +1,109 @@
+#include "provider/sensitivity.h"
+
+#include "base/memory.h"
+#include "base/shape.h"
+#include "infer/sensitivity.h"
+
+static float least_of(const dk_view_value *value) {
+    if (!value || !value->data || value->port.type != DK_TYPE_FLOAT32)
+        return -1;
+    const float *floats = value->data;
+    float least = 1;
+    for (size_t i = 0; least >= 0 && i < dk_shape_elements(&value->port.shape); i++)
+        least = DK_MIN(least, floats[i]);
+    return least;
+}
+
+static bool body_magnifies(const dk_view *view, const dk_view_node *node, size_t input) {
+    for (dk_view *body = node->bodies; body < node->bodies + node->body_count; body++) {
+        const int same = dk_view_find(body, dk_view_input(view, node, input)->port.name);
+        /* What a loop is handed has another name inside it. */
+        for (size_t i = 0; i < body->value_count; i++)
+            if (body->values[i].magnified &&
+                (input < node->input_count
+                     ? body->values[i].producer == DK_NONE && !body->values[i].is_constant
+                     : (int)i == same))
+                return true;
+    }
+    return false;
+}
+
+static bool magnifies_input(const dk_view *view, const dk_view_node *node, size_t input) {
+    if (node->body_count)
+        return body_magnifies(view, node, input);
+    if (input == 1)
+        return dk_view_is(node, "Div");
+    const dk_view_value *exponent = dk_view_input(view, node, 1);
+    return input == 0 && (dk_view_is(node, "Log Sqrt Reciprocal") ||
+                          (dk_view_is(node, "Pow") && least_of(exponent) < 1 &&
+                           !(exponent && exponent->data && exponent->port.type == DK_TYPE_INT64)));
+}
+
+/* Where ONNX Runtime knows no shape, the sum is taken for that of a norm. */
+static bool is_short_sum(const dk_view *view, const dk_view_node *node) {
+    const dk_shape *from = &dk_view_input(view, node, 0)->port.shape;
+    const dk_shape *to = &dk_view_output(view, node, 0)->port.shape;
+    double terms = 1;
+    int free_axes = 0;
+    for (int axis = 0; axis < from->rank; axis++) {
+        terms *= (double)DK_MAX(from->dims[axis], 1);
+        free_axes += from->dims[axis] < 0;
+    }
+    for (int axis = 0; axis < to->rank; axis++) {
+        terms /= (double)DK_MAX(to->dims[axis], 1);
+        free_axes -= to->dims[axis] < 0;
+    }
+    return from->rank > 0 && free_axes <= 0 && terms <= DK_SHORT_SUM;
+}
+
+/* Whether a small result of the node is made of small inputs. */
+static bool passes_smallness(const dk_view *view, const dk_view_node *node) {
+    const dk_view_value *weights = dk_view_weights(view, node);
+    if (weights)
+        return least_of(weights) >= 0;
+    if (dk_view_is(node, "ReduceL1 ReduceL2 ReduceMax ReduceMean ReduceSum ReduceSumSquare"))
+        return is_short_sum(view, node);
+    return !dk_view_is(node, "Attention Exp GlobalAveragePool GlobalMaxPool GroupNormalization "
+                             "InstanceNormalization LayerNormalization LogSoftmax "
+                             "RMSNormalization Shape Sigmoid SimplifiedLayerNormalization Size "
+                             "Softmax Softplus com.microsoft.SkipLayerNormalization "
+                             "com.microsoft.SkipSimplifiedLayerNormalization");
+}
+
+static void follow_backwards(const dk_view *view, const dk_view_node *node) {
+    bool magnified = false, feeds = dk_view_weights(view, node);
+    for (size_t i = 0; i < node->output_count; i++) {
+        const dk_view_value *output = dk_view_output(view, node, i);
+        magnified |= output && output->magnified;
+        feeds |= output && output->feeds_a_layer && !dk_view_is(node, "Shape Size");
+    }
+    for (size_t i = 0; i < node->body_count; i++)
+        dk_find_sensitive_values(&node->bodies[i]);
+    const bool passes = magnified && passes_smallness(view, node);
+    for (size_t i = 0; i < node->read_count; i++) {
+        dk_view_value *input = dk_view_input(view, node, i);
+        if (!input)
+            continue;
+        const bool is_addend = magnified && i == 2 && dk_view_is(node, "Gemm");
+        input->magnified |= passes || is_addend || magnifies_input(view, node, i);
+        input->feeds_a_layer |= feeds;
+    }
+}
+
+static void follow_forwards(const dk_view *view, int index) {
+    const dk_view_node *node = &view->nodes[index];
+    int last = dk_view_weights(view, node) ? index : DK_NONE;
+    for (size_t i = 0; i < node->read_count && !dk_view_is(node, "Shape Size"); i++)
+        if (dk_view_input(view, node, i))
+            last = DK_MAX(last, dk_view_input(view, node, i)->last_layer);
+    for (size_t i = 0; i < node->output_count; i++)
+        if (dk_view_output(view, node, i))
+            dk_view_output(view, node, i)->last_layer = last;
+}
+
+void dk_find_sensitive_values(dk_view *view) {
+    for (int i = view->node_count - 1; i >= 0; i--)
+        follow_backwards(view, &view->nodes[i]);
+    for (int i = 0; i < view->node_count; i++)
+        follow_forwards(view, i);
+}
