@@ -25,7 +25,7 @@ mkdir $root/DEBIAN
 touch debian/control # dpkg-shlibdeps wants one
 modules=$root/usr/lib/darknight
 depends=$(dpkg-shlibdeps -O $root/usr/bin/* "$root/usr/lib/libdarknight.so.$version" \
-    $modules/{images,archives,httpd,curl}.so)
+    $modules/{images,webp,tiff,archives,httpd,curl}.so)
 
 # Nobody has to install the libraries of GPUs or MPI.
 suggests="bash-completion, python3-numpy"

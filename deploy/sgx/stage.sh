@@ -18,7 +18,7 @@ cp "$program" "$folder/app/bin/darknight"
 # The enclave holds only the modules that its command can use.
 case $command in
 serve) modules=httpd ;;
-*) modules="images archives" ;;
+*) modules="images webp tiff archives" ;;
 esac
 for module in $modules; do
     cp "$(dirname "$program")/../lib/darknight/$module.so" "$folder/app/lib/darknight"

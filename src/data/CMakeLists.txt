@@ -1,8 +1,12 @@
 pkg_check_modules(PHOTO REQUIRED IMPORTED_TARGET GLOBAL libjpeg spng libexif)
 pkg_check_modules(ARCHIVE REQUIRED IMPORTED_TARGET GLOBAL libzip zlib)
+pkg_check_modules(WEBP REQUIRED IMPORTED_TARGET GLOBAL libwebp libwebpdemux)
+pkg_check_modules(TIFF REQUIRED IMPORTED_TARGET GLOBAL libtiff-4>=4.5)
 dk_layer(data dk_seal)
 dk_libraries(data archives archive_libraries.c PkgConfig::ARCHIVE)
 dk_libraries(data images image_libraries.c PkgConfig::PHOTO)
+dk_libraries(data webp webp_libraries.c PkgConfig::WEBP)
+dk_libraries(data tiff tiff_libraries.c PkgConfig::TIFF)
 
 # At -O2, GCC leaves loops of unknown length scalar unless it is asked.
 foreach(target dk_data dk_data_avx2 dk_data_avx512)

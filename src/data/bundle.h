@@ -10,7 +10,7 @@
 #define DK_MAX_SEALED_PHOTO_BYTES ((size_t)1 << 30)
 
 typedef enum dk_bundle_form {
-    DK_BUNDLE_PHOTOS = 1, /* JPEG or PNG files */
+    DK_BUNDLE_PHOTOS = 1, /* photo files, as they were */
     DK_BUNDLE_PIXELS = 2, /* [channels][height][width] bytes; in data sets only */
     DK_BUNDLE_FLOATS = 3
 } dk_bundle_form;

@@ -23,8 +23,10 @@ DK_MUST_USE static inline dk_status dk_decoding_admit(const dk_decoding *decodin
 
 DK_MUST_USE dk_status dk_jpeg_decode(const uint8_t *bytes, size_t size, dk_decoding *decoding);
 DK_MUST_USE dk_status dk_png_decode(const uint8_t *bytes, size_t size, dk_decoding *decoding);
+DK_MUST_USE dk_status dk_webp_decode(const uint8_t *bytes, size_t size, dk_decoding *decoding);
+DK_MUST_USE dk_status dk_tiff_decode(const uint8_t *bytes, size_t size, dk_decoding *decoding);
 
-/* Each leaves `orientation` alone if the data names none. `tiff` is EXIF without the prefix. */
+/* Each leaves `orientation` alone if the data names none. `tiff` is EXIF, prefixed or not. */
 DK_MUST_USE dk_status dk_exif_orientation(const uint8_t *tiff, size_t size, int *orientation);
 /* EXIF as ImageMagick puts it in a PNG: three lines of heading, then hexadecimal digits. */
 DK_MUST_USE dk_status dk_hex_exif_orientation(const char *text, size_t size, int *orientation);

@@ -52,22 +52,32 @@ bool dk_same_file(const char *a, const char *b) {
            first.st_ino == second.st_ino;
 }
 
-static bool is_named_like_photo(const char *path) {
+static const char *const photo_extensions[] = {".jpg", ".jpeg", ".png", ".webp",
+                                               ".tif", ".tiff", NULL};
+/* Cameras' raw files start as a TIFF does, and often lie beside their JPEGs. */
+static const char *const raw_extensions[] = {".3fr", ".arw", ".cr2", ".dng", ".erf", ".iiq",
+                                             ".nef", ".nrw", ".pef", ".sr2", ".srw", NULL};
+
+static bool has_extension(const char *path, const char *const *extensions) {
     const char *dot = strrchr(path, '.');
-    return dot &&
-           (!strcasecmp(dot, ".jpg") || !strcasecmp(dot, ".jpeg") || !strcasecmp(dot, ".png"));
+    for (; dot && *extensions; extensions++)
+        if (strcasecmp(dot, *extensions) == 0)
+            return true;
+    return false;
 }
 
 static dk_status visit_file(folder_walk *walk, bool may_open) {
     dk_format format = {DK_FORMAT_OTHER, ""};
-    if (is_named_like_photo(walk->path)) {
+    if (has_extension(walk->path, photo_extensions)) {
         DK_TRY(dk_format_of_file(walk->path, &format));
         if (dk_format_require_photo(format) != DK_OK)
             return dk_fail_in(DK_ERR_INPUT, "%s", walk->path);
     } else if (may_open && dk_format_of_file(walk->path, &format) != DK_OK) {
         format.kind = DK_FORMAT_OTHER;
     }
-    if (format.kind == DK_FORMAT_JPEG || format.kind == DK_FORMAT_PNG) {
+    if (format.kind == DK_FORMAT_TIFF && has_extension(walk->path, raw_extensions))
+        format = (dk_format){DK_FORMAT_FOREIGN_IMAGE, "camera raw"};
+    if (dk_format_is_photo(format)) {
         walk->photos++;
         return walk->found(walk->user, walk->path);
     }
@@ -193,5 +203,5 @@ dk_status dk_folder_find_photos(const char *path, dk_photo_found_fn *found, void
         return status;
     char others[DK_ERROR_BYTES] = "";
     describe_skipped(skipped, "; ", others);
-    return dk_fail(DK_ERR_INPUT, "%s holds no JPEG or PNG photos%s", path, others);
+    return dk_fail(DK_ERR_INPUT, "%s holds no JPEG, PNG, WebP or TIFF photos%s", path, others);
 }

@@ -8,13 +8,18 @@
 /* Columns turned at a time, so that the source rows they come from stay in cache. */
 #define STRIP 64
 
-dk_status dk_image_new(size_t height, size_t width, int channels, dk_image *image) {
-    *image = (dk_image){0};
+dk_status dk_image_check_size(size_t height, size_t width) {
     if (height > DK_MAX_SIDE || width > DK_MAX_SIDE || height * width > DK_MAX_PIXELS)
         return dk_fail(DK_ERR_INPUT,
                        "the image is %zu wide and %zu high, past the limit of %zu pixels or %d a "
                        "side; scale it down",
                        width, height, DK_MAX_PIXELS, DK_MAX_SIDE);
+    return DK_OK;
+}
+
+dk_status dk_image_new(size_t height, size_t width, int channels, dk_image *image) {
+    *image = (dk_image){0};
+    DK_TRY(dk_image_check_size(height, width));
     uint8_t *pixels = NULL;
     DK_TRY(dk_unpack_alloc(height * width * (size_t)channels, &pixels));
     *image = (dk_image){{(int)height, (int)width}, channels, pixels};

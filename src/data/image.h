@@ -19,7 +19,8 @@ typedef struct dk_image {
     uint8_t *pixels;
 } dk_image;
 
-/* Refuses an image past the limits above. The pixels are uninitialised. */
+/* Both refuse an image past the limits above. The pixels are uninitialised. */
+DK_MUST_USE dk_status dk_image_check_size(size_t height, size_t width);
 DK_MUST_USE dk_status dk_image_new(size_t height, size_t width, int channels, dk_image *image);
 void dk_image_free(dk_image *image);
 

@@ -19,7 +19,7 @@
     X(jpeg_std_error) X(spng_ctx_free) X(spng_ctx_new) X(spng_decode_chunks) \
     X(spng_decode_image) X(spng_encode_image) X(spng_get_exif) X(spng_get_ihdr) \
     X(spng_get_png_buffer) X(spng_set_chunk_limits) X(spng_set_ihdr) X(spng_set_option) \
-    X(spng_set_png_buffer) X(spng_strerror) X(spng_get_text) X(jpeg_has_multiple_scans)
+    X(spng_set_png_stream) X(spng_strerror) X(spng_get_text) X(jpeg_has_multiple_scans)
 // clang-format on
 
 DK_DECLARE_LIBRARIES(images, DK_IMAGES_FUNCTIONS);

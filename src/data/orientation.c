@@ -11,6 +11,10 @@
 
 dk_status dk_exif_orientation(const uint8_t *tiff, size_t size, int *orientation) {
     DK_TRY(dk_images_load());
+    if (size >= DK_EXIF_PREFIX_BYTES && memcmp(tiff, DK_EXIF_PREFIX, DK_EXIF_PREFIX_BYTES) == 0) {
+        tiff += DK_EXIF_PREFIX_BYTES;
+        size -= DK_EXIF_PREFIX_BYTES;
+    }
     size = DK_MIN(size, MAX_EXIF_BYTES);
     DK_AUTO_FREE uint8_t *prefixed = dk_alloc(DK_EXIF_PREFIX_BYTES + size, 1);
     ExifData *exif = prefixed ? dk_images->exif_data_new() : NULL;
@@ -49,12 +53,7 @@ dk_status dk_hex_exif_orientation(const char *text, size_t size, int *orientatio
         last = last << 4 | hex_digit(text[i]);
         bytes[digits++ / 2] = (uint8_t)last;
     }
-    const size_t count = digits / 2;
-    const size_t prefix =
-        count >= DK_EXIF_PREFIX_BYTES && memcmp(bytes, DK_EXIF_PREFIX, DK_EXIF_PREFIX_BYTES) == 0
-            ? DK_EXIF_PREFIX_BYTES
-            : 0;
-    return dk_exif_orientation(bytes + prefix, count - prefix, orientation);
+    return dk_exif_orientation(bytes, digits / 2, orientation);
 }
 
 /* As in Pillow: the first tiff:Orientation="N or tiff:Orientation>N. */

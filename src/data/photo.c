@@ -4,13 +4,19 @@
 #include "data/codecs.h"
 #include "data/format.h"
 
+static dk_status (*const decoders[])(const uint8_t *, size_t, dk_decoding *) = {
+    [DK_FORMAT_JPEG] = dk_jpeg_decode,
+    [DK_FORMAT_PNG] = dk_png_decode,
+    [DK_FORMAT_WEBP] = dk_webp_decode,
+    [DK_FORMAT_TIFF] = dk_tiff_decode,
+};
+
 dk_status dk_photo_decode(const uint8_t *bytes, size_t size, size_t limit, dk_image *photo) {
     *photo = (dk_image){0};
     const dk_format format = dk_format_of_bytes(bytes, size);
     DK_TRY(dk_format_require_photo(format));
     dk_decoding decoding = {photo, limit, DK_NO_ORIENTATION};
-    dk_status status = format.kind == DK_FORMAT_JPEG ? dk_jpeg_decode(bytes, size, &decoding)
-                                                     : dk_png_decode(bytes, size, &decoding);
+    dk_status status = decoders[format.kind](bytes, size, &decoding);
     /* Turning makes a copy. */
     if (status == DK_OK && dk_orientation_turns(decoding.orientation))
         status =

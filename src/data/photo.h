@@ -1,4 +1,4 @@
-/* JPEG and PNG files as upright pixels, the same as Pillow's exif_transpose and convert("RGB")
+/* Photo files as upright pixels, the same as Pillow's exif_transpose and convert("RGB")
  * give, except that a grey JPEG keeps its one channel and 16-bit grey is scaled, not clipped. */
 #ifndef DK_DATA_PHOTO_H
 #define DK_DATA_PHOTO_H

@@ -1,3 +1,4 @@
+#include <endian.h>
 #include <string.h>
 
 #include "base/memory.h"
@@ -6,6 +7,10 @@
 
 /* The limit on all chunks other than pixels, once inflated. */
 #define MAX_METADATA_BYTES ((size_t)64 << 20)
+#define SIGNATURE_BYTES 8
+
+/* It holds no data, so its size is what any chunk takes beside its data. */
+static const uint8_t end_chunk[] = {0, 0, 0, 0, 'I', 'E', 'N', 'D', 0xAE, 0x42, 0x60, 0x82};
 
 static dk_status check(int error) {
     if (error == SPNG_OK)
@@ -62,12 +67,46 @@ static dk_status decode(spng_ctx *png, dk_decoding *decoding) {
     return find_orientation(png, &decoding->orientation);
 }
 
+/* How much of the end chunk is missing from a file whose other chunks are whole, or else 0. */
+static size_t count_missing_end(const uint8_t *bytes, size_t size) {
+    size_t at = SIGNATURE_BYTES;
+    while (at + sizeof end_chunk <= size) {
+        uint32_t length = 0;
+        memcpy(&length, bytes + at, sizeof length);
+        if (memcmp(bytes + at, end_chunk, sizeof end_chunk) == 0)
+            return 0;
+        at += sizeof end_chunk + be32toh(length);
+    }
+    return at <= size && memcmp(bytes + at, end_chunk, size - at) == 0
+               ? sizeof end_chunk - (size - at)
+               : 0;
+}
+
+/* The file, and then what it lacks of its end chunk. */
+typedef struct stream {
+    const uint8_t *bytes;
+    size_t left, missing;
+} stream;
+
+static int on_read(spng_ctx *png, void *user, void *to, size_t count) {
+    (void)png;
+    stream *from = user;
+    if (count > from->left + from->missing)
+        return SPNG_IO_EOF;
+    const size_t stored = DK_MIN(count, from->left);
+    memcpy(to, from->bytes, stored);
+    memcpy((uint8_t *)to + stored, end_chunk + sizeof end_chunk - from->missing, count - stored);
+    *from = (stream){from->bytes + stored, from->left - stored, from->missing - (count - stored)};
+    return SPNG_OK;
+}
+
 dk_status dk_png_decode(const uint8_t *bytes, size_t size, dk_decoding *decoding) {
     DK_TRY(dk_images_load());
     spng_ctx *png = dk_images->spng_ctx_new(0);
     if (!png)
         return dk_fail_memory();
-    dk_status status = check(dk_images->spng_set_png_buffer(png, bytes, size));
+    stream from = {bytes, size, count_missing_end(bytes, size)};
+    dk_status status = check(dk_images->spng_set_png_stream(png, on_read, &from));
     if (status == DK_OK)
         status = decode(png, decoding);
     dk_images->spng_ctx_free(png);

@@ -20,7 +20,7 @@ DK_MUST_USE dk_status dk_preprocess_init(dk_preprocess *preprocess,
 /* Makes `photo` grey if the model has one channel. */
 DK_MUST_USE dk_status dk_preprocess_apply(const dk_preprocess *preprocess, dk_image *photo,
                                           float *sample);
-/* The same for a JPEG or PNG file. */
+/* The same for a photo file. */
 DK_MUST_USE dk_status dk_preprocess_load(const dk_preprocess *preprocess, const char *path,
                                          float *sample);
 

@@ -86,7 +86,8 @@ static void other_layouts_are_explained(void **state) {
     write_png("gap/cat/a.png", 0);
     assert_dataset_refused("gap", DK_SPLIT_TRAIN, (dk_shape){1, {5}}, "not grey or RGB");
     write_text("gap/dog/a.gif", "GIF89a");
-    assert_dataset_refused("gap", DK_SPLIT_TRAIN, small, "dog holds no JPEG or PNG photos");
+    assert_dataset_refused("gap", DK_SPLIT_TRAIN, small,
+                           "dog holds no JPEG, PNG, WebP or TIFF photos");
 }
 
 int main(void) {

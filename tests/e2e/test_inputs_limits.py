@@ -22,6 +22,8 @@ TURNED[0x0112] = 6
     [
         ("plain.png", 3000, {}),
         ("plain.jpg", 3000, {}),
+        ("plain.tif", 3000, {"compression": "packbits"}),
+        ("lossless.webp", 2400, {"lossless": True, "method": 0}),
         ("progressive.jpg", 2400, {"progressive": True}),
         ("turned.png", 2400, {"exif": TURNED}),
     ],
@@ -29,7 +31,7 @@ TURNED[0x0112] = 6
 def test_a_photo_must_fit_the_limit(infer_alone, refusal, mirror, tmp_path, name, side, options):
     model, small = mirror(3, 8, 8), tmp_path / f"small-{name}"
     Image.new("RGB", (side, side)).save(tmp_path / name, **options)
-    Image.new("RGB", (2400, 2400)).save(small)
+    Image.new("RGB", (2400, 2400)).save(small, method=0)
     infer_alone(model, small, *LIMIT)
     infer_alone(model, tmp_path / name)
     message = refusal(model, tmp_path / name, *LIMIT)

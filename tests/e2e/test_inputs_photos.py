@@ -40,6 +40,30 @@ def raw_png(width, height, depth, colour_type, rows):
     )
 
 
+def raw_tiff(pixels, photometric, tags=None, tile=None, planar=False):
+    """Big-endian and uncompressed, for what Pillow cannot write."""
+    height, width, samples = pixels.shape
+    pixels = pixels.astype(pixels.dtype.newbyteorder(">"))
+    blocks = list(pixels.transpose(2, 0, 1)[..., None]) if planar else [pixels]
+    if tile:
+        padded = [np.pad(block, [(0, tile), (0, tile), (0, 0)]) for block in blocks]
+        corners = [(y, x) for y in range(0, height, tile) for x in range(0, width, tile)]
+        blocks = [plane[y : y + tile, x : x + tile] for plane in padded for y, x in corners]
+    sizes = [block.nbytes for block in blocks]
+    starts = [8 + i * sizes[0] for i in range(len(blocks))]
+    fields = {256: width, 257: height, 258: 8 * pixels.itemsize, 262: photometric, 277: samples}
+    fields |= {322: tile, 323: tile, 324: starts, 325: sizes} if tile else {273: starts, 279: sizes}
+    fields |= {284: 1 + planar, **(tags or {})}
+    body, entries = b"".join(block.tobytes() for block in blocks), b""
+    for tag, value in sorted(fields.items()):
+        values = np.array(value, ">u4", ndmin=1)
+        place = values[0] if values.size == 1 else 8 + len(body)
+        entries += struct.pack(">HHII", tag, 4, values.size, place)
+        body += values.tobytes()
+    directory = struct.pack(">H", len(fields)) + entries + bytes(4)
+    return b"MM\0*" + struct.pack(">I", 8 + len(body)) + body + directory
+
+
 def assert_like_torchvision(output, folder, steps, normalise=IMAGENET, mode="RGB", axes=(0, 1, 2)):
     prepare = T.Compose([*steps, T.ToTensor(), normalise])
     for row, path in zip(output, sorted(folder.iterdir()), strict=True):
@@ -79,6 +103,49 @@ def test_every_kind_of_photo(infer_alone, mirror, tmp_path):
             picture(70, 131).save(tmp_path / f"turned-{orientation}.{extension}", exif=exif)
     output = infer_alone(mirror(3, 24, 40), tmp_path)
     assert_like_torchvision(output, tmp_path, [T.Resize((24, 40))])
+
+
+def test_every_kind_of_webp_and_tiff(infer_alone, mirror, tmp_path):
+    for mode in ("RGB", "RGBA", "L"):
+        for lossless in (False, True):
+            picture(mode=mode).save(tmp_path / f"{mode}-{lossless}.webp", lossless=lossless)
+    for name in ("frames.webp", "pages.tif"):
+        picture().save(tmp_path / name, save_all=True, append_images=[picture().rotate(180)])
+    for mode in ("RGB", "RGBA", "L", "LA", "P", "1", "CMYK"):
+        for compression in ("raw", "tiff_lzw", "tiff_adobe_deflate", "packbits"):
+            picture(mode=mode).save(tmp_path / f"{mode}-{compression}.tif", compression=compression)
+    picture(mode="1").save(tmp_path / "fax.TIFF", compression="group4")
+    picture(300, 200).save(tmp_path / "strips.tif", compression="tiff_lzw")
+    for mode in ("RGB", "YCbCr"):
+        picture(mode=mode).save(tmp_path / f"{mode}-jpeg.tif", compression="jpeg")
+    rgba = np.array(picture(mode="RGBA"))
+    deep = np.random.default_rng(0).integers(0, 65536, (20, 30, 3)).astype("u2")
+    (tmp_path / "deep.tif").write_bytes(raw_tiff(deep, 2))
+    (tmp_path / "negative.tif").write_bytes(raw_tiff(rgba[..., :1], 0))
+    (tmp_path / "premultiplied.tif").write_bytes(raw_tiff(rgba, 2, {338: 1}))
+    output = infer_alone(mirror(3, 45, 61), tmp_path)
+    assert_like_torchvision(output, tmp_path, [T.Resize((45, 61))])
+
+
+def test_photos_that_equal_a_plain_png(infer_alone, mirror, tmp_path):
+    """Pillow's versions differ on these, so each photo's reference is a twin."""
+    pixels, png = np.array(picture()), encoded(picture(), "PNG")
+    cases = [(png[:-cut], 1) for cut in (12, 8, 4, 1)]
+    cases += [(raw_tiff(pixels, 2, tile=t, planar=p), 1) for t in (None, 16) for p in (False, True)]
+    xmp = b'<rdf:Description tiff:Orientation="6"/>'
+    cases.append((encoded(picture(), "WEBP", lossless=True, xmp=xmp), 6))
+    cases.append((encoded(picture(), "TIFF", tiffinfo={700: xmp}), 6))
+    for n in range(1, 9):
+        cases.append((encoded(picture(), "WEBP", lossless=True, exif=exif_of(n).tobytes()), n))
+        cases.append((raw_tiff(pixels, 2, {ORIENTATION: n}), n))
+    for folder in ("photos", "twins"):
+        (tmp_path / folder).mkdir()
+    for i, (photo, orientation) in enumerate(cases):
+        (tmp_path / "photos" / f"{i:02}").write_bytes(photo)
+        picture().save(tmp_path / "twins" / f"{i:02}.png", exif=exif_of(orientation))
+    (tmp_path / "photos" / "skipped.NEF").write_bytes(raw_tiff(pixels, 2))
+    output = infer_alone(mirror(3, 24, 40), tmp_path / "photos")
+    assert_like_torchvision(output, tmp_path / "twins", [T.Resize((24, 40))])
 
 
 def exif_of(orientation):
@@ -132,9 +199,10 @@ def test_xmp_turns_a_photo_unless_exif_has_an_orientation(infer_alone, mirror, t
     assert_like_torchvision(output, tmp_path / "twins", [T.Resize((24, 40))])
 
 
-def test_sixteen_bit_grey_is_scaled_where_pillow_would_clip_it(infer_alone, mirror, tmp_path):
+@pytest.mark.parametrize("name", ["scan.png", "scan.tif"])
+def test_sixteen_bit_grey_is_scaled_where_pillow_would_clip_it(infer_alone, mirror, tmp_path, name):
     levels = np.arange(256).reshape(16, 16)
-    Image.fromarray((levels * 257).astype(np.uint16)).save(tmp_path / "scan.png")
+    Image.fromarray((levels * 257).astype(np.uint16)).save(tmp_path / name)
     output = infer_alone(mirror(1, 16, 16), tmp_path, "--mean", 0, "--std", 1)
     np.testing.assert_allclose(output[0], levels.ravel() / 255, rtol=1e-6)
 
@@ -211,7 +279,17 @@ DAMAGED = {
     "changed.png": (encoded(picture(), "PNG").replace(b"\1", b"\2"), "damaged"),
     "empty.jpg": (b"", "empty"),
     "page.jpg": (b"<html>Not found</html>", "unknown format"),
-    "web.jpg": (encoded(picture(), "WEBP"), "WebP"),
+    "web.jpg": (encoded(picture(), "GIF"), "GIF"),
+    "cut.webp": (encoded(picture(), "WEBP")[:-400], "truncated"),
+    "cut-lossless.webp": (encoded(picture(), "WEBP", lossless=True)[:-400], "truncated"),
+    "cut.tif": (encoded(picture(), "TIFF")[:-400], "truncated"),
+    "cut-lzw.tif": (encoded(picture(), "TIFF", compression="tiff_lzw")[:-400], "truncated"),
+    "float.tif": (encoded(picture(mode="F"), "TIFF"), "32-bit samples are floats"),
+    "bands.tif": (raw_tiff(np.zeros((4, 4, 6), "u1"), 1), "6 channels"),
+    "preview.tif": (raw_tiff(np.zeros((4, 4, 3), "u1"), 2, {254: 1}), "preview"),
+    "bomb.tif": (raw_tiff(np.zeros((4, 4, 3), "u1"), 2, {256: 70000}), "past the limit"),
+    "rows-missing.png": (raw_png(4, 4, 8, 0, [bytes(4)] * 3)[:-12], "damaged"),
+    "no-checksum.png": (encoded(picture(), "PNG")[:-14], "truncated"),
     "bomb.png": (raw_png(60000, 60000, 8, 0, [b""]), "past the limit"),
 }
 
@@ -225,7 +303,7 @@ def test_an_unreadable_photo_is_named(refusal, mirror, tmp_path, name):
 
 
 def test_missing_photos(refusal, mirror, tmp_path):
-    assert f"{tmp_path} holds no JPEG or PNG" in refusal(mirror(3, 8, 8), tmp_path)
+    assert f"{tmp_path} holds no JPEG, PNG" in refusal(mirror(3, 8, 8), tmp_path)
     assert "gone.jpg: No such file" in refusal(mirror(3, 8, 8), tmp_path / "gone.jpg")
 
 

@@ -1,0 +1,3 @@
+#include "data/tiff_libraries.h"
+
+DK_DEFINE_LIBRARIES(tiff, DK_TIFF_FUNCTIONS);

@@ -1,0 +1,3 @@
+#include "data/webp_libraries.h"
+
+DK_DEFINE_LIBRARIES(webp, DK_WEBP_FUNCTIONS);
