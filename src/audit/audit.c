@@ -15,8 +15,9 @@ typedef struct observer {
     dk_session *session;
     dk_uniformity *uniformity;
     dk_untiler untiler;
-    size_t unsolved;     /* the first layer that the solve has not been tried on */
-    size_t first_sample; /* of the batch in flight */
+    size_t unsolved;             /* the first layer that the solve has not been tried on */
+    size_t before_call, secrets; /* of the first layer: before its latest call, and so far */
+    size_t retries;              /* at the latest round */
     dk_failure failure;
 } observer;
 
@@ -37,9 +38,15 @@ static dk_status observe(observer *o, const dk_offloaded *layer, const dk_round 
     dk_sight(round, domains, &observation);
     dk_audit_count_held(audit, &observation);
     const size_t index = layer->offer.handle;
+    const size_t retries = o->session->contexts[0].offloader.traffic.retries;
+    const bool is_retry = retries != o->retries;
+    o->retries = retries;
     if (index == 0) {
-        const size_t first =
-            o->first_sample * audit->exposure.secrets_per_sample + round->clear->index;
+        /* A call can be for a whole batch, or for one sample of it. */
+        if (round->clear->index == 0 && !is_retry)
+            o->before_call = o->secrets;
+        const size_t first = o->before_call + round->clear->index;
+        o->secrets = first + round->inputs;
         DK_TRY(audit->policy.scheme->layout
                    ? dk_untiler_add(&o->untiler, audit, round, domains[0], first)
                    : dk_audit_expose(audit, &observation, first));
@@ -97,7 +104,6 @@ static dk_status watch_run(observer *o, float *outputs) {
     audit->policy = o->session->worker_list.policy;
     DK_TRY(list_layers(o));
     for (size_t first = 0; first < request->count; first += batch) {
-        o->first_sample = first;
         DK_TRY(dk_session_run(
             o->session, request->samples + first * dk_shape_elements(&request->sample),
             DK_MIN(batch, request->count - first), outputs + first * output_floats(o->session)));

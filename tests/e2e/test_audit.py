@@ -179,6 +179,14 @@ def test_lattice_on_more_rows_than_a_virtual_batch_holds(audit, tmp_path):
     assert "(at wide)" in found.stdout and "last layer stayed" in found.stdout
 
 
+def test_every_input_is_attacked_when_a_layer_takes_one_at_a_time(audit, tmp_path):
+    model = save_model(tmp_path / "large.onnx", (1, 256, 256), [("Conv", (16, 1, 3, 3), "large")])
+    images = np.random.default_rng(2).normal(size=(3, 1, 256, 256)).astype("f")
+    found = audit(model, images, *LATTICE, "--drill", "change:3")
+    assert len(found.correlations) == 3 and max(found.correlations) < found.chance
+    assert "lost or wrong 1 time" in found.stdout
+
+
 def test_a_solve_with_too_few_elements_is_inconclusive(audit, tmp_path):
     model = save_model(tmp_path / "dense.onnx", (64,), [("MatMul", (64, 3), "dense")])
     found = audit(model, np.ones((2, 64), "f"), *LATTICE)
