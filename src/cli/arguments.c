@@ -11,9 +11,15 @@
 #define HELP_INDENT 30
 #define HELP_WIDTH 100
 
-typedef enum group { GROUP_OWN, GROUP_PREPROCESSING, GROUP_SESSION, GROUP_COUNT } group;
+typedef enum group {
+    GROUP_OWN,
+    GROUP_PREPROCESSING,
+    GROUP_TABLES,
+    GROUP_SESSION,
+    GROUP_COUNT
+} group;
 
-/* A flag from any of the three tables. */
+/* A flag from any group. */
 typedef struct known_flag {
     const char *name, *argument, *help;
     group group;
@@ -35,6 +41,13 @@ static bool flag_at(const dk_syntax *syntax, size_t index, known_flag *flag) {
         return true;
     }
     index -= settings;
+    const size_t table_settings = syntax->takes_tables ? DK_TABLE_SETTING_COUNT : 0;
+    if (index < table_settings) {
+        const dk_setting_info *info = &dk_table_setting_infos[index];
+        *flag = (known_flag){info->name, info->argument, info->help, GROUP_TABLES, index};
+        return true;
+    }
+    index -= table_settings;
     const dk_option_info *option = syntax->takes_session ? dk_option_at(index) : NULL;
     if (option)
         *flag = (known_flag){option->name, option->argument, option->help, GROUP_SESSION, index};
@@ -69,7 +82,8 @@ static void print_wrapped(const char *text, int column, int indent) {
 }
 
 static void print_help(const dk_syntax *syntax, const char *command) {
-    static const char *const headings[GROUP_COUNT] = {"Options", "Photos", "Privacy and workers"};
+    static const char *const headings[GROUP_COUNT] = {"Options", "Photos", "Tables",
+                                                      "Privacy and workers"};
     printf("Usage: darknight %s %s [OPTION...]\n\n", command, syntax->operands);
     print_wrapped(syntax->about, 0, 0);
     known_flag flag;
@@ -133,7 +147,9 @@ static dk_status store(const dk_syntax *syntax, const known_flag *flag, const ch
         return DK_OK;
     }
     const dk_status status =
-        dk_preprocess_set(&arguments->preprocessing, (dk_setting)flag->index, value);
+        flag->group == GROUP_TABLES
+            ? dk_table_set(&arguments->table, (dk_table_setting)flag->index, value)
+            : dk_preprocess_set(&arguments->preprocessing, (dk_setting)flag->index, value);
     return status == DK_OK ? DK_OK : dk_fail_in(status, "--%s", flag->name);
 }
 

@@ -7,6 +7,7 @@
 
 #include "base/status.h"
 #include "data/preprocess.h"
+#include "data/table/settings.h"
 
 typedef struct dk_flag {
     const char *name;     /* without dashes; one letter takes one dash on the command line */
@@ -22,19 +23,21 @@ typedef struct dk_syntax {
     const dk_flag *flags; /* the command's own */
     size_t flag_count;
     bool takes_preprocessing; /* --resize, --crop and the like */
+    bool takes_tables;        /* --columns and the like */
     bool takes_session;       /* all that dk_option_at lists */
 } dk_syntax;
 
 /* Of a command that takes a model and any number of inputs, and opens a session. */
 static inline dk_syntax dk_session_syntax(const char *operands, const dk_flag *flags,
                                           size_t flag_count, const char *about) {
-    return (dk_syntax){operands, about, 1, SIZE_MAX, flags, flag_count, true, true};
+    return (dk_syntax){operands, about, 1, SIZE_MAX, flags, flag_count, true, true, true};
 }
 
 typedef struct dk_arguments {
     const char **operands;
     size_t operand_count;
     dk_preprocess_settings preprocessing;
+    dk_table_settings table;
     dk_options *options; /* with `takes_session`; its notices go to stderr */
     bool helped;         /* --help was printed, so the command has nothing left to do */
 } dk_arguments;

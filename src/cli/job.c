@@ -65,10 +65,13 @@ dk_status dk_job_open_inputs(const dk_arguments *arguments, size_t first, const 
         .path_count = arguments->operand_count - first,
         .wanted = model->sample,
         .preprocessing = arguments->preprocessing,
+        .table = arguments->table,
         .notice = dk_console_relay,
         .seal = seal,
     };
     DK_TRY(read_metadata(model, &request.preprocessing));
+    if (!request.table.columns)
+        request.table.columns = model->metadata(model->owner, DK_COLUMNS_KEY);
     DK_TRY(dk_inputs_open(&request, &job->inputs));
     job->sample = dk_inputs_shape(job->inputs);
     if (request.path_count && !dk_inputs_preprocess(job->inputs))

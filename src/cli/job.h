@@ -6,6 +6,8 @@
 #include "data/inputs.h"
 #include "data/tensors.h"
 
+#define DK_COLUMNS_KEY "darknight.columns"
+
 typedef struct dk_job {
     dk_model *model;
     dk_inputs *inputs;   /* checked, and ready to be read */

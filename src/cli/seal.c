@@ -52,6 +52,7 @@ static dk_status open_source(sealer *run, const dk_arguments *arguments) {
         return dk_inputs_open(&(dk_inputs_request){.paths = arguments->operands,
                                                    .path_count = arguments->operand_count,
                                                    .wanted = DK_PACK_SHAPE,
+                                                   .table = arguments->table,
                                                    .notice = dk_console_relay},
                               &run->inputs);
     DK_TRY(dk_dataset_open(
@@ -135,6 +136,7 @@ dk_status dk_command_seal(int argc, char **argv) {
         .most_operands = SIZE_MAX,
         .flags = flags,
         .flag_count = DK_COUNT(flags),
+        .takes_tables = true,
     };
     dk_arguments arguments;
     dk_status status = dk_arguments_parse(&syntax, argc, argv, &arguments);

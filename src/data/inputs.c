@@ -9,18 +9,21 @@
 #include "data/bundle.h"
 #include "data/folder.h"
 #include "data/format.h"
+#include "data/table.h"
 
 typedef struct source {
     char *path;
     size_t first, count; /* its samples within the stream */
     bool is_array, has_row_axis;
     dk_bundle *bundle; /* if it is sealed */
+    dk_table table;    /* if it is one; it is then read as an array */
 } source;
 
 struct dk_inputs {
     source *sources; /* these never change after opening */
     size_t source_count, source_capacity;
     size_t count;
+    size_t table_bytes; /* held for all tables */
     dk_shape sample;
     bool has_photos;
     dk_preprocess preprocess;
@@ -60,6 +63,26 @@ static dk_status add_array(dk_inputs *inputs, const char *path) {
     return add_source(
         inputs, path,
         (source){.count = npy.rows, .is_array = true, .has_row_axis = npy.has_row_axis});
+}
+
+static dk_status add_table(dk_inputs *inputs, const dk_inputs_request *request, const char *path) {
+    const size_t limit = request->preprocessing.memory_limit;
+    /* What earlier tables hold is less than the limit. */
+    const dk_table_request asked = {request->table, inputs->sample,
+                                    limit ? limit - inputs->table_bytes : 0, request->notice,
+                                    request->user};
+    source added = {.is_array = true, .has_row_axis = true};
+    dk_status status = dk_table_load(path, &asked, &added.table);
+    added.count = added.table.rows;
+    if (status == DK_OK)
+        status = add_source(inputs, path, added);
+    if (status != DK_OK) {
+        dk_table_free(&added.table);
+        return status;
+    }
+    inputs->sample = added.table.sample;
+    inputs->table_bytes += added.count * dk_shape_elements(&inputs->sample) * sizeof(double);
+    return DK_OK;
 }
 
 static dk_status add_folder(dk_inputs *inputs, const dk_inputs_request *request, const char *path) {
@@ -111,6 +134,8 @@ static dk_status add_path(dk_inputs *inputs, const dk_inputs_request *request, c
         DK_TRY(dk_format_of_file(path, &format));
         if (format.kind == DK_FORMAT_NPY)
             return add_array(inputs, path);
+        if (format.kind == DK_FORMAT_TEXT)
+            return add_table(inputs, request, path);
         status = dk_format_require_photo(format);
     }
     if (status == DK_OK)
@@ -151,6 +176,7 @@ void dk_inputs_close(dk_inputs *inputs) {
     for (size_t i = 0; i < inputs->source_count; i++) {
         free(inputs->sources[i].path);
         dk_bundle_close(inputs->sources[i].bundle);
+        dk_table_free(&inputs->sources[i].table);
     }
     free(inputs->sources);
     dk_array_close(&inputs->array);
@@ -179,7 +205,8 @@ bool dk_inputs_include(const dk_inputs *inputs, const char *path) {
 static void tell_of_loss(dk_inputs *inputs, const source *from) {
     const dk_number_table table = dk_npy_table(&inputs->array.npy);
     const size_t row = inputs->array.next_row;
-    if (inputs->told_of_loss || ((row > 0 || dk_float32_check_columns(&table) == DK_OK) &&
+    if (inputs->told_of_loss || ((row > 0 || (dk_table_check_integers(&from->table) == DK_OK &&
+                                              dk_float32_check_columns(&table) == DK_OK)) &&
                                  dk_float32_check_row(&table, row) == DK_OK))
         return;
     inputs->told_of_loss = true;
@@ -196,7 +223,10 @@ static dk_status read_row(dk_inputs *inputs, const source *from, float *sample) 
     }
     if (inputs->next_sample == from->first) {
         dk_array_close(array);
-        DK_TRY(dk_array_open(from->path, &inputs->sample, array));
+        if (from->table.values)
+            array->npy = dk_table_array(&from->table);
+        else
+            DK_TRY(dk_array_open(from->path, &inputs->sample, array));
         if (array->npy.rows != from->count)
             return dk_fail(DK_ERR_INPUT, "%s changed during the run", from->path);
     }

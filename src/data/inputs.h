@@ -1,10 +1,11 @@
-/* Photos, folders of photos and arrays as one stream of float samples. */
+/* Photos, folders of photos, tables and arrays as one stream of float samples. */
 #ifndef DK_DATA_INPUTS_H
 #define DK_DATA_INPUTS_H
 
 #include <limits.h>
 
 #include "data/preprocess.h"
+#include "data/table/settings.h"
 #include "seal/seal.h"
 
 typedef struct dk_inputs dk_inputs;
@@ -14,13 +15,15 @@ typedef struct dk_inputs_request {
     size_t path_count; /* with none, only the shape is worked out */
     dk_shape wanted;   /* the model's sample shape; the first input settles what it leaves free */
     dk_preprocess_settings preprocessing;
+    dk_table_settings table;
     dk_notice_fn
         *notice; /* hears of skipped files and of numbers that float32 spoils; may be NULL */
     void *user;
     const dk_seal *seal; /* unless NULL, every path is a file of inputs sealed with it */
 } dk_inputs_request;
 
-/* Lists the folders and checks every file's kind and every array's header and shape. */
+/* Lists the folders and checks every file's kind and every array's header and shape. Tables are
+ * read whole, so a bad row is found before any sample is used. */
 DK_MUST_USE dk_status dk_inputs_open(const dk_inputs_request *request, dk_inputs **inputs);
 void dk_inputs_close(dk_inputs *inputs);
 

@@ -80,6 +80,17 @@ def label_seeds() -> Iterator[bytes]:
         yield from map(text.encode, ("utf-8", "utf-16-le", "utf-16-be"))
 
 
+def table_seeds() -> Iterator[bytes]:
+    """Each starts with the byte that picks the settings."""
+    texts = (
+        '\ufeffid,a,"b ""c"""\r\n1,0.5,"1,234.5"\r\n\r\n2,-1e3,TRUE\r\n',
+        "sep=;\nTitle;;\n;a;b\nx;1.234,5;\u22122\ny;1\u00a0000;3\n",
+        "0\t1.5\t2\n1\t3\t4\n2\t5\t6\n",
+    )
+    for first, text, encoding in itertools.product((0, 2, 37), texts, ("utf-8", "utf-16")):
+        yield bytes([first]) + text.encode(encoding)
+
+
 def dataset_seeds() -> Iterator[bytes]:
     """Each starts with the byte that picks its file name."""
     for archive in (Path(__file__).parents[1] / "data" / "numpy").glob("*.npz"):
@@ -138,6 +149,7 @@ TARGETS = {
     "onnx": onnx_seeds,
     "npy": npy_seeds,
     "labels": label_seeds,
+    "table": table_seeds,
 }
 
 
