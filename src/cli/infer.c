@@ -19,6 +19,7 @@
 
 #define OPERANDS "MODEL.onnx INPUT..."
 #define LABELS_KEY "darknight.labels"
+#define SCORES_KEY "darknight.scores"
 
 enum { OUTPUT_ARRAY, OUTPUT_REPORT, OUTPUT_COUNT };
 
@@ -27,7 +28,7 @@ typedef struct bad_samples {
 } bad_samples;
 
 typedef struct inference {
-    const char *model_path, *tensors_path, *labels_path, *top_text;
+    const char *model_path, *tensors_path, *labels_path, *top_text, *scores_text;
     dk_named_output outputs[OUTPUT_COUNT];
     dk_sealing sealing;
     dk_job job;
@@ -50,14 +51,34 @@ static dk_status choose_top(inference *run) {
         return dk_fail(DK_ERR_PRIVACY,
                        "the classes of sealed inputs are not printed; give -o and no --top");
     run->ranking.top = (size_t)top;
+    run->ranking.top_is_default = !run->top_text;
+    return DK_OK;
+}
+
+static const char *metadata(const inference *run, const char *key) {
+    return run->client ? dk_client_metadata(run->client, key)
+                       : dk_model_metadata(run->job.model, key);
+}
+
+static const char *stated_scores(const inference *run) {
+    return run->scores_text ? run->scores_text : metadata(run, SCORES_KEY);
+}
+
+static dk_status parse_scores(inference *run) {
+    int choice = DK_SCORES_SOFTMAX;
+    if (stated_scores(run) &&
+        dk_parse_choice(stated_scores(run), dk_scores_names, &choice) != DK_OK)
+        return run->scores_text
+                   ? dk_fail_in(DK_ERR_USAGE, "--scores")
+                   : dk_fail_in(DK_ERR_INPUT, "%s: metadata " SCORES_KEY, run->model_path);
+    run->ranking.scores = (dk_scores)choice;
     return DK_OK;
 }
 
 static dk_status load_labels(inference *run) {
     if (run->labels_path)
         return dk_labels_load(run->labels_path, &run->ranking.labels);
-    const char *text = run->client ? dk_client_metadata(run->client, LABELS_KEY)
-                                   : dk_model_metadata(run->job.model, LABELS_KEY);
+    const char *text = metadata(run, LABELS_KEY);
     if (!text || run->ranking.top == 0)
         return DK_OK;
     const dk_status status = dk_labels_parse(text, strlen(text), &run->ranking.labels);
@@ -65,15 +86,17 @@ static dk_status load_labels(inference *run) {
                            : dk_fail_in(status, "%s: metadata " LABELS_KEY, run->model_path);
 }
 
-static dk_status check_label_count(const inference *run) {
-    const size_t count = run->ranking.labels.count;
-    if (count == 0 || count == run->ranking.classes)
+static dk_status fit_ranking(inference *run, size_t outputs) {
+    run->ranking.outputs = outputs;
+    if (run->session && !stated_scores(run))
+        run->ranking.scores = dk_scores_of_graph(run->session->graph);
+    if (dk_ranking_fits_labels(&run->ranking))
         return DK_OK;
     return dk_fail(DK_ERR_INPUT,
                    "%s has %zu labels, but the model has %zu classes; give --labels a file with "
                    "one label a line and nothing else",
-                   run->labels_path ? run->labels_path : run->model_path, count,
-                   run->ranking.classes);
+                   run->labels_path ? run->labels_path : run->model_path, run->ranking.labels.count,
+                   outputs);
 }
 
 static void name_sample(const inference *run, size_t sample, dk_input_name *name) {
@@ -115,14 +138,14 @@ static dk_status print_results(inference *run, const float *scores, size_t count
     if (!lines)
         return dk_fail_memory();
     for (size_t i = 0; i < count; i++) {
-        if (!dk_ranking_is_possible(&run->ranking, scores + i * run->ranking.classes)) {
+        if (!dk_ranking_is_possible(&run->ranking, scores + i * run->ranking.outputs)) {
             count_bad(&run->unranked, run->done + i);
             continue;
         }
         dk_input_name name;
         name_sample(run, run->done + i, &name);
         (void)fputs(name.text, lines);
-        dk_ranking_print(&run->ranking, scores + i * run->ranking.classes, lines);
+        dk_ranking_print(&run->ranking, scores + i * run->ranking.outputs, lines);
         (void)fputc('\n', lines);
     }
     const bool complete = !ferror(lines);
@@ -166,7 +189,7 @@ static dk_status read_samples(void *user, float *samples, size_t capacity, size_
 static dk_status write_results(void *user, const float *scores, size_t count) {
     inference *run = user;
     dk_output *array = run->outputs[OUTPUT_ARRAY].file;
-    const size_t classes = run->ranking.classes;
+    const size_t classes = run->ranking.outputs;
     if (array)
         DK_TRY(dk_output_write(array, scores, count * classes * sizeof *scores));
     for (size_t i = 0; array && i < count; i++)
@@ -190,8 +213,7 @@ static dk_status stream_to_outputs(inference *run) {
     const size_t total = dk_inputs_count(run->job.inputs);
     const dk_shape output_shape = run->client ? dk_client_signature(run->client)->output.sample
                                               : dk_session_output_shape(run->session);
-    run->ranking.classes = dk_shape_elements(&output_shape);
-    DK_TRY(check_label_count(run));
+    DK_TRY(fit_ranking(run, dk_shape_elements(&output_shape)));
 
     DK_TRY(dk_sealing_open_outputs(&run->sealing, run->outputs, OUTPUT_COUNT));
     if (run->outputs[OUTPUT_ARRAY].file) {
@@ -220,8 +242,7 @@ static dk_status rank_rows(inference *run, const dk_named_tensor *scores, size_t
     if (count == 0 || (run->job.inputs && rows != dk_inputs_count(run->job.inputs)))
         return dk_fail(DK_ERR_INPUT,
                        "the first output has no row of scores for each sample; use -o");
-    run->ranking.classes = count / rows;
-    DK_TRY(check_label_count(run));
+    DK_TRY(fit_ranking(run, count / rows));
     DK_AUTO_FREE float *floats = dk_alloc(count, sizeof *floats);
     if (!floats)
         return dk_fail_memory();
@@ -287,6 +308,7 @@ static dk_status infer(inference *run, const dk_arguments *arguments) {
         return DK_OK;
     DK_TRY(choose_top(run));
     DK_TRY(open_job(run, arguments, remote));
+    DK_TRY(parse_scores(run));
     DK_TRY(load_labels(run));
     const char *const also_read[] = {run->model_path,
                                      run->tensors_path,
@@ -315,6 +337,10 @@ dk_status dk_command_infer(int argc, char **argv) {
          &run.top_text},
         {"labels", "FILE", "class names, one a line (default: the model's own, or numbers)",
          &run.labels_path},
+        {"scores", "KIND",
+         "print the output's softmax, its sigmoid, or its own probabilities: softmax, sigmoid or "
+         "probabilities (default: the last if the model ends in a sigmoid, or else the first)",
+         &run.scores_text},
         {"report", "FILE", "save times, traffic, faults and privacy figures as JSON",
          &run.outputs[OUTPUT_REPORT].path},
         DK_SEALING_FLAGS(run.sealing),
@@ -322,8 +348,9 @@ dk_status dk_command_infer(int argc, char **argv) {
     };
     const dk_syntax syntax = dk_session_syntax(
         OPERANDS, flags, DK_COUNT(flags),
-        "Runs a model on private inputs. An INPUT is a JPEG or PNG photo, a folder of "
-        "photos, a .npy array whose first axis is the batch, or an .npz file with an "
+        "Runs a model on private inputs. An INPUT is a JPEG, PNG, WebP or TIFF photo, a folder of "
+        "photos, a CSV or TSV table, a .npy array whose first axis is the batch, or an .npz file "
+        "with an "
         "array for each of the model's inputs. Prints a line for each "
         "sample: its name, then class and probability, separated by tabs. With --server, "
         "the model may be left out.");
