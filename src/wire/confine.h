@@ -15,11 +15,14 @@ typedef struct dk_needs {
     const char *program;
     const char *record_folder, *cache_folder; /* each may be NULL */
     dk_driver driver;
+    /* Set if the program is a script: the worker that it is expected to start, or "". */
+    const char *wrapped;
 } dk_needs;
 
 typedef struct dk_file_rules {
     int ruleset;         /* Landlock's, or -1 if the kernel has none */
     bool scopes_signals; /* the worker can signal only itself */
+    bool starts_programs;
     dk_driver driver;
 } dk_file_rules;
 

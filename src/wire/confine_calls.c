@@ -29,8 +29,10 @@ static const char common_calls[] =
     "clock_gettime clock_getres clock_nanosleep nanosleep gettimeofday time "
     "getpid getppid gettid getuid geteuid getgid getegid execve execveat exit exit_group";
 
+static const char parent_calls[] = "fork vfork wait4 waitid chdir fchdir umask getpgrp";
+
 static const char driver_calls[] =
-    "ioctl fork vfork wait4 waitid mkdir mkdirat rmdir link linkat chdir fchdir umask "
+    "ioctl mkdir mkdirat rmdir link linkat "
     "ftruncate fallocate fsync fdatasync fadvise64 flock statfs fstatfs memfd_create msync "
     "mlock munlock eventfd2 epoll_create1 epoll_ctl epoll_wait epoll_pwait timerfd_create "
     "timerfd_settime sched_setaffinity getpriority capget";
@@ -67,16 +69,21 @@ static bool allow_common(scmp_filter_ctx filter) {
            seccomp_rule_add(filter, SCMP_ACT_ERRNO(ENOSYS), SCMP_SYS(clone3), 0) == 0;
 }
 
-static bool allow_driver(scmp_filter_ctx filter, dk_driver driver) {
-    if (driver == DK_DRIVER_NONE)
+/* Scripts run programs, and OpenCL compilers a linker, but not in new namespaces. */
+static bool allow_children(scmp_filter_ctx filter, bool starts_programs) {
+    if (!starts_programs)
         return allow_if(filter, SCMP_SYS(clone),
                         SCMP_A0(SCMP_CMP_MASKED_EQ, CLONE_THREAD, CLONE_THREAD));
-    /* OpenCL compilers run a linker, so these may start processes, but not in new namespaces. */
-    const bool good =
-        allow_named(filter, driver_calls) &&
-        allow_if(filter, SCMP_SYS(clone), SCMP_A0(SCMP_CMP_MASKED_EQ, CLONE_NEWUSER, 0)) &&
-        allow_if(filter, SCMP_SYS(fcntl), SCMP_A1(SCMP_CMP_EQ, F_SETLK, 0)) &&
-        allow_if(filter, SCMP_SYS(fcntl), SCMP_A1(SCMP_CMP_EQ, F_SETLKW, 0));
+    return allow_named(filter, parent_calls) &&
+           allow_if(filter, SCMP_SYS(clone), SCMP_A0(SCMP_CMP_MASKED_EQ, CLONE_NEWUSER, 0));
+}
+
+static bool allow_driver(scmp_filter_ctx filter, dk_driver driver) {
+    if (driver == DK_DRIVER_NONE)
+        return true;
+    const bool good = allow_named(filter, driver_calls) &&
+                      allow_if(filter, SCMP_SYS(fcntl), SCMP_A1(SCMP_CMP_EQ, F_SETLK, 0)) &&
+                      allow_if(filter, SCMP_SYS(fcntl), SCMP_A1(SCMP_CMP_EQ, F_SETLKW, 0));
     if (!good || driver != DK_DRIVER_CUDA)
         return good;
     return allow_named(filter, cuda_calls) &&
@@ -103,7 +110,9 @@ dk_status dk_call_filter_prepare(const dk_file_rules *rules, struct sock_fprog *
     if (prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, NULL, 0, 0) != 0 && errno != EFAULT)
         return DK_OK;
     scmp_filter_ctx filter = seccomp_init(SCMP_ACT_ERRNO(EPERM));
-    const bool good = filter && allow_common(filter) && allow_driver(filter, rules->driver) &&
+    const bool good = filter && allow_common(filter) &&
+                      allow_children(filter, rules->starts_programs) &&
+                      allow_driver(filter, rules->driver) &&
                       (!rules->scopes_signals || allow_named(filter, "tgkill")) &&
                       export_program(filter, program);
     seccomp_release(filter);

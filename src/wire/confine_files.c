@@ -47,8 +47,10 @@ static const grant common_grants[] = {
     {READ | LANDLOCK_ACCESS_FS_WRITE_FILE, "/dev/null"},
 };
 
+static const char system_programs[] = "/bin:/usr/bin:/usr/libexec";
+
 static const grant driver_grants[] = {
-    {RUN, "/bin:/usr/bin:/usr/libexec:/usr/local/cuda:/opt/cuda:/opt/rocm:/opt/amdgpu:/opt/intel"},
+    {RUN, "/usr/local/cuda:/opt/cuda:/opt/rocm:/opt/amdgpu:/opt/intel"},
     {READ, "/etc/OpenCL:/usr/share/pocl:/usr/share/libdrm:/usr/share/nvidia:/usr/include/clc:"
            "/sys/devices:/sys/bus:/sys/class:/sys/dev:/sys/module:/proc/driver:/proc/devices:"
            "/proc/modules:/proc/sys/vm"},
@@ -119,6 +121,10 @@ static void for_each_path(rule_builder builder, const char *paths, uint64_t righ
     }
 }
 
+static bool starts_programs(const dk_needs *needs) {
+    return needs->wrapped || needs->driver != DK_DRIVER_NONE;
+}
+
 static void allow_needs(rule_builder builder, const dk_needs *needs) {
     for (size_t i = 0; i < DK_COUNT(common_grants); i++)
         for_each_path(builder, common_grants[i].paths, common_grants[i].rights, allow);
@@ -126,6 +132,9 @@ static void allow_needs(rule_builder builder, const dk_needs *needs) {
     allow(builder, needs->program, RUN);
     allow(builder, needs->record_folder, RECORD);
     allow(builder, needs->cache_folder, CACHE);
+    allow(builder, needs->wrapped, RUN);
+    if (starts_programs(needs))
+        for_each_path(builder, system_programs, RUN, allow);
     if (needs->driver == DK_DRIVER_NONE)
         return;
     for (size_t i = 0; i < DK_COUNT(driver_grants); i++)
@@ -136,12 +145,14 @@ static void allow_needs(rule_builder builder, const dk_needs *needs) {
 
     char copy[PATH_MAX], modules[PATH_MAX + 24];
     (void)snprintf(modules, sizeof modules, "%s/../lib/darknight",
-                   realpath(needs->program, copy) ? dirname(copy) : "");
+                   realpath(needs->wrapped ? needs->wrapped : needs->program, copy) ? dirname(copy)
+                                                                                    : "");
     allow_libraries(builder, modules, READ);
 }
 
 dk_status dk_file_rules_prepare(const dk_needs *needs, dk_file_rules *rules) {
-    *rules = (dk_file_rules){.ruleset = -1, .driver = needs->driver};
+    *rules = (dk_file_rules){
+        .ruleset = -1, .starts_programs = starts_programs(needs), .driver = needs->driver};
     const long abi = syscall(SYS_landlock_create_ruleset, NULL, 0, LANDLOCK_CREATE_RULESET_VERSION);
     if (abi < 1)
         return DK_OK;

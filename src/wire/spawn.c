@@ -38,7 +38,9 @@ typedef struct child_plan {
     const char *const *arguments;
     const char *variables[MAX_VARIABLES + 1];
     char cache_settings[DK_COUNT(cache_variables)][PATH_MAX + 16];
-    int fds[MAX_FDS]; /* the last one is the program */
+    char path_setting[PATH_MAX + 32];
+    char script[PATH_MAX]; /* empty for a compiled program */
+    int fds[MAX_FDS];      /* the last one is the program */
     int fd_count;
     dk_file_rules rules;
     struct sock_fprog filter;
@@ -46,11 +48,16 @@ typedef struct child_plan {
     volatile int failed_errno;
 } child_plan;
 
-static void plan_environment(child_plan *plan, const char *cache_folder) {
+static void plan_environment(child_plan *plan, const dk_needs *needs) {
+    const char *cache_folder = needs->cache_folder;
     size_t count = 0;
     /* A spinning thread would take a core from the trusted side. */
     plan->variables[count++] = "OMP_WAIT_POLICY=passive";
-    plan->variables[count++] = "PATH=/usr/bin:/bin";
+    const char *name = needs->wrapped ? strrchr(needs->wrapped, '/') : NULL;
+    (void)snprintf(plan->path_setting, sizeof plan->path_setting, "PATH=%.*s%s/usr/bin:/bin",
+                   name ? (int)(name - needs->wrapped) : 0, name ? needs->wrapped : "",
+                   name ? ":" : "");
+    plan->variables[count++] = plan->path_setting;
     for (size_t i = 0; cache_folder && i < DK_COUNT(cache_variables); i++) {
         (void)snprintf(plan->cache_settings[i], sizeof plan->cache_settings[i], "%s=%s",
                        cache_variables[i], cache_folder);
@@ -113,8 +120,12 @@ static const char *become_worker(child_plan *plan) {
         return "connect";
     if (plan->filter.len && prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &plan->filter, 0, 0) != 0)
         return "confine";
-    (void)syscall(SYS_execveat, plan->fd_count - 1, "", plan->arguments, plan->variables,
-                  AT_EMPTY_PATH);
+    /* An interpreter opens its script by name. */
+    if (plan->script[0])
+        (void)syscall(SYS_execve, plan->script, plan->arguments, plan->variables);
+    else
+        (void)syscall(SYS_execveat, plan->fd_count - 1, "", plan->arguments, plan->variables,
+                      AT_EMPTY_PATH);
     return exec_step;
 }
 
@@ -148,12 +159,11 @@ static dk_status explain_exec(const char *program, int cause) {
     const char *reason = strerror(cause);
     if (stat(program, &info) == 0 && !S_ISREG(info.st_mode))
         reason = "it is not a file; give --worker-program the program itself";
-    else if (is_script(program))
-        reason = "it is a script, and a local worker is confined so that it can run no "
-                 "interpreter. Give --worker-program a compiled program, or have the script start "
-                 "'darknight-worker --listen' and name that with --worker";
     else if (access(program, X_OK) != 0)
         reason = "it is not executable; use chmod +x, on a file system without noexec";
+    else if (is_script(program))
+        reason = "its interpreter is missing or outside /bin and /usr/bin, where a confined worker "
+                 "cannot run it; change its first line";
     else if (cause == ENOEXEC)
         reason = "it is not a program for this machine; give --worker-program one that is";
     else if (cause == ENOENT || cause == EACCES)
@@ -204,9 +214,13 @@ dk_status dk_spawn(const dk_launch *launch, pid_t *pid, const char **gap) {
         return dk_fail_errno(DK_ERR_SYSTEM, "cannot start %s", launch->needs.program);
     memcpy(plan.fds, launch->fds, launch->fd_count * sizeof *plan.fds);
     plan.fds[launch->fd_count] = program;
-    plan_environment(&plan, launch->needs.cache_folder);
+    dk_needs needs = launch->needs;
+    char wrapped[PATH_MAX] = "";
+    if (is_script(needs.program) && realpath(needs.program, plan.script))
+        needs.wrapped = dk_find_worker_program(wrapped) == DK_OK ? wrapped : "";
+    plan_environment(&plan, &needs);
 
-    dk_status status = dk_file_rules_prepare(&launch->needs, &plan.rules);
+    dk_status status = dk_file_rules_prepare(&needs, &plan.rules);
     if (status == DK_OK)
         status = dk_call_filter_prepare(&plan.rules, &plan.filter);
     if (status == DK_OK)
