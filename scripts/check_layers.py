@@ -11,15 +11,6 @@ from pathlib import Path
 LAYERS = """base model ops scheme wire seal worker offload linear infer provider train
             ranks data audit serve cli""".split()
 TRUSTED = {"scheme", "offload", "linear", "infer", "provider", "train"}
-# Includes that still close a cycle. Add none.
-TO_BREAK = {
-    ("infer/arena", "infer/plan"),
-    ("infer/cancellation", "infer/plan"),
-    ("infer/sensitivity", "infer/plan"),
-    ("linear/recompute", "linear/linear"),
-    ("offload/blame", "offload/offload"),
-    ("offload/exchange", "offload/offload"),
-}
 INCLUDE = re.compile(r'\s*#\s*include\s*["<]([^">]+)[">]')
 
 
@@ -76,10 +67,7 @@ def module_graph(root: Path) -> dict[str, set[str]]:
 
 
 def cycles(root: Path) -> Iterator[str]:
-    graph = {
-        module: sorted(other for other in used if (module, other) not in TO_BREAK)
-        for module, used in module_graph(root).items()
-    }
+    graph = {module: sorted(used) for module, used in module_graph(root).items()}
     while True:
         try:
             graphlib.TopologicalSorter(graph).prepare()

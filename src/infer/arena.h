@@ -2,7 +2,7 @@
 #ifndef DK_INFER_ARENA_H
 #define DK_INFER_ARENA_H
 
-#include "infer/plan.h"
+#include "infer/schedule.h"
 
 /* Sets the chains of the placed steps, the homes' offsets and the arena's size. `last_use` has the
  * last step that reads each root value, and is changed. `scratch` has an int for each value. */

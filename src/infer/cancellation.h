@@ -3,7 +3,7 @@
 #ifndef DK_INFER_CANCELLATION_H
 #define DK_INFER_CANCELLATION_H
 
-#include "infer/plan.h"
+#include "infer/schedule.h"
 #include "linear/balance.h"
 
 bool dk_can_cancel(const dk_node *node);

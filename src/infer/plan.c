@@ -7,6 +7,7 @@
 #include "infer/arena.h"
 #include "infer/sensitivity.h"
 #include "linear/cost.h"
+#include "linear/linear.h"
 #include "linear/recompute.h"
 #include "offload/offload.h"
 #include "ops/direct.h"

@@ -1,59 +1,9 @@
-/* Where each node of a graph runs, and where its values live. */
+/* The planner: it makes a schedule for a graph. */
 #ifndef DK_INFER_PLAN_H
 #define DK_INFER_PLAN_H
 
-#include "model/graph.h"
+#include "infer/schedule.h"
 #include "offload/worker_list.h"
-
-typedef enum dk_place {
-    DK_PLACE_TRUSTED,
-    DK_PLACE_WORKERS,
-    DK_PLACE_FUSED,  /* a pooling that the linear layer before it does */
-    DK_PLACE_NOWHERE /* a reshape */
-} dk_place;
-
-/* One for each node. */
-typedef struct dk_step {
-    const dk_node *node;
-    dk_place place;
-    const dk_node *pool; /* fused into this linear layer, which then writes the pool's output */
-    bool by_onednn;      /* a kept layer, whose last bits then depend on the CPU */
-    dk_row_count rows;   /* as in dk_policy */
-    bool by_sample;      /* an offloaded layer so large that a batch would gain it nothing */
-    size_t tile_rows;    /* the output channels that are offloaded at a time */
-    /* One sample goes through all the steps before `chain_end`, and then the next, so that their
-     * values stay in cache. 0 for a step that takes the whole batch. */
-    int chain_end;
-    char *imprecise_message; /* NULL unless imprecise results are to fail */
-    bool magnified;          /* what follows blows its small results up, so it is kept */
-    bool watched;   /* it could magnify the rounding of an earlier layer; see cancellation.h */
-    bool last;      /* no linear layer takes what comes of it */
-    int next_layer; /* of an offloaded layer: the linear step that takes its channels, or 0 */
-} dk_step;
-
-/* One for each value. Offsets count from one sample: multiply them by the batch, unless the value
- * is passing. */
-typedef struct dk_home {
-    int root;      /* the value that it is a reshape of, or itself */
-    bool passing;  /* it begins and ends within a chain, so all samples take the same place */
-    size_t offset; /* of its floats in a context's arena */
-    /* Set when the linear layer that writes the value also measures its items for blinding. */
-    size_t measured_items, extent_offset;
-    int measured_for; /* the step that blinds them */
-} dk_home;
-
-typedef struct dk_schedule {
-    const dk_graph *graph;
-    dk_step *steps;
-    dk_home *homes;
-    size_t arena_floats, extents; /* for one sample */
-    size_t passing_floats;
-    size_t offloaded_layers;                   /* each tile counts */
-    double multiplies, offloaded_multiplies;   /* of one sample */
-    size_t batch, contexts;                    /* samples in flight in each context, and contexts */
-    dk_link_capacity capacity, least_capacity; /* for a whole batch, and for one round */
-    size_t trusted_bytes;                      /* an estimate of the most that the session holds */
-} dk_schedule;
 
 /* May lower the worker list's K to fit --trusted-memory. With `in_order`, one virtual batch is in
  * flight at a time. Release the schedule whatever the result. */
@@ -64,27 +14,6 @@ void dk_schedule_release(dk_schedule *schedule);
 
 /* In the products of one sample. */
 double dk_node_multiplies(const dk_node *node);
-
-/* Passing values come after those of the batch. */
-static inline size_t dk_arena_floats(const dk_schedule *schedule) {
-    return schedule->batch * schedule->arena_floats + schedule->passing_floats;
-}
-
-/* The session's policy, for one linear step. */
-static inline dk_policy dk_step_policy(const dk_step *step, const dk_policy *policy) {
-    dk_policy own = *policy;
-    own.rows = step->rows;
-    return own;
-}
-
-static inline int dk_step_output(const dk_step *step) {
-    return (step->pool ? step->pool : step->node)->output;
-}
-
-static inline bool dk_step_is_tiled(const dk_step *step) {
-    return step->place == DK_PLACE_WORKERS &&
-           step->tile_rows < (size_t)step->node->linear.conv.out_c;
-}
 
 /* Of scratch memory for the products of a kept linear step. */
 size_t dk_step_product_floats(const dk_step *step, size_t batch);

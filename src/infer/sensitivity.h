@@ -2,7 +2,7 @@
 #ifndef DK_INFER_SENSITIVITY_H
 #define DK_INFER_SENSITIVITY_H
 
-#include "infer/plan.h"
+#include "infer/schedule.h"
 
 /* A sum of more terms than this is seldom small beside its neighbours, as a norm is not. */
 #define DK_SHORT_SUM 8

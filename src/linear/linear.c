@@ -38,14 +38,6 @@ static dk_status make_tiles(dk_linear *linear, dk_linear_setup *setup) {
     return DK_OK;
 }
 
-dk_status dk_linear_read_weights(const dk_linear *linear, size_t first, size_t rows,
-                                 const float **weights, float **copy) {
-    if (!linear->weights)
-        return dk_linear_weights(linear->node, first, rows, weights, copy);
-    *weights = linear->weights + first * dk_conv_terms(&linear->conv);
-    return DK_OK;
-}
-
 static size_t rows_of(const dk_linear *linear, const dk_offloaded *tile) {
     return DK_MIN(rows_in_a_tile(linear), (size_t)linear->conv.out_c - tile->first_row);
 }

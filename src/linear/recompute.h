@@ -2,7 +2,7 @@
 #ifndef DK_LINEAR_RECOMPUTE_H
 #define DK_LINEAR_RECOMPUTE_H
 
-#include "linear/linear.h"
+#include "linear/types.h"
 
 /* The float weights of a layer, packed on first need. Safe from several threads. */
 typedef struct dk_float_weights dk_float_weights;

@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "base/memory.h"
+#include "offload/load.h"
 #include "ops/product.h"
 
 static bool residues_differ(const uint32_t *reply, const uint32_t *right, size_t count) {

@@ -3,7 +3,7 @@
 #ifndef DK_OFFLOAD_BLAME_H
 #define DK_OFFLOAD_BLAME_H
 
-#include "offload/offload.h"
+#include "offload/offloader.h"
 #include "scheme/gaussian/float_gradient.h"
 
 DK_MUST_USE dk_status dk_blame(dk_blinder *blinder, const dk_round *round,

@@ -2,7 +2,10 @@
 #ifndef DK_OFFLOAD_EXCHANGE_H
 #define DK_OFFLOAD_EXCHANGE_H
 
-#include "offload/offload.h"
+#include "offload/offloader.h"
+
+DK_MUST_USE dk_status dk_offloader_init(dk_offloader *offloader);
+void dk_offloader_release(dk_offloader *offloader);
 
 /* What travels together, and where it goes. */
 typedef struct dk_exchange {
@@ -16,7 +19,7 @@ typedef struct dk_exchange {
     const dk_endpoint *called[DK_MAX_WORKERS];
 } dk_exchange;
 
-_Static_assert(DK_MAX_WORKERS <= UINT8_MAX + 1, "a seat's index is kept in a byte");
+_Static_assert(DK_MAX_WORKERS <= UINT8_MAX + 1, "an endpoint's index is kept in a byte");
 
 static inline size_t dk_endpoint_count(const dk_route *route) {
     return route->first_endpoint[route->domains];
@@ -27,9 +30,6 @@ size_t dk_link_room(const dk_offloader *offloader, const dk_blind_layer *layer);
 
 /* Successive places are in successive domains, which start over after the last. */
 size_t dk_endpoint_at(const dk_route *route, size_t place, size_t turn);
-
-/* Lays a route on which every worker has the layer's current weights. */
-DK_MUST_USE dk_status dk_route_loaded(dk_offloader *offloader, const dk_offloaded *layer);
 
 /* The items [first, end) of a call. */
 typedef struct dk_pending {

@@ -1,5 +1,5 @@
-/* Gives workers the weights of offloaded layers, or their shares of them, and has them compute
- * the tables that a scheme lacks. */
+#include "offload/load.h"
+
 #include <string.h>
 
 #include "base/memory.h"
