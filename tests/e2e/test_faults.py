@@ -119,8 +119,8 @@ def maps_of(pid):
 @pytest.mark.parametrize(
     ("content", "mode", "cause"),
     [
-        ('#!/bin/sh\nexec darknight-worker "$@"\n', 0o755, "it is a script"),
-        ("#!/usr/bin/env python3\n", 0o644, "it is a script"),
+        ("#!/no/such/shell\n", 0o755, "its interpreter is missing"),
+        ("#!/usr/bin/env python3\n", 0o644, "not executable"),
         ("exec darknight-worker\n", 0o755, "not a program for this machine"),
         ("\x7fELF", 0o644, "not executable"),
         (None, 0o755, "not a file"),
@@ -133,3 +133,15 @@ def test_a_worker_program_that_cannot_start_is_explained(
     program.write_text(content) if content else program.mkdir()
     program.chmod(mode)
     assert cause in run_job(small_job, "", "--worker-program", program, expect=1).stderr
+
+
+def test_a_script_can_start_the_worker_and_is_confined(run_job, small_job, small_output, tmp_path):
+    script = tmp_path / "wrapper"
+    script.write_text('#!/bin/sh\nname=$(basename darknight-worker)\nexec "$name" "$@"\n')
+    script.chmod(0o755)
+    run = run_job(small_job, "-k 1", "--worker-program", script)
+    assert np.array_equal(run.output, small_output)
+    script.write_text(f"#!/bin/sh\nexec cat {small_job.inputs} >&2\n")
+    assert (
+        "Permission denied" in run_job(small_job, "", "--worker-program", script, expect=1).stderr
+    )
