@@ -44,7 +44,7 @@ find_package(Threads REQUIRED)
 find_package(OpenSSL 3 REQUIRED)
 pkg_check_modules(JANSSON REQUIRED IMPORTED_TARGET jansson)
 
-foreach(layer base model ops scheme wire seal worker offload linear infer provider train ranks data audit serve cli)
+foreach(layer base ops model scheme wire seal worker offload linear infer provider train ranks data audit serve cli)
   add_subdirectory(src/${layer})
 endforeach()
 

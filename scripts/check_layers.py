@@ -8,7 +8,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-LAYERS = """base model ops scheme wire seal worker offload linear infer provider train
+LAYERS = """base ops model scheme wire seal worker offload linear infer provider train
             ranks data audit serve cli""".split()
 TRUSTED = {"scheme", "offload", "linear", "infer", "provider", "train"}
 INCLUDE = re.compile(r'\s*#\s*include\s*["<]([^">]+)[">]')

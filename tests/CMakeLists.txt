@@ -1,7 +1,7 @@
 pkg_check_modules(CMOCKA REQUIRED IMPORTED_TARGET cmocka)
 
 # tests/LAYER/test_NAME.c is the program LAYER_NAME; the folder's other C files are its helpers.
-foreach(layer base model ops scheme wire seal worker offload linear infer train ranks data audit serve)
+foreach(layer base ops model scheme wire seal worker offload linear infer train ranks data audit serve)
   file(GLOB programs CONFIGURE_DEPENDS ${layer}/test_*.c)
   file(GLOB helpers CONFIGURE_DEPENDS ${layer}/*.c support/*.c)
   list(FILTER helpers EXCLUDE REGEX "/test_[^/]*\\.c$")

@@ -9,7 +9,7 @@ add_custom_command(
   COMMAND ${PROTOC_C} --c_out=${generated} -I${ONNX_SCHEMA_DIR} ${ONNX_SCHEMA_DIR}/onnx.proto
   DEPENDS ${ONNX_SCHEMA_DIR}/onnx.proto VERBATIM)
 
-dk_layer(model dk_base PkgConfig::PROTOBUF_C)
+dk_layer(model dk_ops PkgConfig::PROTOBUF_C)
 target_sources(dk_model PRIVATE ${generated}/onnx.pb-c.c)
 target_include_directories(dk_model SYSTEM PUBLIC ${generated})
 # At -O2, GCC leaves the loops over weights scalar unless it is asked.

@@ -56,7 +56,7 @@ struct dk_model {
     int64_t batch; /* the declared length of the input's first axis, or -1 */
     dk_shape sample;
     bool lean;
-    bool unbatched; /* named tensors are taken whole, never split into samples */
+    bool unbatched;        /* named tensors are taken whole, never split into samples */
     dk_mapped_file *files; /* that a lean model's weights point into */
     size_t file_count, file_capacity;
 };

@@ -4,7 +4,7 @@
 
 #include <stdbool.h>
 
-#include "model/strides.h"
+#include "ops/strides.h"
 
 /* Visits offset + i0 * strides[0] + i1 * strides[1] + ... for each index of `shape`, row-major. */
 typedef struct dk_walk {

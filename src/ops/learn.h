@@ -3,7 +3,7 @@
 #ifndef DK_OPS_LEARN_H
 #define DK_OPS_LEARN_H
 
-#include "model/graph.h"
+#include "ops/graph.h"
 
 /* ---- Any node but DK_OP_LINEAR, one sample ---- */
 

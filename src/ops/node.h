@@ -3,7 +3,7 @@
 #ifndef DK_OPS_NODE_H
 #define DK_OPS_NODE_H
 
-#include "model/graph.h"
+#include "ops/graph.h"
 
 /* Runs one sample. `inputs` has an address for each of the node's inputs, constants too. `output`
  * overlaps none of them. Returns false if it meets a bad value, which `bad_value_error` describes;

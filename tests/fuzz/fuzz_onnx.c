@@ -1,6 +1,7 @@
 /* Imports any bytes as a model. A graph that comes out is also run, but for its products, so that
  * the sanitizers check every size and stride in it. */
 #include "base/memory.h"
+#include "model/graph.h"
 #include "model/model.h"
 #include "ops/node.h"
 

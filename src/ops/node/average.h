@@ -2,7 +2,7 @@
 #ifndef DK_OPS_NODE_AVERAGE_H
 #define DK_OPS_NODE_AVERAGE_H
 
-#include "model/graph.h"
+#include "ops/graph.h"
 #include "ops/window.h"
 
 static inline int dk_tap_count(dk_taps taps) {

@@ -3,7 +3,7 @@
 #define DK_OPS_NODE_KERNELS_H
 
 #include "base/isa.h"
-#include "model/graph.h"
+#include "ops/graph.h"
 
 typedef struct dk_activation_kernels {
     void (*forward)(const dk_activation *activation, const float *input, float *output,

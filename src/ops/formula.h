@@ -1,6 +1,6 @@
 /* The rarer functions of single elements, shared by constant folding and the executor. */
-#ifndef DK_MODEL_FORMULA_H
-#define DK_MODEL_FORMULA_H
+#ifndef DK_OPS_FORMULA_H
+#define DK_OPS_FORMULA_H
 
 #include <math.h>
 

@@ -1,6 +1,6 @@
 /* How a node reads an array. */
-#ifndef DK_MODEL_STRIDES_H
-#define DK_MODEL_STRIDES_H
+#ifndef DK_OPS_STRIDES_H
+#define DK_OPS_STRIDES_H
 
 #include "base/shape.h"
 

@@ -1,6 +1,6 @@
 /* The operators of two operands, defined once for constant folding and for the vector kernels. */
-#ifndef DK_MODEL_BINARY_H
-#define DK_MODEL_BINARY_H
+#ifndef DK_OPS_BINARY_H
+#define DK_OPS_BINARY_H
 
 typedef enum dk_binary_kind {
     DK_BINARY_ADD,
