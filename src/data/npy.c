@@ -114,6 +114,15 @@ static dk_status read_header(dk_reader *file, header *found) {
     return found->descr[0] && found->has_order && found->has_shape ? DK_OK : damaged();
 }
 
+static dk_status refuse_sample(const dk_npy *npy) {
+    return dk_fail(DK_ERR_INPUT, "a sample of shape %s is empty or has over %zu elements",
+                   dk_shape_format(&npy->sample).text, DK_MAX_ELEMENTS);
+}
+
+dk_status dk_npy_require_samples(const dk_npy *npy) {
+    return dk_shape_elements(&npy->sample) ? DK_OK : refuse_sample(npy);
+}
+
 dk_status dk_npy_parse_header(const uint8_t *bytes, size_t available, size_t size, dk_npy *npy) {
     dk_reader file = {.at = bytes, .left = available};
     header found = {0};
@@ -127,11 +136,10 @@ dk_status dk_npy_parse_header(const uint8_t *bytes, size_t available, size_t siz
     DK_TRY(dk_npy_type_parse(found.descr, &npy->encoding));
     for (int axis = 1; axis < found.rank; axis++)
         npy->sample.dims[npy->sample.rank++] = found.dims[axis];
-    if (!dk_shape_is_valid(&npy->sample) || dk_shape_elements(&npy->sample) == 0)
-        return dk_fail(DK_ERR_INPUT, "a sample of shape %s is empty or has over %zu elements",
-                       dk_shape_format(&npy->sample).text, DK_MAX_ELEMENTS);
-    const size_t rows_present =
-        (size - npy->header_bytes) / (dk_shape_elements(&npy->sample) * npy->encoding.bytes);
+    if (!dk_shape_is_valid(&npy->sample))
+        return refuse_sample(npy);
+    const size_t row_bytes = dk_shape_elements(&npy->sample) * npy->encoding.bytes;
+    const size_t rows_present = row_bytes ? (size - npy->header_bytes) / row_bytes : npy->rows;
     if (rows_present < npy->rows)
         return dk_fail(DK_ERR_INPUT, "the file is truncated: it has the bytes of %zu of %zu rows",
                        rows_present, npy->rows);
@@ -141,7 +149,7 @@ dk_status dk_npy_parse_header(const uint8_t *bytes, size_t available, size_t siz
 dk_status dk_npy_parse(const uint8_t *bytes, size_t size, dk_npy *npy) {
     DK_TRY(dk_npy_parse_header(bytes, size, size, npy));
     npy->data = bytes + npy->header_bytes;
-    return DK_OK;
+    return dk_npy_require_samples(npy);
 }
 
 size_t dk_npy_elements(const dk_npy *npy) {

@@ -22,6 +22,8 @@ DK_MUST_USE dk_status dk_npy_parse(const uint8_t *bytes, size_t size, dk_npy *np
 /* The same from the first `available` of a file's `size` bytes. `data` stays NULL. */
 DK_MUST_USE dk_status dk_npy_parse_header(const uint8_t *bytes, size_t available, size_t size,
                                           dk_npy *npy);
+/* A header alone may have empty rows, as the cache of a first token has. */
+DK_MUST_USE dk_status dk_npy_require_samples(const dk_npy *npy);
 
 size_t dk_npy_elements(const dk_npy *npy);
 /* Copies `count` elements, which start at number `first` in the file's order, to their places in

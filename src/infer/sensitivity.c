@@ -17,6 +17,9 @@ static bool activation_magnifies(const dk_node *node) {
 }
 
 static bool magnifies_input(const dk_graph *graph, const dk_node *node, int input) {
+    /* A small error flips a result by a whole step, and more flip in each quantised layer after. */
+    if (node->op == DK_OP_FORMULA)
+        return node->formula->kind == DK_FORMULA_QUANTISE;
     if (node->op != DK_OP_BINARY)
         return false;
     return input == 1 ? node->binary == DK_BINARY_DIVIDE

@@ -115,6 +115,20 @@ static dk_status check_doubles(const dk_named_tensor *given) {
     return DK_OK;
 }
 
+static dk_status check_wide_values(const dk_named_tensor *given, dk_type wanted) {
+    const size_t count = dk_shape_elements(&given->shape);
+    for (size_t i = 0; i < count; i++) {
+        int64_t value = 0, cell = 0;
+        if (!dk_element_as_integer(given->type, given->data, i, &value) ||
+            !dk_element_set_integer(wanted, &cell, 0, value))
+            return dk_fail(
+                DK_ERR_INPUT,
+                "element %zu of the input '%.100s' is not an integer that both %s and int64 hold",
+                i, given->name, dk_type_describe(wanted).name);
+    }
+    return DK_OK;
+}
+
 /* Before any of the run, so that workers see nothing of a refused one. */
 static dk_status check_values(const dk_named_tensor *given, dk_type wanted) {
     const size_t count = dk_shape_elements(&given->shape);
@@ -134,14 +148,20 @@ static dk_status check_values(const dk_named_tensor *given, dk_type wanted) {
     return DK_OK;
 }
 
-static dk_status check_inputs(const dk_model *model, const dk_named_tensor *inputs) {
-    const port_list ports = ports_of(model, true);
-    for (size_t i = 0; i < ports.count; i++) {
+static dk_status require_data(const dk_model *model, const dk_named_tensor *inputs) {
+    for (size_t i = 0; i < ports_of(model, true).count; i++)
         if (!inputs[i].data && dk_shape_elements(&inputs[i].shape))
             return dk_fail(DK_ERR_USAGE, "the input '%.100s' has no data", inputs[i].name);
-        if (!dk_model_is_setting(model, i))
+    return DK_OK;
+}
+
+static dk_status check_inputs(const dk_session *session, const dk_named_tensor *inputs) {
+    const port_list ports = ports_of(session->model, true);
+    for (size_t i = 0; i < ports.count; i++)
+        if (session->graph->inputs[i].integer)
+            DK_TRY(check_wide_values(&inputs[i], ports.list[i].type));
+        else if (!dk_model_is_setting(session->model, i))
             DK_TRY(check_values(&inputs[i], ports.list[i].type));
-    }
     return DK_OK;
 }
 
@@ -218,6 +238,14 @@ static void put(run *r, const dk_named_tensor *output, size_t first, dk_type typ
     }
 }
 
+static void widen(const dk_named_tensor *input, size_t first, size_t count, float *to) {
+    for (size_t i = 0; i < count; i++) {
+        int64_t value = 0;
+        dk_element_as_integer(input->type, input->data, first + i, &value);
+        memcpy(to + 2 * i, &value, sizeof value);
+    }
+}
+
 static dk_status fill(void *user, const dk_context *context, size_t capacity, size_t *count) {
     run *r = user;
     *count = DK_MIN(capacity, r->graph->samples - r->read);
@@ -228,7 +256,9 @@ static dk_status fill(void *user, const dk_context *context, size_t capacity, si
         float *to = dk_context_value(context, r->graph->inputs[i].value);
         const size_t each = dk_shape_elements(&input->shape) / r->graph->samples;
         const dk_encoding encoding = dk_encoding_of(input->type);
-        if (each)
+        if (r->graph->inputs[i].integer)
+            widen(input, r->read * each, *count * each, to);
+        else if (each)
             dk_encoded_to_floats(encoding,
                                  (const char *)input->data + r->read * each * encoding.bytes,
                                  *count * each, to);
@@ -242,12 +272,12 @@ static dk_status drain(void *user, const dk_context *context, size_t count) {
     for (size_t i = 0; i < r->graph->output_count; i++) {
         const dk_graph_port *port = &r->graph->outputs[i];
         const size_t each = dk_shape_elements(&port->shape) / r->graph->samples;
+        const dk_type type = port->integer ? DK_TYPE_INT64 : DK_TYPE_FLOAT32;
         if (port->constant)
-            put(r, &r->outputs[i], 0, port->integer ? DK_TYPE_INT64 : DK_TYPE_FLOAT32,
-                port->constant, each);
+            put(r, &r->outputs[i], 0, type, port->constant, each);
         else
-            put(r, &r->outputs[i], r->written * each, DK_TYPE_FLOAT32,
-                dk_context_value(context, port->value), count * each);
+            put(r, &r->outputs[i], r->written * each, type, dk_context_value(context, port->value),
+                count * each);
     }
     r->written += count;
     return DK_OK;
@@ -272,8 +302,9 @@ static void notify_of_doubtful_values(const dk_session *session, const dk_named_
 static dk_status begin(void *user, dk_session *session) {
     run *r = user;
     DK_TRY(dk_tensors_in_order(session->model, r->given, r->given_count, &r->inputs));
-    DK_TRY(check_inputs(session->model, r->inputs));
+    DK_TRY(require_data(session->model, r->inputs));
     DK_TRY(prepare_for(session, r->inputs));
+    DK_TRY(check_inputs(session, r->inputs));
     r->graph = session->graph;
     return allocate_outputs(session, &r->outputs);
 }

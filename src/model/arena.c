@@ -22,7 +22,7 @@ dk_status dk_arena_take(dk_arena *arena, size_t count, size_t size, void *addres
     void *block = dk_alloc(DK_MAX(bytes, 1), 1);
     if (!block)
         return dk_fail_memory();
-    arena->blocks[arena->count++] = block;
+    arena->blocks[arena->count++] = (dk_block){block, bytes};
     arena->bytes += bytes + DK_ALIGNMENT;
     memcpy(address, &block, sizeof block);
     return DK_OK;
@@ -30,7 +30,7 @@ dk_status dk_arena_take(dk_arena *arena, size_t count, size_t size, void *addres
 
 dk_status dk_arena_take_zeros(dk_arena *arena, size_t count, size_t size, void *address) {
     DK_TRY(dk_arena_take(arena, count, size, address));
-    memset(arena->blocks[arena->count - 1], 0, count * size);
+    memset(arena->blocks[arena->count - 1].data, 0, count * size);
     return DK_OK;
 }
 
@@ -47,9 +47,15 @@ dk_status dk_arena_text(dk_arena *arena, const char **text, const char *format, 
     return DK_OK;
 }
 
+void dk_arena_give_back(dk_arena *arena, size_t block) {
+    free(arena->blocks[block].data);
+    arena->bytes -= arena->blocks[block].bytes + DK_ALIGNMENT;
+    arena->blocks[block] = arena->blocks[--arena->count];
+}
+
 void dk_arena_free(dk_arena *arena) {
     for (size_t i = 0; i < arena->count; i++)
-        free(arena->blocks[i]);
+        free(arena->blocks[i].data);
     free(arena->blocks);
     *arena = (dk_arena){0};
 }

@@ -4,8 +4,13 @@
 
 #include "base/status.h"
 
+typedef struct dk_block {
+    void *data;
+    size_t bytes;
+} dk_block;
+
 typedef struct dk_arena {
-    void **blocks;
+    dk_block *blocks;
     size_t count, capacity;
     size_t bytes, limit;
 } dk_arena;
@@ -18,6 +23,8 @@ DK_MUST_USE dk_status dk_arena_take_zeros(dk_arena *arena, size_t count, size_t 
 /* Formats a short, printable text. */
 DK_MUST_USE dk_status dk_arena_text(dk_arena *arena, const char **text, const char *format, ...)
     DK_PRINTF(3);
+/* Frees one block early. The last one takes its place. */
+void dk_arena_give_back(dk_arena *arena, size_t block);
 void dk_arena_free(dk_arena *arena);
 
 #endif

@@ -29,7 +29,7 @@ dk_status dk_draft_add_value(dk_draft *draft, dk_value value, int *index) {
                     sizeof *draft->values))
         return dk_fail_memory();
     *index = draft->value_count++;
-    draft->values[*index] = (dk_draft_value){value, DK_NO_STEP, DK_NO_STEP, 0};
+    draft->values[*index] = (dk_draft_value){value, DK_NO_STEP, DK_NO_STEP, DK_NO_VALUE, 0};
     return DK_OK;
 }
 

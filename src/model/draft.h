@@ -32,6 +32,7 @@ typedef struct dk_draft_value {
     dk_value value;
     int producer; /* a step, or DK_NO_STEP */
     int mover;    /* the latest PERMUTE that reads it, or DK_NO_STEP */
+    int twin;     /* a wide value with the same integers, or DK_NO_VALUE */
     int uses;     /* set by dk_draft_prune */
 } dk_draft_value;
 

@@ -135,13 +135,18 @@ static dk_status load_tensor(loader *state, Onnx__TensorProto *tensor) {
                : dk_fail_in(status, "the external data of '%.100s'", dk_onnx_text(tensor->name));
 }
 
-dk_status dk_model_load_external_data(dk_model *model) {
-    const Onnx__GraphProto *graph = model->proto->graph;
-    loader state = {model, 0};
+static dk_status load_graph(loader *state, const Onnx__GraphProto *graph) {
     for (size_t i = 0; i < graph->n_initializer; i++)
-        DK_TRY(load_tensor(&state, graph->initializer[i]));
+        DK_TRY(load_tensor(state, graph->initializer[i]));
     for (size_t i = 0; i < graph->n_node; i++)
         for (size_t j = 0; j < graph->node[i]->n_attribute; j++)
-            DK_TRY(load_tensor(&state, graph->node[i]->attribute[j]->t));
+            DK_TRY(load_tensor(state, graph->node[i]->attribute[j]->t));
+    return DK_OK;
+}
+
+dk_status dk_model_load_external_data(dk_model *model) {
+    loader state = {model, 0};
+    for (int scope = 0; scope < model->scope_count; scope++)
+        DK_TRY(load_graph(&state, model->scopes[scope].graph));
     return DK_OK;
 }

@@ -12,9 +12,13 @@
 typedef struct inliner {
     dk_model *model;
     Onnx__FunctionProto **functions; /* sorted */
-    Onnx__NodeProto **nodes;
-    size_t count, capacity, visits;
+    size_t visits;
 } inliner;
+
+typedef struct node_list {
+    Onnx__NodeProto **nodes;
+    size_t count, capacity;
+} node_list;
 
 /* One call of a function. */
 typedef struct frame {
@@ -66,21 +70,36 @@ static dk_status rename_tensors(inliner *in, const frame *f, char ***names, size
     return DK_OK;
 }
 
-static Onnx__AttributeProto *named_attribute(const Onnx__NodeProto *node, const char *name) {
-    for (size_t i = 0; i < node->n_attribute; i++)
-        if (strcmp(dk_onnx_text(node->attribute[i]->name), name) == 0)
-            return node->attribute[i];
-    return NULL;
-}
-
-/* Whether a default could be meant for `name`. */
-static bool may_have_default(const Onnx__FunctionProto *function, const char *name) {
-    for (size_t i = 0; i < function->base.n_unknown_fields; i++) {
+static dk_status find_default(inliner *in, const Onnx__FunctionProto *function, const char *name,
+                              const Onnx__AttributeProto **found) {
+    *found = NULL;
+    for (size_t i = 0; !*found && i < function->base.n_unknown_fields; i++) {
         const ProtobufCMessageUnknownField *field = &function->base.unknown_fields[i];
-        if (field->tag == FIELD_OF_DEFAULTS && memmem(field->data, field->len, name, strlen(name)))
-            return true;
+        if (field->tag != FIELD_OF_DEFAULTS ||
+            field->wire_type != PROTOBUF_C_WIRE_TYPE_LENGTH_PREFIXED ||
+            !memmem(field->data, field->len, name, strlen(name)))
+            continue;
+        size_t prefix = 1; /* the length, as a varint */
+        while (prefix < field->len && field->data[prefix - 1] & 0x80)
+            prefix++;
+        DK_TRY(dk_model_unpack(in->model, &onnx__attribute_proto__descriptor, field->data + prefix,
+                               field->len - prefix, found));
+        if (!*found)
+            return dk_fail(DK_ERR_INPUT, "the function %.50s is damaged",
+                           dk_onnx_text(function->name));
+        *found = strcmp(dk_onnx_text((*found)->name), name) == 0 ? *found : NULL;
     }
-    return false;
+    /* Where the system's schema is newer, the field is a known one. */
+    const ProtobufCFieldDescriptor *known =
+        protobuf_c_message_descriptor_get_field(function->base.descriptor, FIELD_OF_DEFAULTS);
+    if (known) {
+        Onnx__NodeProto defaults = {0};
+        memcpy(&defaults.n_attribute, (const char *)function + known->quantifier_offset,
+               sizeof(size_t));
+        memcpy(&defaults.attribute, (const char *)function + known->offset, sizeof(void *));
+        *found = dk_onnx_attribute(&defaults, name);
+    }
+    return DK_OK;
 }
 
 static dk_status bind_attributes(inliner *in, const frame *f, Onnx__NodeProto *node) {
@@ -91,12 +110,9 @@ static dk_status bind_attributes(inliner *in, const frame *f, Onnx__NodeProto *n
     for (size_t i = 0; i < count; i++) {
         const char *reference = dk_onnx_text(written[i]->ref_attr_name);
         const Onnx__AttributeProto *given =
-            *reference ? named_attribute(f->call, reference) : written[i];
-        if (!given && may_have_default(f->function, reference))
-            return dk_fail(DK_ERR_INPUT,
-                           "the function %.50s leaves its attribute %.50s to a default; inline it "
-                           "with onnx.inliner",
-                           dk_onnx_text(f->function->name), reference);
+            *reference ? dk_onnx_attribute(f->call, reference) : written[i];
+        if (!given)
+            DK_TRY(find_default(in, f->function, reference, &given));
         if (!given)
             continue;
         DK_TRY(copy_of(in, given, sizeof *given, &node->attribute[node->n_attribute]));
@@ -105,33 +121,75 @@ static dk_status bind_attributes(inliner *in, const frame *f, Onnx__NodeProto *n
     return DK_OK;
 }
 
-/* NOLINTNEXTLINE(misc-no-recursion): at most MAX_DEPTH deep */
-static dk_status add_node(inliner *in, Onnx__NodeProto *node, int depth) {
+static dk_status rename_graph(inliner *in, const frame *f, Onnx__GraphProto *graph) {
+    DK_TRY(copy_of(in, graph->output, graph->n_output * sizeof(void *), &graph->output));
+    for (size_t i = 0; i < graph->n_output; i++) {
+        DK_TRY(copy_of(in, graph->output[i], sizeof **graph->output, &graph->output[i]));
+        if (graph->output[i]->name)
+            DK_TRY(rename_tensor(in, f, &graph->output[i]->name));
+    }
+    DK_TRY(copy_of(in, graph->initializer, graph->n_initializer * sizeof(void *),
+                   &graph->initializer));
+    for (size_t i = 0; i < graph->n_initializer; i++) {
+        DK_TRY(copy_of(in, graph->initializer[i], sizeof **graph->initializer,
+                       &graph->initializer[i]));
+        if (graph->initializer[i]->name)
+            DK_TRY(rename_tensor(in, f, &graph->initializer[i]->name));
+    }
+    return DK_OK;
+}
+
+/* NOLINTBEGIN(misc-no-recursion): at most MAX_DEPTH deep */
+static dk_status inline_graph(inliner *in, const frame *f, Onnx__GraphProto *graph, int depth);
+
+/* `f` is the call whose body the node is written in, or NULL. */
+static dk_status add_node(inliner *in, const frame *f, Onnx__NodeProto *node, int depth,
+                          node_list *list) {
     if (++in->visits > DK_MAX_NODES || depth > MAX_DEPTH)
         return dk_fail(DK_ERR_INPUT, "the model's functions expand past %d nodes or %d levels",
                        DK_MAX_NODES, MAX_DEPTH);
+    if (f) {
+        DK_TRY(copy_of(in, node, sizeof *node, &node));
+        node->name = NULL; /* that of its output is unique */
+        DK_TRY(rename_tensors(in, f, &node->input, node->n_input));
+        DK_TRY(rename_tensors(in, f, &node->output, node->n_output));
+        DK_TRY(bind_attributes(in, f, node));
+    }
     const Onnx__FunctionProto *key =
         &(Onnx__FunctionProto){.name = node->op_type, .domain = node->domain};
     Onnx__FunctionProto *const *found = bsearch(&key, in->functions, in->model->proto->n_functions,
                                                 sizeof(void *), compare_functions);
-    if (!found) {
-        if (!dk_reserve(&in->nodes, &in->capacity, in->count + 1, sizeof(void *)))
-            return dk_fail_memory();
-        in->nodes[in->count++] = node;
+    if (found) {
+        const frame inner = {node, *found, in->visits};
+        for (size_t i = 0; i < inner.function->n_node; i++)
+            DK_TRY(add_node(in, &inner, inner.function->node[i], depth + 1, list));
         return DK_OK;
     }
-    const frame f = {node, *found, in->visits};
-    for (size_t i = 0; i < f.function->n_node; i++) {
-        Onnx__NodeProto *copy = NULL;
-        DK_TRY(copy_of(in, f.function->node[i], sizeof *copy, &copy));
-        copy->name = NULL; /* that of its output is unique */
-        DK_TRY(rename_tensors(in, &f, &copy->input, copy->n_input));
-        DK_TRY(rename_tensors(in, &f, &copy->output, copy->n_output));
-        DK_TRY(bind_attributes(in, &f, copy));
-        DK_TRY(add_node(in, copy, depth + 1));
+    for (size_t i = 0; i < node->n_attribute; i++) {
+        Onnx__GraphProto **graph = &node->attribute[i]->g;
+        if (!*graph)
+            continue;
+        DK_TRY(copy_of(in, *graph, sizeof **graph, graph));
+        DK_TRY(inline_graph(in, f, *graph, depth + 1));
     }
+    if (!dk_reserve(&list->nodes, &list->capacity, list->count + 1, sizeof(void *)))
+        return dk_fail_memory();
+    list->nodes[list->count++] = node;
     return DK_OK;
 }
+
+static dk_status inline_graph(inliner *in, const frame *f, Onnx__GraphProto *graph, int depth) {
+    node_list list = {0};
+    dk_status status = f ? rename_graph(in, f, graph) : DK_OK;
+    for (size_t i = 0; status == DK_OK && i < graph->n_node; i++)
+        status = add_node(in, f, graph->node[i], depth, &list);
+    if (status == DK_OK)
+        status = copy_of(in, list.nodes, list.count * sizeof(void *), &graph->node);
+    graph->n_node = status == DK_OK ? list.count : 0;
+    free(list.nodes);
+    return status;
+}
+/* NOLINTEND(misc-no-recursion) */
 
 static dk_status inline_all(inliner *in) {
     const Onnx__ModelProto *proto = in->model->proto;
@@ -144,16 +202,9 @@ static dk_status inline_all(inliner *in) {
             return dk_fail(DK_ERR_INPUT,
                            "the function %.50s is overloaded; inline it with onnx.inliner",
                            dk_onnx_text(in->functions[i]->name));
-    Onnx__GraphProto *graph = proto->graph;
-    for (size_t i = 0; i < graph->n_node; i++)
-        DK_TRY(add_node(in, graph->node[i], 0));
-    graph->n_node = in->count;
-    return copy_of(in, in->nodes, in->count * sizeof(void *), &graph->node);
+    return inline_graph(in, NULL, proto->graph, 0);
 }
 
 dk_status dk_model_inline_functions(dk_model *model) {
-    inliner in = {.model = model};
-    const dk_status status = model->proto->n_functions ? inline_all(&in) : DK_OK;
-    free(in.nodes);
-    return status;
+    return model->proto->n_functions ? inline_all(&(inliner){.model = model}) : DK_OK;
 }

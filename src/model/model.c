@@ -2,6 +2,8 @@
 
 #include <string.h>
 
+#include "base/memory.h"
+
 bool dk_onnx_is_standard_domain(const char *domain) {
     return !domain || !*domain || strcmp(domain, "ai.onnx") == 0;
 }
@@ -11,6 +13,13 @@ bool dk_onnx_is_real_type(int64_t data_type) {
            data_type == ONNX__TENSOR_PROTO__DATA_TYPE__FLOAT16 ||
            data_type == ONNX__TENSOR_PROTO__DATA_TYPE__BFLOAT16 ||
            data_type == ONNX__TENSOR_PROTO__DATA_TYPE__DOUBLE;
+}
+
+Onnx__AttributeProto *dk_onnx_attribute(const Onnx__NodeProto *node, const char *name) {
+    for (size_t i = 0; i < node->n_attribute; i++)
+        if (strcmp(dk_onnx_text(node->attribute[i]->name), name) == 0)
+            return node->attribute[i];
+    return NULL;
 }
 
 const char *dk_onnx_node_name(const Onnx__NodeProto *node) {
@@ -27,6 +36,13 @@ dk_status dk_model_give_up_later_outputs(dk_model *model, dk_status status) {
     model->later_outputs_refusal = memcpy(reason, dk_last_error(), bytes);
     model->all_call_count = model->call_count;
     return DK_OK;
+}
+
+size_t dk_model_bytes(const dk_model *model) {
+    size_t largest_file = 0; /* one file may be mapped once for each of its tensors */
+    for (size_t i = 0; i < model->file_count; i++)
+        largest_file = DK_MAX(largest_file, model->files[i].size);
+    return model->arena.bytes + largest_file;
 }
 
 dk_shape dk_model_sample_shape(const dk_model *model) {

@@ -45,13 +45,20 @@ static const char *diagnose(const uint8_t *bytes, size_t size) {
     return "this is not an ONNX model, or it is truncated or damaged; copy or export it again";
 }
 
-__attribute__((noinline)) dk_status dk_model_parse(dk_model *model, const uint8_t *bytes,
-                                                   size_t size) {
-    model->arena.limit = BASE_MEMORY + MEMORY_PER_FILE_BYTE * size;
+__attribute__((noinline)) dk_status dk_model_unpack(dk_model *model,
+                                                    const ProtobufCMessageDescriptor *kind,
+                                                    const uint8_t *bytes, size_t size,
+                                                    void *message) {
     unpacking state = {&model->arena, (uintptr_t)__builtin_frame_address(0), DK_OK};
     ProtobufCAllocator allocator = {allocate, leave_to_arena, &state};
-    model->proto = onnx__model_proto__unpack(&allocator, size, bytes);
-    DK_TRY(state.status);
+    void *unpacked = protobuf_c_message_unpack(kind, &allocator, size, bytes);
+    memcpy(message, &unpacked, sizeof unpacked);
+    return state.status;
+}
+
+dk_status dk_model_parse(dk_model *model, const uint8_t *bytes, size_t size) {
+    model->arena.limit = BASE_MEMORY + MEMORY_PER_FILE_BYTE * size;
+    DK_TRY(dk_model_unpack(model, &onnx__model_proto__descriptor, bytes, size, &model->proto));
     if (!model->proto || !model->proto->graph)
         return dk_fail(DK_ERR_INPUT, "%s", diagnose(bytes, size));
     return DK_OK;

@@ -43,15 +43,18 @@ static dk_status refuse(listing *list) {
     char text[LIST_BYTES] = "";
     for (size_t i = 0; i < list->count; i++)
         dk_text_append(text, sizeof text, "%s%s", i ? ", " : "", list->entries[i].text);
-    return dk_fail(DK_ERR_INPUT,
-                   "unsupported operators: %s%s. Export the model without them; docs/models.md "
-                   "lists those that are supported",
-                   text, list->cut ? " and more" : "");
+    return dk_fail(
+        DK_ERR_INPUT,
+        "unsupported operators: %s%s. Run the model through the ONNX Runtime provider "
+        "(darknight.InferenceSession in Python; see docs/provider.md), or export it with the "
+        "operators of docs/models.md",
+        text, list->cut ? " and more" : "");
 }
 
 static bool is_parameter(const dk_resolved_node *call, size_t input) {
-    return call->definition && (call->definition->takes == DK_DATA_NOWHERE ||
-                                (call->definition->takes == DK_DATA_FIRST && input > 0));
+    const dk_data_rule takes = call->definition ? call->definition->takes : DK_DATA_ANYWHERE;
+    return takes == DK_DATA_NOWHERE || (takes == DK_DATA_FIRST && input > 0) ||
+           (takes == DK_DATA_BUT_SECOND && input == 1) || (takes == DK_DATA_BRANCHES && input == 0);
 }
 
 /* Returns whether the call's outputs depend on the values of the data. */

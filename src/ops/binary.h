@@ -2,6 +2,9 @@
 #ifndef DK_OPS_BINARY_H
 #define DK_OPS_BINARY_H
 
+#include <stdbool.h>
+#include <stdint.h>
+
 typedef enum dk_binary_kind {
     DK_BINARY_ADD,
     DK_BINARY_SUBTRACT,
@@ -35,5 +38,29 @@ typedef enum dk_binary_kind {
         break;                                                                                     \
     }                                                                                              \
     return select((a) < 0, (a) * (b), a)
+
+/* False on overflow or division by zero, and for the two kinds that are not exact. */
+static inline bool dk_binary_of_integers(dk_binary_kind kind, int64_t a, int64_t b,
+                                         int64_t *result) {
+    switch (kind) {
+    case DK_BINARY_ADD:
+        return !__builtin_add_overflow(a, b, result);
+    case DK_BINARY_SUBTRACT:
+        return !__builtin_sub_overflow(a, b, result);
+    case DK_BINARY_MULTIPLY:
+        return !__builtin_mul_overflow(a, b, result);
+    case DK_BINARY_MAX:
+    case DK_BINARY_MIN:
+        *result = (a > b) == (kind == DK_BINARY_MAX) ? a : b;
+        return true;
+    case DK_BINARY_DIVIDE:
+        if (b == 0 || (a == INT64_MIN && b == -1))
+            return false;
+        *result = a / b;
+        return true;
+    default:
+        return false;
+    }
+}
 
 #endif

@@ -1,8 +1,9 @@
 /* A model specialised to one input shape: static shapes, no layouts, few kinds of node.
  *
  * The graph describes ONE sample, and a batch is that many samples laid end to end. Every value is
- * a row-major float tensor, integers too. The importer has already made images channels-last, so a
- * DK_OP_PERMUTE stands wherever data really moves. */
+ * a row-major float tensor, integers too, except that a *wide* value holds an int64_t in each two
+ * floats. The importer has already made images channels-last, so a DK_OP_PERMUTE stands wherever
+ * data really moves. */
 #ifndef DK_OPS_GRAPH_H
 #define DK_OPS_GRAPH_H
 
@@ -65,6 +66,10 @@ typedef enum dk_op {
     DK_OP_MATMUL,    /* of two activations */
     DK_OP_ATTENTION, /* inputs: queries, keys, values, and perhaps a mask */
     DK_OP_GATHER,    /* inputs: a table and indices */
+    DK_OP_PICK,      /* the same, with an index for each element of the output */
+    DK_OP_SORT,      /* the indices of the first few along an axis, in order */
+    DK_OP_LOCAL_NORM,
+    DK_OP_INTEGER, /* arithmetic in 64 bits */
     DK_OP_BLEND,
     DK_OP_SCAN,
     DK_OP_FORMULA,
@@ -191,6 +196,29 @@ typedef struct dk_formula_params {
     dk_permute_params reads[3];
 } dk_formula_params;
 
+/* Computes `binary`, or else the formula, or with `copies` nothing. */
+typedef struct dk_integer_params {
+    bool copies, is_binary;
+    dk_binary_kind binary;
+    dk_formula_params formula; /* its shape and strides count integers, wide or not */
+    bool wide_inputs[3], wide_output;
+    int64_t least, most; /* any other result is a bad value */
+} dk_integer_params;
+
+/* Of equal elements, the earlier comes first. NaN counts as the largest. */
+typedef struct dk_sort_params {
+    dk_axis axis; /* of the input */
+    size_t count;
+    bool largest;
+} dk_sort_params;
+
+/* x / (bias + alpha * the mean square of `size` neighbours along the axis)^beta */
+typedef struct dk_local_norm_params {
+    dk_axis axis;
+    size_t size;
+    float alpha, beta, bias;
+} dk_local_norm_params;
+
 typedef struct dk_whole_params {
     float least, most;
 } dk_whole_params;
@@ -221,20 +249,23 @@ typedef struct dk_node {
         dk_pad_params pad;
         dk_norm_params norm;
         dk_matmul_params *matmul; /* and attention */
-        dk_axis gather;           /* of the table */
+        dk_axis gather;           /* of the table, also for a PICK */
         dk_blend_params blend;
         dk_scan_params scan;
         dk_formula_params *formula;
         dk_whole_params whole;
+        dk_integer_params *integer;
+        dk_sort_params sort;
+        dk_local_norm_params local_norm;
     };
-    const char *bad_value_error; /* what to tell the user if a GATHER or WHOLE meets a bad value */
+    const char *bad_value_error; /* what to tell the user if the node meets a bad value */
 } dk_node;
 
 typedef struct dk_graph_port {
     int value;      /* DK_NO_VALUE for a constant, which an input is if it sets a parameter */
     dk_shape shape; /* of all samples; only in a graph of named tensors */
     const void *constant;
-    bool integer; /* the constant holds int64_t, not floats */
+    bool integer; /* the constant holds int64_t, not floats, or the value is wide */
 } dk_graph_port;
 
 typedef struct dk_graph {

@@ -82,12 +82,22 @@ bool dk_node_forward(const dk_graph *graph, const dk_node *node, const float *co
     case DK_OP_FORMULA:
         dk_formula_forward(node->formula, inputs, node->input_count, output);
         break;
+    case DK_OP_SORT:
+        dk_sort_forward(&node->sort, inputs[0], output);
+        break;
+    case DK_OP_LOCAL_NORM:
+        dk_local_norm_forward(&node->local_norm, inputs[0], output);
+        break;
     case DK_OP_POOL_INDEX:
         dk_pool_index_forward(&node->pool, inputs[0], output);
         break;
     case DK_OP_GATHER:
         return dk_gather_forward(node->gather, inputs[0], input_view(graph, node, inputs, 1),
                                  output);
+    case DK_OP_PICK:
+        return dk_pick_forward(node->gather, inputs[0], input_view(graph, node, inputs, 1), output);
+    case DK_OP_INTEGER:
+        return dk_integer_forward(node->integer, inputs, node->input_count, output);
     case DK_OP_WHOLE:
         return dk_whole_forward(node->whole, inputs[0], output, count);
     }

@@ -258,13 +258,13 @@ def test_attention_keeps_the_nans_that_its_graph_gives(darknight, tmp_path, size
     np.testing.assert_allclose(found[spelled], expected, rtol=0, atol=1e-3, equal_nan=True)
 
 
-def test_attention_refuses_a_window_of_no_neighbours(darknight, tmp_path):
+def test_attention_with_a_window_of_no_neighbours(darknight, tmp_path):
     feed, _ = attention_inputs(8)
-    net = Net(None, opset=23)
-    model = model_of(net, feed, {net.Attention("q", "k", "v", left_window_size=0): "f4"})
-    assert "left_window_size is not supported" in run_npz(
-        darknight, tmp_path, model, feed, expect=1
-    )
+    feed["v"] = feed["k"] = feed["q"]
+    net = Net(None, opset=25)
+    y = net.Attention("q", "k", "v", left_window_size=0, right_window_size=0)
+    found = run_npz(darknight, tmp_path, model_of(net, feed, {y: "f4"}), feed)
+    np.testing.assert_allclose(found[y], feed["v"], atol=1e-6)
 
 
 def test_a_long_product_over_the_batch_from_any_array(darknight, tmp_path):
@@ -283,7 +283,7 @@ def test_integers_are_exact_or_refused(darknight, tmp_path):
     net = Net(None)
     model = model_of(net, feed, {net.Div(net.Mul("n", "n"), -3): "i8"})
     assert_matches(run_npz(darknight, tmp_path, model, feed), model, feed, 0)
-    message = run_npz(darknight, tmp_path, model, {"n": feed["n"] + 2}, expect=1)
+    message = run_npz(darknight, tmp_path, model, {"n": feed["n"] << 20}, expect=1)
     assert "the input 'n' gives Mul" in message
 
 

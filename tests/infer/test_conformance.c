@@ -158,6 +158,11 @@ static outcome run_case(const test_case *c, bool exact) {
     return result;
 }
 
+/* Later releases corrected these to what ONNX Runtime and PyTorch give. */
+static bool is_superseded(const char *folder) {
+    return strstr(folder, "resize_downsample_scales_") && strstr(folder, "_align_corners");
+}
+
 static bool has_product(const Onnx__GraphProto *graph) {
     for (size_t i = 0; i < graph->n_node; i++) {
         const char *type = graph->node[i]->op_type;
@@ -176,7 +181,7 @@ static void run_all(bool exact, size_t least) {
         test_case c = {.folder = found.gl_pathv[i]};
         c.proto = unpack(&onnx__model_proto__descriptor, c.folder, "model.onnx");
         require(c.proto);
-        if (!exact || has_product(c.proto->graph)) {
+        if (exact ? has_product(c.proto->graph) : !is_superseded(c.folder)) {
             c.input_count = unpack_tensors(c.folder, "input", c.inputs);
             c.output_count = unpack_tensors(c.folder, "output", c.outputs);
             counts[run_case(&c, exact)]++;
@@ -195,7 +200,7 @@ static void run_all(bool exact, size_t least) {
 
 static void every_case_passes_or_is_refused(void **state) {
     (void)state;
-    run_all(false, 700);
+    run_all(false, 760);
 }
 
 static void products_pass_when_offloaded(void **state) {

@@ -61,6 +61,7 @@ static dk_status load_samples(dk_dataset *dataset, const dk_dataset_request *req
                               dk_archive *archive, const member *x) {
     dk_npy *npy = &dataset->array;
     DK_TRY(dk_archive_describe(archive, x->index, npy));
+    DK_TRY(dk_npy_require_samples(npy));
     DK_TRY(dk_npy_fit(npy, &request->wanted));
     DK_TRY(dk_archive_reserve(archive, npy->rows * DK_BYTES_PER_SAMPLE));
     DK_TRY(dk_archive_load(archive, x->index, npy, &dataset->loaded));
@@ -121,6 +122,7 @@ static dk_status load_labels(dk_dataset *dataset, const char *path, dk_archive *
     DK_AUTO_FREE uint8_t *bytes = NULL;
     dk_npy labels;
     DK_TRY(dk_archive_describe(archive, y->index, &labels));
+    DK_TRY(dk_npy_require_samples(&labels));
     DK_TRY(dk_archive_load(archive, y->index, &labels, &bytes));
     return take_labels(dataset, path, &labels);
 }

@@ -3,6 +3,7 @@
 
 #include "model/lower/lowering.h"
 
+/* In doubles, for integers and for floats that are later rounded to them. False for other kinds. */
 static bool fold_number(dk_activation activation, double x, double *y) {
     switch (activation.kind) {
     case DK_ACT_CLIP:
@@ -35,8 +36,7 @@ static dk_status fold(dk_lowering *lowering, dk_activation activation, const dk_
     const size_t count = dk_elements(x);
     for (size_t i = 0; i < count; i++) {
         double y = 0;
-        if (!fold_number(activation, dk_number_at(x, i), &y))
-            return dk_require_activation(x);
+        fold_number(activation, dk_number_at(x, i), &y);
         if (!x->integer)
             ((float *)data)[i] = (float)y;
         else if (fabs(y) <= 0x1p53)
@@ -52,12 +52,17 @@ static dk_status apply_to(dk_lowering *lowering, dk_activation activation, dk_te
     if (isnan(activation.alpha) || isnan(activation.beta))
         return dk_fail(DK_ERR_INPUT, "one of its parameters is NaN");
     const dk_draft_step step = {.node = {DK_OP_ACTIVATION, .activation = activation}};
-    return x.data ? fold(lowering, activation, &x, tensor)
-                  : dk_emit_in_place(lowering, &step, tensor);
+    return x.data && fold_number(activation, 1, &(double){0})
+               ? fold(lowering, activation, &x, tensor)
+               : dk_emit_in_place(lowering, &step, tensor);
 }
 
 dk_status dk_lower_activation(dk_lowering *lowering, dk_activation_kind kind, dk_tensor *tensor) {
     return apply_to(lowering, (dk_activation){kind, 0, 0}, tensor);
+}
+
+dk_status dk_lower_clip(dk_lowering *lowering, float least, float most, dk_tensor *tensor) {
+    return apply_to(lowering, (dk_activation){DK_ACT_CLIP, least, most}, tensor);
 }
 
 static dk_status apply(dk_lowering *lowering, dk_activation activation) {

@@ -28,16 +28,10 @@ bool dk_result_is_needed(const dk_lowering *lowering, size_t index) {
 
 const Onnx__AttributeProto *dk_attribute(dk_lowering *lowering, const char *name,
                                          Onnx__AttributeProto__AttributeType type) {
-    const Onnx__NodeProto *node = lowering->call->node;
-    for (size_t i = 0; i < node->n_attribute; i++) {
-        const Onnx__AttributeProto *attribute = node->attribute[i];
-        if (strcmp(dk_onnx_text(attribute->name), name) != 0)
-            continue;
-        if (attribute->has_type && attribute->type != type)
-            lowering->mistyped_attribute = name;
-        return attribute;
-    }
-    return NULL;
+    const Onnx__AttributeProto *attribute = dk_onnx_attribute(lowering->call->node, name);
+    if (attribute && attribute->has_type && attribute->type != type)
+        lowering->mistyped_attribute = name;
+    return attribute;
 }
 
 int64_t dk_int_attribute(dk_lowering *lowering, const char *name, int64_t fallback) {
@@ -156,10 +150,9 @@ dk_status dk_broadcast_as_of_old(dk_lowering *lowering, const dk_tensor *a, dk_t
     return dk_reshape(lowering, b, &shape, b);
 }
 
-dk_status dk_require_activation(const dk_tensor *tensor) {
-    if (tensor->data)
-        return dk_fail(DK_ERR_INPUT, "it is not supported on a constant; export the model with "
-                                     "constant folding");
+dk_status dk_require_elements(const dk_tensor *tensor) {
+    if (dk_elements(tensor) == 0)
+        return dk_fail(DK_ERR_INPUT, "it is not supported on an empty tensor");
     return DK_OK;
 }
 

@@ -18,27 +18,8 @@ static bool truncate_real(double real, int64_t *result) {
     return fabs(real) < 0x1p63;
 }
 
-/* False on overflow or division by zero. */
-static bool fold_integers(dk_binary_kind kind, int64_t a, int64_t b, int64_t *result) {
-    switch (kind) {
-    case DK_BINARY_ADD:
-        return !__builtin_add_overflow(a, b, result);
-    case DK_BINARY_SUBTRACT:
-        return !__builtin_sub_overflow(a, b, result);
-    case DK_BINARY_MULTIPLY:
-        return !__builtin_mul_overflow(a, b, result);
-    case DK_BINARY_MAX:
-    case DK_BINARY_MIN:
-        *result = (a > b) == (kind == DK_BINARY_MAX) ? a : b;
-        return true;
-    case DK_BINARY_DIVIDE:
-        if (b == 0 || (a == INT64_MIN && b == -1))
-            return false;
-        *result = a / b;
-        return true;
-    default:
-        return truncate_real(fold_reals(kind, (double)a, (double)b), result);
-    }
+static bool is_exact(dk_binary_kind kind) {
+    return kind != DK_BINARY_POWER && kind != DK_BINARY_PRELU;
 }
 
 static dk_status fold(dk_lowering *lowering, dk_binary_kind kind, const dk_tensor *left,
@@ -58,8 +39,8 @@ static dk_status fold(dk_lowering *lowering, dk_binary_kind kind, const dk_tenso
             continue;
         }
         int64_t *whole = (int64_t *)data + i;
-        if (a.integer && b.integer
-                ? !fold_integers(kind, dk_integers(&a)[i], dk_integers(&b)[i], whole)
+        if (a.integer && b.integer && is_exact(kind)
+                ? !dk_binary_of_integers(kind, dk_integers(&a)[i], dk_integers(&b)[i], whole)
                 : !truncate_real(real, whole))
             return dk_fail(DK_ERR_INPUT, "its integers overflow or divide by zero");
     }
@@ -93,8 +74,12 @@ dk_status dk_lower_binary(dk_lowering *lowering, dk_binary_kind kind, const dk_t
                           const dk_tensor *b, dk_tensor *result) {
     if (a->data && b->data)
         return fold(lowering, kind, a, b, result);
+    const dk_tensor both[] = {*a, *b};
+    if (is_exact(kind) && dk_are_wide(lowering, both, 2))
+        return dk_lower_wide(lowering, (dk_integer_params){.is_binary = true, .binary = kind}, both,
+                             2, dk_whole_type(a->data ? b : a), result);
     if (kind == DK_BINARY_DIVIDE && dk_whole_type(a))
-        return dk_lower_formula(lowering, DK_FORMULA_QUOTIENT, (dk_tensor[]){*a, *b}, 2, result);
+        return dk_lower_formula(lowering, DK_FORMULA_QUOTIENT, both, 2, result);
     dk_tensor y = {0};
     DK_TRY(dk_broadcast_shapes(&a->shape, &b->shape, &y.shape));
     const int rank = DK_MAX(y.shape.rank, 1);

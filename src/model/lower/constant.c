@@ -98,9 +98,9 @@ static dk_status lower_shape(dk_lowering *lowering) {
     const dk_shape *shape = &dk_operand(lowering, 0)->shape;
     const int64_t start = clamp_to_rank(dk_int_attribute(lowering, "start", 0), shape->rank);
     const int64_t end = clamp_to_rank(dk_int_attribute(lowering, "end", shape->rank), shape->rank);
-    *dk_result(lowering, 0) =
-        dk_constant_over(&(dk_shape){1, {DK_MAX(end - start, 0)}}, true, shape->dims + start);
-    return DK_OK;
+    const dk_tensor all = dk_constant_over(&(dk_shape){1, {shape->rank}}, true, shape->dims);
+    const dk_walk part = {{1, {DK_MAX(end - start, 0)}}, start, {1}};
+    return dk_constant_read(lowering, &all, &part, dk_result(lowering, 0));
 }
 
 static dk_status lower_size(dk_lowering *lowering) {

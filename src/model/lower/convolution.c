@@ -34,8 +34,7 @@ static dk_status unfold_depth(dk_lowering *lowering, const convolution *c, dk_te
     if (dk_walk_is_dense(&walk) && d.out * d.kernel == x.shape.dims[2])
         return DK_OK;
     DK_TRY(dk_emit_read(lowering, *value, &walk, DK_PLAIN_ORDER, &unfolded));
-    *value = unfolded.value;
-    return DK_OK;
+    return dk_store(lowering, &unfolded, DK_PLAIN_ORDER, value);
 }
 
 static dk_status convolve(dk_lowering *lowering, const convolution *c, const dk_tensor *x,
@@ -70,7 +69,7 @@ static dk_status convolve(dk_lowering *lowering, const convolution *c, const dk_
 
 static dk_status read_convolution(dk_lowering *lowering, bool transposed, convolution *c) {
     const dk_tensor *x = dk_operand(lowering, 0);
-    DK_TRY(dk_require_activation(x));
+    DK_TRY(dk_require_elements(x));
     *c = (convolution){.weights = dk_operand(lowering, 1),
                        .bias = dk_operand(lowering, 2),
                        .groups = dk_int_attribute(lowering, "group", 1)};
@@ -160,7 +159,9 @@ static dk_status interleave(dk_lowering *lowering, const convolution *given, dk_
     walk.strides[group] = phase;
     walk.shape.dims[group + 1] = outputs;
     walk.strides[group + 1] = 1;
-    DK_TRY(dk_emit_read(lowering, y->value, &walk, DK_PLAIN_ORDER, &woven));
+    int value = DK_NO_VALUE;
+    DK_TRY(dk_store(lowering, y, dk_order_moving_last(count + 2, 1), &value));
+    DK_TRY(dk_emit_read(lowering, value, &walk, DK_PLAIN_ORDER, &woven));
     return dk_transpose(lowering, &woven,
                         dk_order_inverse(count + 2, dk_order_moving_last(count + 2, 1)), y);
 }

@@ -31,6 +31,29 @@ static dk_status gather_constant(dk_lowering *lowering, const dk_tensor *x, int 
     return DK_OK;
 }
 
+static dk_status describe_bad_index(dk_lowering *lowering, dk_node *node) {
+    const char *about = NULL;
+    DK_TRY(dk_arena_text(&lowering->draft->arena, &about,
+                         "an index outside its table of %zu entries", node->gather.length));
+    return dk_describe_bad_value(lowering, about, &node->bad_value_error);
+}
+
+dk_status dk_lower_pick(dk_lowering *lowering, const dk_tensor *x, int axis,
+                        const dk_tensor *indices, dk_tensor *y) {
+    dk_tensor table = *x, at = *indices;
+    *y = (dk_tensor){.shape = at.shape, .batch = table.data ? at.batch : table.batch};
+    DK_TRY(dk_keep_samples_apart(lowering, y, 1U << axis));
+    DK_TRY(dk_align_batch(lowering, y->batch, &table));
+    DK_TRY(dk_align_batch(lowering, y->batch, &at));
+    int inputs[2];
+    dk_order order;
+    dk_draft_step step = {.node = {DK_OP_PICK, .inputs = inputs, .input_count = 2}};
+    DK_TRY(dk_store_along(lowering, &table, axis, &order, &inputs[0], &step.node.gather));
+    DK_TRY(dk_store(lowering, &at, order, &inputs[1]));
+    DK_TRY(describe_bad_index(lowering, &step.node));
+    return dk_emit(lowering, &step, order, y);
+}
+
 static dk_status look_up(dk_lowering *lowering, const dk_tensor *x, int axis,
                          const dk_tensor *indices, dk_tensor *y) {
     DK_TRY(dk_keep_samples_apart(lowering, x, indices->data ? 1U << axis : ~0U));
@@ -49,10 +72,7 @@ static dk_status look_up(dk_lowering *lowering, const dk_tensor *x, int axis,
     step.node.gather =
         (dk_axis){(size_t)dk_shape_product(&table, 0, axis), (size_t)table.dims[axis],
                   (size_t)dk_shape_product(&table, axis + 1, table.rank)};
-    const char *about = NULL;
-    DK_TRY(dk_arena_text(&lowering->draft->arena, &about,
-                         "an index outside its table of %" PRId64 " entries", table.dims[axis]));
-    DK_TRY(dk_describe_bad_value(lowering, about, &step.node.bad_value_error));
+    DK_TRY(describe_bad_index(lowering, &step.node));
     return dk_emit(lowering, &step, DK_PLAIN_ORDER, y);
 }
 
@@ -93,12 +113,10 @@ static dk_status require_indices(const dk_tensor *indices) {
     return dk_whole_type(indices) ? DK_OK : dk_fail(DK_ERR_INPUT, "its indices must be integers");
 }
 
-static dk_status lower_gather(dk_lowering *lowering) {
-    const dk_tensor *x = dk_operand(lowering, 0), *given = dk_operand(lowering, 1);
-    int axis = 0;
+dk_status dk_lower_gather(dk_lowering *lowering, const dk_tensor *x, int axis,
+                          const dk_tensor *given, dk_tensor *y) {
     DK_TRY(require_indices(given));
-    DK_TRY(dk_resolve_axis(dk_int_attribute(lowering, "axis", 0), x->shape.rank, &axis));
-    dk_tensor indices = *given, *y = dk_result(lowering, 0);
+    dk_tensor indices = *given;
     if (given->data) {
         int64_t *at = NULL;
         DK_TRY(dk_constant_new(lowering, &given->shape, true, &indices, &at));
@@ -111,59 +129,104 @@ static dk_status lower_gather(dk_lowering *lowering) {
     return gather(lowering, x, axis, &indices, y);
 }
 
-/* Gathers along the first `axes` axes of operand 0, taken as one. */
-static dk_status gather_flat(dk_lowering *lowering, int axes, const dk_tensor *indices) {
+static dk_status lower_gather(dk_lowering *lowering) {
     const dk_tensor *x = dk_operand(lowering, 0);
-    dk_tensor flat, *y = dk_result(lowering, 0);
-    dk_shape shape;
-    DK_TRY(
-        splice(&x->shape, 0, axes, &(dk_shape){1, {dk_shape_product(&x->shape, 0, axes)}}, &shape));
-    DK_TRY(dk_reshape(lowering, x, &shape, &flat));
-    DK_TRY(splice(&shape, 0, 1, &indices->shape, &y->shape));
-    return gather(lowering, &flat, 0, indices, y);
+    int axis = 0;
+    DK_TRY(dk_resolve_axis(dk_int_attribute(lowering, "axis", 0), x->shape.rank, &axis));
+    return dk_lower_gather(lowering, x, axis, dk_operand(lowering, 1), dk_result(lowering, 0));
 }
 
-static dk_status lower_gather_elements(dk_lowering *lowering) {
-    const dk_shape *from = &dk_operand(lowering, 0)->shape;
-    const dk_tensor *given = dk_operand(lowering, 1);
-    int along = 0;
+/* Whether each sample takes the same places among its own rows. Then `own` holds one sample's. */
+static bool share_places(const dk_lowering *lowering, int64_t rows, const dk_tensor *places,
+                         dk_tensor *own) {
+    const int64_t count = (int64_t)dk_elements(places), each = count / lowering->batch;
+    const int64_t *at = dk_integers(places);
+    if (each == 0 || count % lowering->batch)
+        return false;
+    for (int64_t i = 0; i < count; i++)
+        if (at[i % each] >= rows || at[i] != at[i % each] + i / each * rows)
+            return false;
+    *own = dk_constant_over(&(dk_shape){1, {each}}, true, at);
+    return true;
+}
+
+dk_status dk_gather_places(dk_lowering *lowering, const dk_tensor *x, int axes,
+                           const dk_tensor *places, dk_tensor *y) {
+    const int64_t rows = dk_shape_product(&x->shape, 0, axes), batch = lowering->batch;
+    const int64_t width = dk_shape_product(&x->shape, axes, x->shape.rank);
+    dk_tensor flat, own = *places, taken = {0};
+    dk_shape shape;
+    DK_TRY(splice(&x->shape, 0, axes, &places->shape, &shape));
+    DK_TRY(dk_reshape(lowering, x, &(dk_shape){3, {1, rows, width}}, &flat));
+    if (flat.batch.axis == 1 && flat.batch.outer == 1 &&
+        share_places(lowering, rows / batch, places, &own))
+        DK_TRY(dk_reshape(lowering, x, &(dk_shape){3, {batch, rows / batch, width}}, &flat));
+    own.shape = (dk_shape){1, {(int64_t)dk_elements(&own)}};
+    DK_TRY(splice(&flat.shape, 1, 2, &own.shape, &taken.shape));
+    DK_TRY(gather(lowering, &flat, 1, &own, &taken));
+    return dk_reshape(lowering, &taken, &shape, y);
+}
+
+static dk_status element_axis(dk_lowering *lowering, const dk_shape *from, const dk_tensor *given,
+                              int *along) {
     DK_TRY(require_indices(given));
-    DK_TRY(dk_resolve_axis(dk_int_attribute(lowering, "axis", 0), from->rank, &along));
     if (given->shape.rank != from->rank)
         return dk_fail(DK_ERR_INPUT, "its indices must have as many axes as its data");
-    dk_tensor indices;
+    return dk_resolve_axis(dk_int_attribute(lowering, "axis", 0), from->rank, along);
+}
+
+dk_status dk_places_of_elements(dk_lowering *lowering, const dk_shape *from, const dk_tensor *given,
+                                dk_tensor *places) {
+    int along = 0;
+    DK_TRY(element_axis(lowering, from, given, &along));
     int64_t *at = NULL;
-    DK_TRY(dk_constant_new(lowering, &given->shape, true, &indices, &at));
-    const dk_walk places = dk_walk_dense(&given->shape);
+    DK_TRY(dk_constant_new(lowering, &given->shape, true, places, &at));
+    const dk_walk dense = dk_walk_dense(&given->shape);
     const int64_t count = (int64_t)dk_elements(given);
     for (int64_t i = 0; i < count; i++) {
         at[i] = 0;
         for (int axis = 0; axis < from->rank; axis++) {
-            int64_t index = i / places.strides[axis] % given->shape.dims[axis];
+            int64_t index = i / dense.strides[axis] % given->shape.dims[axis];
             DK_TRY(
                 resolve_index(axis == along ? dk_integers(given)[i] : index, from, axis, &index));
             at[i] = at[i] * from->dims[axis] + index;
         }
     }
-    return gather_flat(lowering, from->rank, &indices);
+    return DK_OK;
 }
 
-static dk_status lower_gather_nd(dk_lowering *lowering) {
-    const dk_shape *from = &dk_operand(lowering, 0)->shape;
+static dk_status lower_gather_elements(dk_lowering *lowering) {
+    dk_tensor x = *dk_operand(lowering, 0), places, *y = dk_result(lowering, 0);
     const dk_tensor *given = dk_operand(lowering, 1);
+    if (given->data) {
+        DK_TRY(dk_places_of_elements(lowering, &x.shape, given, &places));
+        return dk_gather_places(lowering, &x, x.shape.rank, &places, y);
+    }
+    int along = 0;
+    DK_TRY(element_axis(lowering, &x.shape, given, &along));
+    lowering->source = given->source;
+    for (int axis = 0; axis < x.shape.rank; axis++) {
+        if (axis != along && given->shape.dims[axis] > x.shape.dims[axis])
+            return dk_fail(DK_ERR_INPUT, "its indices are longer than its data on axis %d", axis);
+        if (axis != along)
+            DK_TRY(dk_lower_slice(lowering, axis, 0, 1, given->shape.dims[axis], &x));
+    }
+    return dk_lower_pick(lowering, &x, along, given, y);
+}
+
+dk_status dk_places_of_tuples(dk_lowering *lowering, const dk_shape *from, const dk_tensor *given,
+                              int64_t shared, int *axes, dk_tensor *places) {
     DK_TRY(require_indices(given));
     const int last = given->shape.rank - 1;
-    const int64_t shared = dk_int_attribute(lowering, "batch_dims", 0);
     const int64_t depth = last < 0 ? 0 : given->shape.dims[last];
     if (shared < 0 || shared > last || depth < 1 || shared + depth > from->rank ||
         memcmp(from->dims, given->shape.dims, (size_t)shared * sizeof *from->dims) != 0)
         return dk_fail(DK_ERR_INPUT, "indices of shape %s do not fit the shape %s",
                        dk_shape_format(&given->shape).text, dk_shape_format(from).text);
     const dk_shape shape = dk_shape_without(&given->shape, 1U << last);
-    dk_tensor indices;
     int64_t *at = NULL;
-    DK_TRY(dk_constant_new(lowering, &shape, true, &indices, &at));
-    const int64_t count = (int64_t)dk_elements(&indices), *next = dk_integers(given);
+    DK_TRY(dk_constant_new(lowering, &shape, true, places, &at));
+    const int64_t count = (int64_t)dk_elements(places), *next = dk_integers(given);
     for (int64_t i = 0; i < count; i++) {
         at[i] = i / dk_shape_product(&shape, (int)shared, last);
         for (int axis = (int)shared; axis < shared + depth; axis++) {
@@ -172,12 +235,22 @@ static dk_status lower_gather_nd(dk_lowering *lowering) {
             at[i] = at[i] * from->dims[axis] + index;
         }
     }
-    return gather_flat(lowering, (int)(shared + depth), &indices);
+    *axes = (int)(shared + depth);
+    return DK_OK;
+}
+
+static dk_status lower_gather_nd(dk_lowering *lowering) {
+    const dk_tensor *x = dk_operand(lowering, 0);
+    dk_tensor places;
+    int axes = 0;
+    DK_TRY(dk_places_of_tuples(lowering, &x->shape, dk_operand(lowering, 1),
+                               dk_int_attribute(lowering, "batch_dims", 0), &axes, &places));
+    return dk_gather_places(lowering, x, axes, &places, dk_result(lowering, 0));
 }
 
 const dk_operator dk_gathering_operators[] = {
     {"Gather", lower_gather, 2, DK_DATA_ANYWHERE, 0},
-    {"GatherElements", lower_gather_elements, 2, DK_DATA_FIRST, 0},
+    {"GatherElements", lower_gather_elements, 2, DK_DATA_ANYWHERE, 0},
     {"GatherND", lower_gather_nd, 2, DK_DATA_FIRST, 0},
     {0},
 };

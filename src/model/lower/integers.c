@@ -1,5 +1,7 @@
 /* Integer and boolean data. It is computed in floats, so every step that could leave the range in
- * which those are exact, or that of the type, is followed by a check. */
+ * which those are exact, or that of the type, is followed by a check. wide.c has
+ * the exceptions. */
+#include <inttypes.h>
 #include <string.h>
 
 #include "base/elements.h"
@@ -19,11 +21,13 @@ dk_integer_rule dk_integer_rule_of(const dk_operator *definition) {
         [DK_INTEGERS_KEPT] = " Concat DepthToSpace Expand Flatten Gather GatherElements GatherND "
                              "Identity Max Min ReduceMax ReduceMin Relu Reshape Sign Slice "
                              "SpaceToDepth Split Squeeze Tile Transpose Trilu Unsqueeze ",
-        [DK_INTEGERS_CHECKED] =
-            " Abs Add Clip CumSum Div Mod Mul Neg Pad Pow ReduceProd ReduceSum Sub ",
-        [DK_INTEGERS_OWN] = " And ArgMax ArgMin Attention Cast CastLike Constant ConstantOfShape "
-                            "Dropout Equal Greater GreaterOrEqual IsNaN Less LessOrEqual MaxPool "
-                            "Not Or Range Shape Size Where Xor ",
+        [DK_INTEGERS_CHECKED] = " Abs Add Clip CumSum Div Mod Mul Neg Pad Pow ReduceProd ReduceSum "
+                                "Scatter ScatterElements ScatterND Sub ",
+        [DK_INTEGERS_OWN] =
+            " And ArgMax ArgMin Attention Cast CastLike Constant ConstantOfShape "
+            "DequantizeLinear Dropout Equal Greater GreaterOrEqual If IsNaN Less "
+            "LessOrEqual MaxPool "
+            "Not Or QuantizeLinear Range RotaryEmbedding Shape Size TopK Where Xor ",
     };
     for (size_t rule = DK_INTEGERS_KEPT; rule < DK_COUNT(names); rule++)
         if (is_among(definition->name, names[rule]))
@@ -58,18 +62,25 @@ dk_status dk_admit_integers(dk_lowering *lowering) {
 
 dk_status dk_describe_bad_value(dk_lowering *lowering, const char *about, const char **message) {
     const Onnx__NodeProto *node = lowering->call->node;
+    if (!lowering->source)
+        return dk_arena_text(&lowering->draft->arena, message, "its constants give it %s", about);
     return dk_arena_text(&lowering->draft->arena, message, "the input '%.50s' gives %s '%.60s' %s",
-                         dk_onnx_text(lowering->source), node->op_type, dk_onnx_node_name(node),
-                         about);
+                         lowering->source, node->op_type, dk_onnx_node_name(node), about);
+}
+
+dk_status dk_describe_range(dk_lowering *lowering, int64_t least, int64_t most,
+                            const char **message) {
+    const char *about = NULL;
+    DK_TRY(dk_arena_text(&lowering->draft->arena, &about,
+                         "an integer outside %" PRId64 " to %" PRId64
+                         ", which it cannot compute exactly",
+                         least, most));
+    return dk_describe_bad_value(lowering, about, message);
 }
 
 dk_status dk_require_whole(dk_lowering *lowering, float least, float most, dk_tensor *tensor) {
     dk_draft_step step = {.node = {DK_OP_WHOLE, .whole = {least, most}}};
-    const char *about = NULL;
-    DK_TRY(dk_arena_text(&lowering->draft->arena, &about,
-                         "an integer outside %.0f to %.0f, which it cannot compute exactly", least,
-                         most));
-    DK_TRY(dk_describe_bad_value(lowering, about, &step.node.bad_value_error));
+    DK_TRY(dk_describe_range(lowering, (int64_t)least, (int64_t)most, &step.node.bad_value_error));
     return dk_emit_in_place(lowering, &step, tensor);
 }
 
@@ -85,25 +96,11 @@ static int type_of_result(const dk_lowering *lowering) {
     const dk_tensor *lead = leading_data(lowering);
     if (!first || first->whole_type || !first->integer)
         return first ? first->whole_type : 0;
-    const bool alike = lowering->call->definition->takes == DK_DATA_ANYWHERE;
+    const dk_operator *definition = lowering->call->definition;
+    const bool alike =
+        definition->takes == DK_DATA_BUT_SECOND ||
+        (definition->takes == DK_DATA_ANYWHERE && !strstr(definition->name, "Gather"));
     return alike && lead && lead->whole_type ? lead->whole_type : DK_TYPE_INT64;
-}
-
-dk_status dk_type_results(dk_lowering *lowering) {
-    const dk_integer_rule rule = dk_integer_rule_of(lowering->call->definition);
-    const int type = rule == DK_INTEGERS_REFUSED ? 0 : type_of_result(lowering);
-    const dk_type_facts facts = dk_type_describe(type);
-    for (size_t i = 0; i < lowering->call->node->n_output; i++) {
-        dk_tensor *result = dk_result(lowering, i);
-        if (!result->defined || result == &lowering->unused_output)
-            continue;
-        if (rule == DK_INTEGERS_CHECKED && type && !result->data)
-            DK_TRY(dk_require_whole(lowering, facts.least, facts.most, result));
-        if (rule != DK_INTEGERS_OWN)
-            result->whole_type = result->data && !result->integer ? 0 : type;
-        result->source = lowering->source;
-    }
-    return DK_OK;
 }
 
 dk_status dk_constant_as_floats(dk_lowering *lowering, dk_tensor *tensor) {
@@ -148,6 +145,48 @@ static dk_status cast_constant(dk_lowering *lowering, const dk_tensor *source, i
     return DK_OK;
 }
 
+/* Kernels give floats, also for integer constants. */
+static dk_status restore_integers(dk_lowering *lowering, dk_tensor *constant) {
+    const int type = constant->whole_type;
+    dk_tensor floats = *constant;
+    const dk_type_facts facts = dk_type_describe(type);
+    DK_TRY(dk_require_whole(lowering, facts.least, facts.most, &floats));
+    DK_TRY(cast_constant(lowering, &floats, type, constant));
+    constant->whole_type = type;
+    return DK_OK;
+}
+
+dk_status dk_type_results(dk_lowering *lowering) {
+    const dk_integer_rule rule = dk_integer_rule_of(lowering->call->definition);
+    if (rule == DK_INTEGERS_REFUSED && lowering->evaluated)
+        DK_TRY(dk_require_floats(dk_operand(lowering, 0)));
+    const int type = rule == DK_INTEGERS_REFUSED ? 0 : type_of_result(lowering);
+    const dk_type_facts facts = dk_type_describe(type);
+    for (size_t i = 0; i < lowering->call->node->n_output; i++) {
+        dk_tensor *result = dk_result(lowering, i);
+        if (!result->defined || result == &lowering->unused_output)
+            continue;
+        if (rule != DK_INTEGERS_OWN)
+            result->whole_type = type;
+        if (rule == DK_INTEGERS_CHECKED && type && !result->data && !dk_is_wide(lowering, result))
+            DK_TRY(dk_require_whole(lowering, facts.least, facts.most, result));
+        if (result->data && !result->integer && result->whole_type)
+            DK_TRY(restore_integers(lowering, result));
+        result->source = lowering->source;
+    }
+    return DK_OK;
+}
+
+dk_status dk_cast_to_floats(dk_lowering *lowering, dk_tensor *tensor) {
+    const dk_tensor x = *tensor;
+    if (x.integer)
+        return cast_constant(lowering, &x, 0, tensor);
+    if (dk_is_wide(lowering, &x))
+        return dk_lower_wide(lowering, (dk_integer_params){.copies = true}, &x, 1, 0, tensor);
+    tensor->whole_type = 0;
+    return DK_OK;
+}
+
 /* Every floating-point type is computed as float, and is type 0 here. */
 static dk_status cast(dk_lowering *lowering, int type) {
     const dk_tensor *x = dk_operand(lowering, 0);
@@ -158,6 +197,10 @@ static dk_status cast(dk_lowering *lowering, int type) {
         DK_TRY(cast_constant(lowering, x, type, y));
     else if (type == DK_TYPE_BOOL && x->whole_type != DK_TYPE_BOOL)
         DK_TRY(dk_lower_formula(lowering, DK_FORMULA_NONZERO, x, 1, y));
+    else if (type && dk_is_wide(lowering, x))
+        DK_TRY(type == x->whole_type
+                   ? DK_OK
+                   : dk_lower_wide(lowering, (dk_integer_params){.copies = true}, x, 1, type, y));
     else if (type && (!x->whole_type || from.least < to.least || from.most > to.most))
         DK_TRY(dk_require_whole(lowering, to.least, to.most, y));
     y->whole_type = type;
@@ -169,6 +212,11 @@ static dk_status lower_cast(dk_lowering *lowering) {
     if (!dk_raw_width(type))
         return dk_fail(DK_ERR_INPUT, "a cast to ONNX data type %lld is not supported",
                        (long long)type);
+    /* Rounding a large integer is right for float32, but would be wrong for a double. */
+    if (type == DK_TYPE_FLOAT32) {
+        *dk_result(lowering, 0) = *dk_operand(lowering, 0);
+        return dk_cast_to_floats(lowering, dk_result(lowering, 0));
+    }
     return cast(lowering, dk_onnx_is_real_type(type) ? 0 : (int)type);
 }
 

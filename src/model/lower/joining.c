@@ -4,14 +4,13 @@
 #include "base/memory.h"
 #include "model/lower/lowering.h"
 
-static dk_status concat_constants(dk_lowering *lowering, int axis, const dk_shape *shape) {
-    const size_t count = lowering->call->node->n_input;
-    dk_tensor *y = dk_result(lowering, 0);
+static dk_status concat_constants(dk_lowering *lowering, const dk_tensor *parts, size_t count,
+                                  int axis, const dk_shape *shape, dk_tensor *y) {
     char *to = NULL;
-    DK_TRY(dk_constant_new(lowering, shape, dk_operand(lowering, 0)->integer, y, &to));
+    DK_TRY(dk_constant_new(lowering, shape, parts->integer, y, &to));
     const size_t rows = (size_t)dk_shape_product(shape, 0, axis);
     for (size_t i = 0; i < count; i++) {
-        const dk_tensor *part = dk_operand(lowering, i);
+        const dk_tensor *part = &parts[i];
         if (dk_elements(part) == 0)
             continue;
         const size_t row_bytes = dk_elements(y) / rows * dk_element_size(y);
@@ -23,21 +22,20 @@ static dk_status concat_constants(dk_lowering *lowering, int axis, const dk_shap
     return DK_OK;
 }
 
-static dk_status concat_activations(dk_lowering *lowering, int axis, const dk_shape *shape,
-                                    const dk_tensor *lead) {
-    const size_t count = lowering->call->node->n_input;
+static dk_status concat_activations(dk_lowering *lowering, const dk_tensor *parts, size_t count,
+                                    int axis, const dk_shape *shape, const dk_tensor *lead,
+                                    dk_tensor *y) {
     DK_TRY(dk_keep_samples_apart(lowering, lead, 1U << axis));
     const dk_order order = dk_stored_order(lowering, lead);
     dk_draft_step step = {.node.op = DK_OP_CONCAT};
     DK_TRY(dk_arena_take(&lowering->draft->arena, count, sizeof(int), &step.node.inputs));
     for (size_t i = 0; i < count; i++) {
-        dk_tensor part = *dk_operand(lowering, i);
+        dk_tensor part = parts[i];
         if (dk_elements(&part) == 0)
             continue;
         DK_TRY(dk_align_batch(lowering, lead->batch, &part));
         DK_TRY(dk_store(lowering, &part, order, &step.node.inputs[step.node.input_count++]));
     }
-    dk_tensor *y = dk_result(lowering, 0);
     *y = (dk_tensor){.shape = *shape, .batch = lead->batch};
     const dk_shape sample = dk_sample_shape(lowering, y);
     const dk_shape stored = dk_shape_in_order(&sample, order);
@@ -46,18 +44,17 @@ static dk_status concat_activations(dk_lowering *lowering, int axis, const dk_sh
     return dk_emit(lowering, &step, order, y);
 }
 
-static dk_status lower_concat(dk_lowering *lowering) {
-    const dk_tensor *first = dk_operand(lowering, 0), *largest_activation = NULL;
-    int axis = 0;
-    DK_TRY(dk_resolve_axis(dk_int_attribute(lowering, "axis", 1), first->shape.rank, &axis));
-    if (lowering->call->node->n_input == 1) {
-        *dk_result(lowering, 0) = *first;
+dk_status dk_lower_concat(dk_lowering *lowering, const dk_tensor *parts, size_t count, int axis,
+                          dk_tensor *y) {
+    const dk_tensor *first = parts, *largest_activation = NULL;
+    if (count == 1) {
+        *y = *first;
         return DK_OK;
     }
     dk_shape shape = first->shape;
     shape.dims[axis] = 0;
-    for (size_t i = 0; i < lowering->call->node->n_input; i++) {
-        const dk_tensor *part = dk_operand(lowering, i);
+    for (size_t i = 0; i < count; i++) {
+        const dk_tensor *part = &parts[i];
         dk_shape others = part->shape;
         others.dims[axis] = shape.dims[axis];
         if (!dk_shape_equal(&others, &shape) || !dk_whole_type(part) != !dk_whole_type(first))
@@ -69,8 +66,22 @@ static dk_status lower_concat(dk_lowering *lowering) {
             largest_activation = part;
     }
     DK_TRY(dk_check_shape(&shape));
-    return largest_activation ? concat_activations(lowering, axis, &shape, largest_activation)
-                              : concat_constants(lowering, axis, &shape);
+    return largest_activation
+               ? concat_activations(lowering, parts, count, axis, &shape, largest_activation, y)
+               : concat_constants(lowering, parts, count, axis, &shape, y);
+}
+
+static dk_status lower_concat(dk_lowering *lowering) {
+    const size_t count = lowering->call->node->n_input;
+    DK_AUTO_FREE dk_tensor *parts = dk_alloc(count, sizeof *parts);
+    if (!parts)
+        return dk_fail_memory();
+    for (size_t i = 0; i < count; i++)
+        parts[i] = *dk_operand(lowering, i);
+    int axis = 0;
+    DK_TRY(dk_resolve_axis(dk_int_attribute(lowering, "axis", 1),
+                           dk_operand(lowering, 0)->shape.rank, &axis));
+    return dk_lower_concat(lowering, parts, count, axis, dk_result(lowering, 0));
 }
 
 typedef struct padding {
@@ -149,7 +160,7 @@ static dk_status lower_pad(dk_lowering *lowering) {
     *y = *x;
     if (!pads.mask)
         return DK_OK;
-    DK_TRY(dk_require_activation(x));
+    DK_TRY(dk_require_elements(x));
     DK_TRY(dk_keep_samples_apart(lowering, x, pads.mask));
 
     int mode = DK_PAD_CONSTANT;

@@ -3,20 +3,28 @@
 
 #include "model/lower/lowering.h"
 
-static dk_status add_step(dk_lowering *lowering, dk_draft_step *step, const dk_shape *stored,
-                          int *value) {
-    const dk_resolved_node *call = lowering->call;
-    step->origin = call->node;
-    step->inference_only = lowering->inference_only || step->node.op > DK_OP_RESHAPE;
+static dk_status label_step(dk_lowering *lowering, dk_draft_step *step) {
     if (!step->node.onnx_type)
-        step->node.onnx_type = call->definition->name;
-    DK_TRY(dk_arena_text(&lowering->draft->arena, &step->node.name, "%s",
-                         dk_onnx_node_name(call->node)));
+        step->node.onnx_type = lowering->call->definition->name;
+    return dk_arena_text(&lowering->draft->arena, &step->node.name, "%s",
+                         dk_onnx_node_name(lowering->call->node));
+}
+
+dk_status dk_add_step(dk_lowering *lowering, dk_draft_step *step, const dk_shape *stored,
+                      int *value) {
+    const dk_resolved_node *call = lowering->call;
+    DK_TRY(label_step(lowering, step));
+    step->inference_only = lowering->inference_only || step->node.op > DK_OP_RESHAPE;
     for (size_t i = 0; i < DK_MAX_PARAMETERS; i++) {
         const dk_tensor *operand = dk_operand(lowering, i);
         step->initializers[i] = operand ? operand->initializer : NULL;
     }
-    return dk_draft_add_step(lowering->draft, step, stored, value);
+    step->origin = call->node;
+    int twin = DK_NO_VALUE;
+    DK_TRY(dk_move_twin(lowering->draft, step, stored, &twin));
+    DK_TRY(dk_draft_add_step(lowering->draft, step, stored, value));
+    lowering->draft->values[*value].twin = twin;
+    return DK_OK;
 }
 
 static dk_draft_step permute_step(const dk_walk *walk, int *input) {
@@ -45,7 +53,7 @@ static dk_status materialise(dk_lowering *lowering, const dk_tensor *tensor, int
         return DK_OK;
     dk_draft_step step = permute_step(&walk, &source);
     step.node.onnx_type = "Transpose";
-    DK_TRY(add_step(lowering, &step, &walk.shape, value));
+    DK_TRY(dk_add_step(lowering, &step, &walk.shape, value));
     draft->values[source].mover = draft->step_count - 1;
     return DK_OK;
 }
@@ -127,8 +135,9 @@ dk_status dk_transpose(dk_lowering *lowering, const dk_tensor *tensor, dk_order 
 dk_order dk_stored_order(const dk_lowering *lowering, const dk_tensor *tensor) {
     const dk_shape sample = dk_sample_shape(lowering, tensor);
     dk_walk by_axis;
-    return dk_walk_reshape(&tensor->walk, &sample, &by_axis) ? dk_walk_storage_order(&by_axis)
-                                                             : DK_PLAIN_ORDER;
+    return !tensor->data && dk_walk_reshape(&tensor->walk, &sample, &by_axis)
+               ? dk_walk_storage_order(&by_axis)
+               : DK_PLAIN_ORDER;
 }
 
 /* Without axes of length 1, but for the last, which is often the channels. */
@@ -151,7 +160,7 @@ dk_status dk_store(dk_lowering *lowering, const dk_tensor *tensor, dk_order orde
                               value);
 }
 
-static dk_walk walk_over_stored(const dk_shape *sample, dk_order order) {
+dk_walk dk_walk_over_stored(const dk_shape *sample, dk_order order) {
     const dk_shape stored = dk_shape_in_order(sample, order);
     const dk_walk dense = dk_walk_dense(&stored);
     return dk_walk_in_order(&dense, dk_order_inverse(sample->rank, order));
@@ -161,13 +170,13 @@ dk_status dk_store_as_it_is(dk_lowering *lowering, const dk_tensor *tensor, dk_o
                             int *value, dk_walk *walk) {
     const dk_shape sample = dk_sample_shape(lowering, tensor);
     *order = dk_stored_order(lowering, tensor);
-    *walk = walk_over_stored(&sample, *order);
+    *walk = dk_walk_over_stored(&sample, *order);
     return dk_store(lowering, tensor, *order, value);
 }
 
 dk_status dk_store_along(dk_lowering *lowering, const dk_tensor *tensor, int axis, dk_order *order,
                          int *value, dk_axis *along) {
-    DK_TRY(dk_require_activation(tensor));
+    DK_TRY(dk_require_elements(tensor));
     DK_TRY(dk_keep_samples_apart(lowering, tensor, 1U << axis));
     *order = dk_stored_order(lowering, tensor);
     const dk_shape sample = dk_sample_shape(lowering, tensor);
@@ -198,8 +207,12 @@ dk_status dk_emit_shaped(dk_lowering *lowering, dk_draft_step *step, const dk_sh
     dk_tensor emitted = {.defined = true,
                          .shape = result->shape,
                          .batch = result->batch,
-                         .walk = walk_over_stored(&sample, order)};
-    DK_TRY(add_step(lowering, step, stored, &emitted.value));
+                         .walk = dk_walk_over_stored(&sample, order)};
+    if (dk_reads_only_constants(lowering->draft, &step->node)) {
+        DK_TRY(label_step(lowering, step));
+        return dk_evaluate(lowering, step, stored, &emitted.walk, result);
+    }
+    DK_TRY(dk_add_step(lowering, step, stored, &emitted.value));
     *result = emitted;
     return DK_OK;
 }
@@ -213,11 +226,15 @@ dk_status dk_emit(dk_lowering *lowering, dk_draft_step *step, dk_order order, dk
 
 dk_status dk_emit_in_place(dk_lowering *lowering, const dk_draft_step *step, dk_tensor *tensor) {
     int input = tensor->value;
-    const dk_shape stored = lowering->draft->values[input].value.shape;
     dk_draft_step bound = *step;
     bound.node.inputs = &input;
     bound.node.input_count = 1;
-    return add_step(lowering, &bound, &stored, &tensor->value);
+    if (tensor->data) {
+        DK_TRY(dk_store(lowering, tensor, DK_PLAIN_ORDER, &input));
+        return dk_elements(tensor) ? dk_emit(lowering, &bound, DK_PLAIN_ORDER, tensor) : DK_OK;
+    }
+    const dk_shape stored = lowering->draft->values[input].value.shape;
+    return dk_add_step(lowering, &bound, &stored, &tensor->value);
 }
 
 dk_status dk_emit_read(dk_lowering *lowering, int value, const dk_walk *walk, dk_order order,

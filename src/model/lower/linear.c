@@ -63,28 +63,36 @@ static dk_order order_of_rows(const dk_lowering *lowering, const dk_tensor *x) {
 
 /* Multiplies each row of `x` by a matrix that is stored [outputs][inputs], or else transposed. */
 static dk_status multiply_rows(dk_lowering *lowering, const dk_tensor *x, const dk_tensor *weights,
-                               bool outputs_first, dk_scale_and_bias after, dk_tensor *y) {
-    DK_TRY(dk_require_activation(x));
+                               bool outputs_first, int64_t groups, dk_scale_and_bias after,
+                               dk_tensor *y) {
+    DK_TRY(dk_require_elements(x));
     const int last = x->shape.rank - 1;
     const dk_walk stored = dk_walk_dense(&weights->shape);
     int input = x->value;
     dk_draft_step step = {.node = {DK_OP_LINEAR, .inputs = &input, .input_count = 1}};
     step.weight_walk = outputs_first ? stored : dk_walk_in_order(&stored, (dk_order){{1, 0}});
-    const int64_t outputs = step.weight_walk.shape.dims[0], inputs = step.weight_walk.shape.dims[1];
+    const int64_t outputs = step.weight_walk.shape.dims[0],
+                  inputs = step.weight_walk.shape.dims[1] * groups;
     if (last < 0 || x->shape.dims[last] != inputs)
         return dk_refuse_weights(x, weights);
     DK_TRY(dk_keep_samples_apart(lowering, x, 1U << last));
 
     const dk_shape sample = dk_sample_shape(lowering, x);
     step.node.linear.conv = dk_conv_dense((int)inputs, (int)outputs);
+    step.node.linear.conv.groups = (int)groups;
     step.node.linear.items = (size_t)dk_shape_product(&sample, 0, last);
     DK_TRY(dk_set_linear_parameters(lowering, weights, after, &step.node.linear));
     const dk_order order = order_of_rows(lowering, x);
-    if (!reorder_columns(x, &step.weight_walk))
+    if (x->data || groups > 1 || !reorder_columns(x, &step.weight_walk))
         DK_TRY(dk_store(lowering, x, order, &input));
     *y = (dk_tensor){.shape = x->shape, .batch = x->batch};
     y->shape.dims[last] = outputs;
     return dk_emit(lowering, &step, order, y);
+}
+
+dk_status dk_lower_grouped_rows(dk_lowering *lowering, const dk_tensor *x, const dk_tensor *weights,
+                                int64_t groups, dk_tensor *y) {
+    return multiply_rows(lowering, x, weights, true, groups, (dk_scale_and_bias){1, 1, NULL}, y);
 }
 
 static dk_status swap_last_axes(dk_lowering *lowering, const dk_tensor *x, dk_tensor *swapped) {
@@ -101,7 +109,7 @@ static dk_status multiply(dk_lowering *lowering, const dk_tensor operands[2],
     if (transposed[weights_left] != weights_left)
         DK_TRY(swap_last_axes(lowering, &x, &x));
     DK_TRY(multiply_rows(lowering, &x, &operands[!weights_left],
-                         transposed[!weights_left] != weights_left, after, y));
+                         transposed[!weights_left] != weights_left, 1, after, y));
     return weights_left ? swap_last_axes(lowering, y, y) : DK_OK;
 }
 
@@ -143,8 +151,6 @@ static dk_status lower_matmul(dk_lowering *lowering) {
     const bool weights_left = !operands[1].data;
     const dk_shape given = operands[!weights_left].shape;
     const int rank = operands[weights_left].shape.rank;
-    if (operands[0].data && operands[1].data)
-        return dk_require_activation(operands);
     if (!operands[!weights_left].data || given.rank == 0 ||
         dk_shape_product(&given, 0, given.rank - 2) != 1 || (given.rank > 2 && given.rank > rank))
         return dk_lower_stacked_product(lowering, &operands[0], &operands[1],

@@ -4,27 +4,6 @@
 #include "base/memory.h"
 #include "model/lower/lowering.h"
 
-/* Doubles cannot tell large integers apart. */
-static bool fold_integers(dk_formula formula, const int64_t *at, int64_t *result) {
-    const int64_t a = at[0], b = at[1];
-    if (formula == DK_FORMULA_SELECT) {
-        *result = a ? b : at[2];
-    } else if (formula == DK_FORMULA_REMAINDER || formula == DK_FORMULA_MODULO) {
-        if (b == 0)
-            return false;
-        *result = b == -1 ? 0 : a % b;
-        if (formula == DK_FORMULA_MODULO && *result != 0 && (*result < 0) != (b < 0))
-            *result += b;
-    } else if (formula >= DK_FORMULA_EQUAL && formula <= DK_FORMULA_GREATER_OR_EQUAL) {
-        *result = (int64_t)dk_formula_apply(formula, (a > b) - (a < b), 0, 0);
-    } else {
-        const double real = dk_formula_apply(formula, (double)a, (double)b, 0);
-        *result = fabs(real) <= 0x1p53 ? (int64_t)real : 0;
-        return fabs(real) <= 0x1p53;
-    }
-    return true;
-}
-
 static dk_status fold(dk_lowering *lowering, dk_formula formula, dk_tensor *operands, int count,
                       dk_tensor *y) {
     const dk_shape shape = y->shape;
@@ -48,8 +27,32 @@ static dk_status fold(dk_lowering *lowering, dk_formula formula, dk_tensor *oper
             ((float *)data)[at] = (float)real;
         else if (!integers)
             ((int64_t *)data)[at] = (int64_t)real;
-        else if (!fold_integers(formula, wholes, (int64_t *)data + at))
+        else if (!dk_formula_of_integers(formula, wholes, (int64_t *)data + at))
             return dk_fail(DK_ERR_INPUT, "its integers overflow or divide by zero");
+    }
+    return DK_OK;
+}
+
+dk_permute_params dk_broadcast_read(const dk_lowering *lowering, const dk_tensor *operand,
+                                    dk_order order, const dk_shape *output) {
+    const dk_shape own = dk_sample_shape(lowering, operand);
+    const dk_shape ordered = dk_shape_in_order(&own, order);
+    const dk_walk read = dk_walk_broadcast(&ordered, output);
+    return dk_walk_strides(&read);
+}
+
+dk_status dk_broadcast_operands(const dk_tensor *given, int count, dk_tensor *operands,
+                                const dk_tensor **lead, dk_tensor *y) {
+    *y = (dk_tensor){0};
+    *lead = NULL;
+    for (int i = 0; i < count; i++)
+        DK_TRY(dk_broadcast_shapes(&y->shape, &given[i].shape, &y->shape));
+    for (int i = 0; i < count; i++) {
+        operands[i] = dk_with_rank(&given[i], y->shape.rank);
+        if (!given[i].data && (!*lead || dk_elements(&given[i]) >= dk_elements(*lead))) {
+            *lead = &operands[i];
+            y->batch = operands[i].batch;
+        }
     }
     return DK_OK;
 }
@@ -57,7 +60,6 @@ static dk_status fold(dk_lowering *lowering, dk_formula formula, dk_tensor *oper
 static dk_status emit(dk_lowering *lowering, dk_formula formula, dk_tensor *operands, int count,
                       const dk_tensor *lead, dk_tensor *y) {
     const dk_order order = dk_stored_order(lowering, lead);
-    y->batch = lead->batch;
     const dk_shape sample = dk_sample_shape(lowering, y);
     dk_formula_params *params = NULL;
     DK_TRY(dk_arena_take_zeros(&lowering->draft->arena, 1, sizeof *params, &params));
@@ -67,10 +69,7 @@ static dk_status emit(dk_lowering *lowering, dk_formula formula, dk_tensor *oper
     for (int i = 0; i < count; i++) {
         DK_TRY(dk_align_batch(lowering, y->batch, &operands[i]));
         DK_TRY(dk_store(lowering, &operands[i], order, &inputs[i]));
-        const dk_shape own = dk_sample_shape(lowering, &operands[i]);
-        const dk_shape ordered = dk_shape_in_order(&own, order);
-        const dk_walk read = dk_walk_broadcast(&ordered, &params->shape);
-        params->reads[i] = dk_walk_strides(&read);
+        params->reads[i] = dk_broadcast_read(lowering, &operands[i], order, &params->shape);
     }
     dk_draft_step step = {
         .node = {DK_OP_FORMULA, .inputs = inputs, .input_count = count, .formula = params}};
@@ -79,15 +78,15 @@ static dk_status emit(dk_lowering *lowering, dk_formula formula, dk_tensor *oper
 
 dk_status dk_lower_formula(dk_lowering *lowering, dk_formula formula, const dk_tensor *given,
                            int count, dk_tensor *result) {
-    dk_tensor y = {0}, operands[3];
-    for (int i = 0; i < count; i++)
-        DK_TRY(dk_broadcast_shapes(&y.shape, &given[i].shape, &y.shape));
-    const dk_tensor *lead = NULL;
-    for (int i = 0; i < count; i++) {
-        operands[i] = dk_with_rank(&given[i], y.shape.rank);
-        if (!given[i].data && (!lead || dk_elements(&given[i]) >= dk_elements(lead)))
-            lead = &operands[i];
+    const int choices = formula == DK_FORMULA_SELECT;
+    if (dk_are_wide(lowering, given + choices, count - choices)) {
+        const int type = dk_whole_type(&given[given[choices].data ? count - 1 : choices]);
+        return dk_lower_wide(lowering, (dk_integer_params){.formula.kind = formula}, given, count,
+                             formula >= DK_FORMULA_EQUAL ? DK_TYPE_BOOL : type, result);
     }
+    dk_tensor y, operands[3];
+    const dk_tensor *lead = NULL;
+    DK_TRY(dk_broadcast_operands(given, count, operands, &lead, &y));
     DK_TRY(lead ? emit(lowering, formula, operands, count, lead, &y)
                 : fold(lowering, formula, operands, count, &y));
     *result = y;
@@ -123,8 +122,9 @@ static dk_status lower_where(dk_lowering *lowering) {
     return DK_OK;
 }
 
-dk_status dk_triangle(dk_lowering *lowering, int64_t rows, int64_t columns, int64_t diagonal,
-                      bool upper, dk_tensor *mask) {
+/* A matrix of floats: 1 on and above, or on and below, the diagonal, and otherwise 0. */
+static dk_status triangle(dk_lowering *lowering, int64_t rows, int64_t columns, int64_t diagonal,
+                          bool upper, dk_tensor *mask) {
     float *inside = NULL;
     DK_TRY(dk_constant_new(lowering, &(dk_shape){2, {rows, columns}}, false, mask, &inside));
     for (int64_t row = 0; columns > 0 && row < rows; row++)
@@ -141,9 +141,9 @@ static dk_status lower_trilu(dk_lowering *lowering) {
     if (rank < 2 || diagonal.count > 1)
         return dk_fail(DK_ERR_INPUT, "it takes matrices and one diagonal");
     dk_tensor operands[3] = {{0}, *x, dk_constant_over(&(dk_shape){0}, x->integer, NULL)};
-    DK_TRY(dk_triangle(lowering, x->shape.dims[rank - 2], x->shape.dims[rank - 1],
-                       diagonal.count ? diagonal.items[0] : 0,
-                       dk_int_attribute(lowering, "upper", 1), &operands[0]));
+    DK_TRY(triangle(lowering, x->shape.dims[rank - 2], x->shape.dims[rank - 1],
+                    diagonal.count ? diagonal.items[0] : 0, dk_int_attribute(lowering, "upper", 1),
+                    &operands[0]));
     if (x->integer)
         DK_TRY(dk_lower_formula(lowering, DK_FORMULA_NONZERO, operands, 1, operands));
     return dk_lower_formula(lowering, DK_FORMULA_SELECT, operands, 3, dk_result(lowering, 0));

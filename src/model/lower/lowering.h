@@ -42,11 +42,13 @@ struct dk_lowering {
     int64_t opset, batch;
     dk_tensor *tensors; /* by symbol */
     bool mixes_samples; /* why lowering failed */
+    double work;        /* spent on constants */
 
     const dk_resolved_node *call;
     int variant;
     const char *source;
     bool inference_only; /* the call's steps could be differentiated, but not tied to its weights */
+    bool evaluated;      /* one of them ran on constants, in floats */
     const char *mistyped_attribute;
     dk_tensor unused_output;
 };
@@ -76,6 +78,36 @@ static inline double dk_number_at(const dk_tensor *constant, size_t index) {
 DK_MUST_USE dk_status dk_define_symbol(dk_lowering *lowering, int index);
 DK_MUST_USE dk_status dk_lower_calls(dk_lowering *lowering, int count);
 
+/* ---- branching.c ---- */
+
+DK_MUST_USE dk_status dk_scope_is_taken(dk_lowering *lowering, int scope, bool *taken);
+
+/* ---- evaluate.c ---- */
+
+bool dk_reads_only_constants(const dk_draft *draft, const dk_node *node);
+/* Runs such a step. Its output has the shape `stored`, and `result` is what `walk` reads of it. */
+DK_MUST_USE dk_status dk_evaluate(dk_lowering *lowering, const dk_draft_step *step,
+                                  const dk_shape *stored, const dk_walk *walk, dk_tensor *result);
+/* After a call that added no step, frees what it took from the arena, but for its results. */
+DK_MUST_USE dk_status dk_release_scratch(dk_lowering *lowering, size_t first_block);
+
+/* ---- wide.c: integer data in 64 bits ---- */
+
+bool dk_is_wide(const dk_lowering *lowering, const dk_tensor *tensor);
+/* Whether all are integers, and one is data that has a wide twin. */
+bool dk_are_wide(const dk_lowering *lowering, const dk_tensor *operands, int count);
+/* Gives an input a twin, if its type needs one. */
+DK_MUST_USE dk_status dk_widen_input(dk_lowering *lowering, const dk_tensor *input,
+                                     dk_graph_port *port);
+/* Once the outputs are set: an input whose twin nothing needs is taken as floats after all. */
+void dk_narrow_inputs(dk_draft *draft);
+/* Adds the twin of a step that only moves wide data. Otherwise sets `twin` to DK_NO_VALUE. */
+DK_MUST_USE dk_status dk_move_twin(dk_draft *draft, const dk_draft_step *step,
+                                   const dk_shape *stored, int *twin);
+/* `params` says what to compute. The result has the dk_type `type`, or is a float if that is 0. */
+DK_MUST_USE dk_status dk_lower_wide(dk_lowering *lowering, dk_integer_params params,
+                                    const dk_tensor *given, int count, int type, dk_tensor *result);
+
 /* ---- integers.c ---- */
 
 /* Before and after an operator's function. */
@@ -86,12 +118,18 @@ int dk_whole_type(const dk_tensor *tensor);
 /* "the input 'x' gives Gather 'y' ABOUT" */
 DK_MUST_USE dk_status dk_describe_bad_value(dk_lowering *lowering, const char *about,
                                             const char **message);
+/* The message for an integer that is not from `least` to `most`. */
+DK_MUST_USE dk_status dk_describe_range(dk_lowering *lowering, int64_t least, int64_t most,
+                                        const char **message);
 DK_MUST_USE dk_status dk_require_whole(dk_lowering *lowering, float least, float most,
                                        dk_tensor *tensor);
 /* Has integer data checked, so that no partial sum of `terms` elements is rounded. */
 DK_MUST_USE dk_status dk_guard_sum(dk_lowering *lowering, int64_t terms, dk_tensor *tensor);
 /* Leaves all but an integer constant as it is. */
 DK_MUST_USE dk_status dk_constant_as_floats(dk_lowering *lowering, dk_tensor *tensor);
+
+/* Any tensor as floating-point numbers. Large integers are rounded, as Cast does. */
+DK_MUST_USE dk_status dk_cast_to_floats(dk_lowering *lowering, dk_tensor *tensor);
 
 /* ---- arguments.c: the current node's operands and attributes ---- */
 
@@ -174,12 +212,17 @@ DK_MUST_USE dk_status dk_transpose(dk_lowering *lowering, const dk_tensor *tenso
                                    dk_tensor *transposed);
 /* The order of axes in which an activation is already stored, or else the plain one. */
 dk_order dk_stored_order(const dk_lowering *lowering, const dk_tensor *tensor);
+/* The walk, by the axes of `sample`, over a value that holds it in `order`. */
+dk_walk dk_walk_over_stored(const dk_shape *sample, dk_order order);
 /* A value that holds one sample with its axes in `order`. Data moves only if it has to. */
 DK_MUST_USE dk_status dk_store(dk_lowering *lowering, const dk_tensor *tensor, dk_order order,
                                int *value);
 
+/* Adds a step for the current call. Its output has the shape `stored`. */
+DK_MUST_USE dk_status dk_add_step(dk_lowering *lowering, dk_draft_step *step,
+                                  const dk_shape *stored, int *value);
 /* Adds a step that writes the activation `result`, of which the caller has set `shape` and `batch`,
- * with its axes in `order`. */
+ * with its axes in `order`. If the step reads only constants, `result` is a constant. */
 DK_MUST_USE dk_status dk_emit(dk_lowering *lowering, dk_draft_step *step, dk_order order,
                               dk_tensor *result);
 /* The same, for a step whose output must have a certain shape. */
@@ -205,7 +248,7 @@ DK_MUST_USE dk_status dk_store_strided(dk_lowering *lowering, const dk_tensor *t
 
 /* ---- Shared between families ---- */
 
-DK_MUST_USE dk_status dk_require_activation(const dk_tensor *tensor);
+DK_MUST_USE dk_status dk_require_elements(const dk_tensor *tensor);
 DK_MUST_USE dk_status dk_require_floats(const dk_tensor *tensor);
 DK_MUST_USE dk_status dk_lower_binary(dk_lowering *lowering, dk_binary_kind kind,
                                       const dk_tensor *a, const dk_tensor *b, dk_tensor *result);
@@ -216,12 +259,35 @@ DK_MUST_USE dk_status dk_lower_formula(dk_lowering *lowering, dk_formula formula
                                        const dk_tensor *operands, int count, dk_tensor *result);
 DK_MUST_USE dk_status dk_lower_activation(dk_lowering *lowering, dk_activation_kind kind,
                                           dk_tensor *tensor);
+/* Broadcasts up to three operands against each other, and sets the shape and batch of `y`. `lead`
+ * is the largest that is data, or NULL. */
+DK_MUST_USE dk_status dk_broadcast_operands(const dk_tensor *given, int count, dk_tensor *operands,
+                                            const dk_tensor **lead, dk_tensor *y);
+/* How a step reads a broadcast operand that is stored in `order`. */
+dk_permute_params dk_broadcast_read(const dk_lowering *lowering, const dk_tensor *operand,
+                                    dk_order order, const dk_shape *output);
+DK_MUST_USE dk_status dk_lower_clip(dk_lowering *lowering, float least, float most,
+                                    dk_tensor *tensor);
+DK_MUST_USE dk_status dk_lower_concat(dk_lowering *lowering, const dk_tensor *parts, size_t count,
+                                      int axis, dk_tensor *y);
+/* Repeats each element along an axis, as NumPy's `repeat` does. */
+DK_MUST_USE dk_status dk_lower_repeat(dk_lowering *lowering, int axis, int64_t times,
+                                      dk_tensor *tensor);
+DK_MUST_USE dk_status dk_lower_gather(dk_lowering *lowering, const dk_tensor *x, int axis,
+                                      const dk_tensor *given, dk_tensor *y);
+/* GatherElements, for indices that differ from `x` in shape only along the axis. */
+DK_MUST_USE dk_status dk_lower_pick(dk_lowering *lowering, const dk_tensor *x, int axis,
+                                    const dk_tensor *indices, dk_tensor *y);
+/* A layer that workers can compute. It multiplies each row of `x`, cut into `groups` parts, by
+ * constant weights of shape [outputs][inputs of a group]. */
+DK_MUST_USE dk_status dk_lower_grouped_rows(dk_lowering *lowering, const dk_tensor *x,
+                                            const dk_tensor *weights, int64_t groups, dk_tensor *y);
 /* The axes of `mask` stay, with length 1. */
 DK_MUST_USE dk_status dk_lower_reduce(dk_lowering *lowering, dk_reduce_kind kind,
                                       const dk_tensor *x, unsigned mask, dk_tensor *y);
 DK_MUST_USE dk_status dk_lower_softmax(dk_lowering *lowering, dk_softmax_params kind, int axis,
                                        dk_tensor *tensor);
-/* MatMul on the trusted side. One operand at least is an activation. */
+/* MatMul on the trusted side. */
 DK_MUST_USE dk_status dk_lower_stacked_product(dk_lowering *lowering, const dk_tensor *a,
                                                const dk_tensor *b, dk_tensor *y);
 /* Keeps `count` elements from `start` along an axis. */
@@ -230,9 +296,6 @@ DK_MUST_USE dk_status dk_lower_slice(dk_lowering *lowering, int axis, int64_t st
 /* Adds zeros at the ends of an activation's axis. */
 DK_MUST_USE dk_status dk_lower_zero_pad(dk_lowering *lowering, int axis, int64_t before,
                                         int64_t after, dk_order order, dk_tensor *tensor);
-/* A matrix of floats: 1 on and above, or on and below, the diagonal, and otherwise 0. */
-DK_MUST_USE dk_status dk_triangle(dk_lowering *lowering, int64_t rows, int64_t columns,
-                                  int64_t diagonal, bool upper, dk_tensor *mask);
 
 /* scale * product + bias_scale * bias, where `bias` is NULL, one number or one for each channel. */
 typedef struct dk_scale_and_bias {
@@ -244,6 +307,19 @@ typedef struct dk_scale_and_bias {
 DK_MUST_USE dk_status dk_set_linear_parameters(dk_lowering *lowering, const dk_tensor *weights,
                                                dk_scale_and_bias after, dk_linear_params *linear);
 DK_MUST_USE dk_status dk_refuse_weights(const dk_tensor *x, const dk_tensor *weights);
+
+/* ---- gathering.c: constant indices, as places among the first axes of a tensor taken as one ----
+ */
+
+/* For GatherElements and ScatterElements: all axes. */
+DK_MUST_USE dk_status dk_places_of_elements(dk_lowering *lowering, const dk_shape *from,
+                                            const dk_tensor *given, dk_tensor *places);
+/* For GatherND and ScatterND, with `shared` batch axes. Sets `axes`. */
+DK_MUST_USE dk_status dk_places_of_tuples(dk_lowering *lowering, const dk_shape *from,
+                                          const dk_tensor *given, int64_t shared, int *axes,
+                                          dk_tensor *places);
+DK_MUST_USE dk_status dk_gather_places(dk_lowering *lowering, const dk_tensor *x, int axes,
+                                       const dk_tensor *places, dk_tensor *y);
 
 /* ---- window.c ---- */
 

@@ -11,7 +11,7 @@ typedef struct statistics {
 static dk_status standardise(dk_lowering *lowering, unsigned mask, bool centres, dk_tensor *y,
                              statistics *found) {
     lowering->inference_only = true;
-    DK_TRY(dk_require_activation(y));
+    DK_TRY(dk_require_elements(y));
     if (centres) {
         DK_TRY(dk_lower_reduce(lowering, DK_REDUCE_MEAN, y, mask, &found->mean));
         DK_TRY(dk_lower_binary(lowering, DK_BINARY_SUBTRACT, y, &found->mean, y));
@@ -98,7 +98,7 @@ static dk_status update_running(dk_lowering *lowering, size_t operand, dk_tensor
 static dk_status normalise_over_the_batch(dk_lowering *lowering) {
     dk_tensor *y = dk_result(lowering, 0);
     *y = *dk_operand(lowering, 0);
-    if (!lowering->draft->samples)
+    if (!lowering->draft->samples && !y->data)
         return dk_fail(DK_ERR_INPUT, "in training mode it mixes the samples of a batch; export "
                                      "the model in evaluation mode");
     const dk_shape shape = by_channel(y->shape.dims[1], y->shape.rank);
@@ -111,7 +111,7 @@ static dk_status normalise_over_the_batch(dk_lowering *lowering) {
 
 static dk_status lower_batch_norm(dk_lowering *lowering) {
     const dk_tensor *x = dk_operand(lowering, 0);
-    DK_TRY(dk_require_activation(x));
+    DK_TRY(dk_require_elements(x));
     for (size_t i = SCALE; i <= VARIANCE; i++)
         if (x->shape.rank < 2 || (int64_t)dk_elements(dk_operand(lowering, i)) != x->shape.dims[1])
             return dk_refuse_weights(x, dk_operand(lowering, i));
@@ -143,10 +143,29 @@ static dk_status lower_batch_norm(dk_lowering *lowering) {
     return dk_emit(lowering, &step, channels_last, dk_result(lowering, 0));
 }
 
+static dk_status lower_local_norm(dk_lowering *lowering) {
+    dk_tensor *y = dk_result(lowering, 0);
+    *y = *dk_operand(lowering, 0);
+    const int64_t size = dk_int_attribute(lowering, "size", 0);
+    if (y->shape.rank < 2 || size < 1 || size > INT32_MAX)
+        return dk_fail(DK_ERR_INPUT, "it needs channels, and a size of 1 or more");
+    int input = DK_NO_VALUE;
+    dk_order order;
+    dk_draft_step step = {.node = {DK_OP_LOCAL_NORM, .inputs = &input, .input_count = 1}};
+    step.node.local_norm =
+        (dk_local_norm_params){.size = (size_t)size,
+                               .alpha = dk_float_attribute(lowering, "alpha", 1e-4F),
+                               .beta = dk_float_attribute(lowering, "beta", 0.75F),
+                               .bias = dk_float_attribute(lowering, "bias", 1)};
+    DK_TRY(dk_store_along(lowering, y, 1, &order, &input, &step.node.local_norm.axis));
+    return dk_emit(lowering, &step, order, y);
+}
+
 const dk_operator dk_normalising_operators[] = {
     {"BatchNormalization", lower_batch_norm, 5, DK_DATA_FIRST, 0},
     {"GroupNormalization", lower_group_norm, 3, DK_DATA_FIRST, 0},
     {"InstanceNormalization", lower_group_norm, 3, DK_DATA_FIRST, 0},
+    {"LRN", lower_local_norm, 1, DK_DATA_FIRST, 0},
     {"LayerNormalization", lower_layer_norm, 2, DK_DATA_OPTIONALS, true},
     {"RMSNormalization", lower_layer_norm, 2, DK_DATA_OPTIONALS, false},
     {0},

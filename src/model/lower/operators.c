@@ -5,6 +5,7 @@
 const dk_operator_family dk_operator_families[] = {
     {"Convolutions", dk_convolution_operators},
     {"Matrix products", dk_linear_operators},
+    {"Contractions", dk_einsum_operators},
     {"Attention", dk_attention_operators},
     {"Normalisation", dk_normalising_operators},
     {"Activations", dk_activation_operators},
@@ -16,8 +17,11 @@ const dk_operator_family dk_operator_families[] = {
     {"Views", dk_reshaping_operators},
     {"Slices", dk_slicing_operators},
     {"Look-ups", dk_gathering_operators},
+    {"Scatters", dk_scattering_operators},
     {"Joins", dk_joining_operators},
     {"Casts", dk_casting_operators},
+    {"Quantisation", dk_quantising_operators},
+    {"Branches", dk_branching_operators},
     {"Constants", dk_constant_operators},
     {0},
 };

@@ -12,6 +12,8 @@ typedef enum dk_data_rule {
     DK_DATA_FIRST,
     DK_DATA_ANYWHERE,
     DK_DATA_OPTIONALS, /* anywhere, and the inputs after the required ones may be left out */
+    DK_DATA_BUT_SECOND,
+    DK_DATA_BRANCHES, /* anywhere but the condition; the other inputs are the branches' results */
     DK_DATA_NOWHERE,
     DK_DATA_FIRST_VALUES, /* any, but only the values of the first are read */
     DK_DATA_SHAPE_ONLY    /* any, and the result is a constant */
@@ -30,7 +32,8 @@ extern const dk_operator dk_activation_operators[], dk_arithmetic_operators[],
     dk_convolution_operators[], dk_gathering_operators[], dk_joining_operators[],
     dk_linear_operators[], dk_logic_operators[], dk_normalising_operators[], dk_pooling_operators[],
     dk_reducing_operators[], dk_reshaping_operators[], dk_resizing_operators[],
-    dk_slicing_operators[];
+    dk_slicing_operators[], dk_branching_operators[], dk_einsum_operators[],
+    dk_quantising_operators[], dk_scattering_operators[];
 
 typedef struct dk_operator_family {
     const char *title;

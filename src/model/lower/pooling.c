@@ -55,13 +55,14 @@ static dk_status find_indices(dk_lowering *lowering, const dk_sliding *sliding, 
     }
     DK_TRY(dk_transpose(lowering, &x, flip, &x));
     DK_TRY(pool_along(lowering, DK_OP_POOL_INDEX, &walked, false, &x));
-    x.whole_type = DK_TYPE_INT64;
-    return dk_transpose(lowering, &x, flip, dk_result(lowering, 1));
+    DK_TRY(dk_transpose(lowering, &x, flip, dk_result(lowering, 1)));
+    dk_result(lowering, 1)->whole_type = DK_TYPE_INT64;
+    return DK_OK;
 }
 
 static dk_status lower_pool(dk_lowering *lowering) {
     const dk_tensor *x = dk_operand(lowering, 0);
-    DK_TRY(dk_require_activation(x));
+    DK_TRY(dk_require_elements(x));
     dk_sliding sliding;
     DK_TRY(
         dk_read_window(lowering, x, dk_list_attribute(lowering, "kernel_shape"), false, &sliding));
@@ -74,7 +75,7 @@ static dk_status lower_pool(dk_lowering *lowering) {
     *y = *x;
     DK_TRY(pool_along(lowering, DK_OP_POOL, &sliding, false, y));
     DK_TRY(pool_along(lowering, DK_OP_POOL, &sliding, true, y));
-    y->whole_type = x->whole_type;
+    y->whole_type = dk_whole_type(x);
     const bool indices = lowering->variant == MAXIMUM && dk_result_is_needed(lowering, 1);
     return indices ? find_indices(lowering, &sliding, *x) : DK_OK;
 }

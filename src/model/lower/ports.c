@@ -75,6 +75,8 @@ static dk_status define_tensors(dk_lowering *lowering, const attempt *how) {
                                               : define_setting(lowering, &how->inputs[i], integer,
                                                                &lowering->tensors[symbol]));
         lowering->tensors[symbol].whole_type = integer ? type : 0;
+        if (port->value != DK_NO_VALUE)
+            DK_TRY(dk_widen_input(lowering, &lowering->tensors[symbol], port));
     }
     return DK_OK;
 }
@@ -128,7 +130,13 @@ static dk_status take_output(dk_lowering *lowering, const attempt *how, size_t i
             return dk_refuse_mixing(lowering);
         port->shape.dims[DK_MAX(output->batch.axis, 0)] *= how->samples;
     }
-    return output->data ? DK_OK : dk_store(lowering, output, DK_PLAIN_ORDER, &port->value);
+    if (output->data)
+        return DK_OK;
+    DK_TRY(dk_store(lowering, output, DK_PLAIN_ORDER, &port->value));
+    const int twin = lowering->draft->values[port->value].twin;
+    port->integer = twin != DK_NO_VALUE && output->whole_type;
+    port->value = port->integer ? twin : port->value;
+    return DK_OK;
 }
 
 static dk_status lower_model(dk_lowering *lowering, const attempt *how) {
@@ -148,6 +156,7 @@ static dk_status lower_model(dk_lowering *lowering, const attempt *how) {
         return take_first_output(lowering);
     for (size_t i = 0; i < draft->output_count; i++)
         DK_TRY(take_output(lowering, how, i));
+    dk_narrow_inputs(draft);
     return DK_OK;
 }
 
@@ -239,6 +248,50 @@ static dk_status blame_constant_inputs(const dk_model *model, const dk_named_ten
     return status;
 }
 
+static bool has_no_samples(const dk_model *model, const dk_named_tensor *inputs, size_t index) {
+    return !model->symbols[model->inputs.symbols[index]].is_setting &&
+           inputs[index].shape.rank > 0 && inputs[index].shape.dims[0] == 0;
+}
+
+/* Lowers the model as if each input without samples had `samples`. */
+static dk_status lower_filled(const dk_named_tensor *inputs, int64_t samples, dk_draft *draft) {
+    const dk_model *model = draft->model;
+    DK_AUTO_FREE dk_named_tensor *filled = dk_alloc(model->inputs.count, sizeof *filled);
+    if (!filled)
+        return dk_fail_memory();
+    for (size_t i = 0; i < model->inputs.count; i++) {
+        filled[i] = inputs[i];
+        if (has_no_samples(model, inputs, i))
+            filled[i].shape.dims[0] = samples;
+    }
+    return lower(&(attempt){.inputs = filled, .batch = 1}, draft, &(bool){false});
+}
+
+/* A graph without steps. Two batch sizes show which axes of the outputs count samples. */
+static dk_status lower_empty_batch(const dk_named_tensor *inputs, dk_draft *draft) {
+    static const float nothing;
+    const dk_model *model = draft->model;
+    DK_AUTO_FREE dk_shape *of_two = dk_alloc(model->outputs.count, sizeof *of_two);
+    if (!of_two)
+        return dk_fail_memory();
+    DK_TRY(lower_filled(inputs, 2, draft));
+    for (size_t i = 0; i < model->outputs.count; i++)
+        of_two[i] = draft->outputs[i].shape;
+    DK_TRY(lower_filled(inputs, 3, draft));
+    for (size_t i = 0; i < model->outputs.count; i++) {
+        dk_shape shape = draft->outputs[i].shape;
+        for (int axis = 0; axis < shape.rank; axis++)
+            shape.dims[axis] *= 2 * shape.dims[axis] != 3 * of_two[i].dims[axis];
+        if (dk_shape_elements(&shape) > 0)
+            return dk_fail(DK_ERR_INPUT, "the output '%.100s' needs at least one sample",
+                           model->outputs.list[i].name);
+        draft->outputs[i] = (dk_graph_port){DK_NO_VALUE, shape, &nothing, false};
+    }
+    for (size_t i = 0; i < model->inputs.count; i++)
+        draft->inputs[i] = (dk_graph_port){.value = DK_NO_VALUE, .shape = inputs[i].shape};
+    return DK_OK;
+}
+
 dk_status dk_draft_lower_tensors(const dk_model *model, const dk_named_tensor *inputs,
                                  dk_draft *draft) {
     dk_draft_init(draft, model);
@@ -258,5 +311,11 @@ dk_status dk_draft_lower_tensors(const dk_model *model, const dk_named_tensor *i
         DK_TRY(check_shapes(model, inputs, false));
     }
     how = (attempt){.inputs = inputs, .batch = 1};
-    return blame_constant_inputs(model, inputs, lower(&how, draft, &mixes));
+    dk_status status = lower(&how, draft, &mixes);
+    bool empty = false;
+    for (size_t i = 0; i < model->inputs.count; i++)
+        empty |= has_no_samples(model, inputs, i);
+    if (status == DK_ERR_INPUT && empty)
+        status = lower_empty_batch(inputs, draft);
+    return blame_constant_inputs(model, inputs, status);
 }

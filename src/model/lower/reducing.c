@@ -14,7 +14,7 @@ static dk_axis axis_between(const dk_shape *stored, int first, int end) {
 /* One step for each run of axes that are neighbours in memory. */
 dk_status dk_lower_reduce(dk_lowering *lowering, dk_reduce_kind kind, const dk_tensor *x,
                           unsigned mask, dk_tensor *y) {
-    DK_TRY(dk_require_activation(x));
+    DK_TRY(dk_require_elements(x));
     DK_TRY(dk_keep_samples_apart(lowering, x, mask));
     const int rank = x->shape.rank;
     const dk_order order = dk_stored_order(lowering, x);
@@ -37,14 +37,13 @@ dk_status dk_lower_reduce(dk_lowering *lowering, dk_reduce_kind kind, const dk_t
     return DK_OK;
 }
 
-/* Combines the slices of a constant along each axis in turn. */
+/* Combines the slices of an integer constant along each axis in turn, in 64 bits. */
 static dk_status fold(dk_lowering *lowering, dk_binary_kind kind, unsigned mask, dk_tensor *y) {
     for (int axis = 0; axis < y->shape.rank; axis++) {
         if (!(mask >> axis & 1))
             continue;
         const dk_tensor whole = *y;
-        if (dk_elements(&whole) == 0)
-            return dk_fail(DK_ERR_INPUT, "it is not supported on an empty constant");
+        DK_TRY(dk_require_elements(&whole));
         dk_walk walk = dk_walk_dense(&whole.shape);
         walk.shape.dims[axis] = 1;
         DK_TRY(dk_constant_read(lowering, &whole, &walk, y));
@@ -86,6 +85,7 @@ static dk_status log_sum_exp(dk_lowering *lowering, unsigned mask, dk_tensor *y)
 static dk_status reduce_data(dk_lowering *lowering, const dk_tensor *x, unsigned mask,
                              dk_tensor *y) {
     const int variant = lowering->variant;
+    DK_TRY(dk_require_elements(x));
     *y = *x;
     const dk_shape kept = dk_shape_without(&x->shape, mask);
     if (variant == DK_REDUCE_SUM)
@@ -108,7 +108,7 @@ static dk_status reduce_data(dk_lowering *lowering, const dk_tensor *x, unsigned
     return dk_lower_activation(lowering, variant == L2 ? DK_ACT_SQRT : DK_ACT_LOG, y);
 }
 
-static dk_status reduce_constant(dk_lowering *lowering, const dk_tensor *x, unsigned mask,
+static dk_status reduce_integers(dk_lowering *lowering, const dk_tensor *x, unsigned mask,
                                  dk_tensor *y) {
     *y = *x;
     switch (lowering->variant) {
@@ -121,7 +121,7 @@ static dk_status reduce_constant(dk_lowering *lowering, const dk_tensor *x, unsi
     case DK_REDUCE_MIN:
         return fold(lowering, DK_BINARY_MIN, mask, y);
     default:
-        return dk_require_activation(x);
+        return dk_require_floats(x);
     }
 }
 
@@ -140,7 +140,7 @@ static dk_status lower_reduce(dk_lowering *lowering) {
     if (given.count == 0 && !dk_int_attribute(lowering, "noop_with_empty_axes", 0))
         mask = ~0U;
     dk_tensor *y = dk_result(lowering, 0);
-    DK_TRY(x->data ? reduce_constant(lowering, x, mask, y) : reduce_data(lowering, x, mask, y));
+    DK_TRY(x->integer ? reduce_integers(lowering, x, mask, y) : reduce_data(lowering, x, mask, y));
     return drop_axes_unless_kept(lowering, mask, y);
 }
 
@@ -174,6 +174,33 @@ static dk_status lower_cum_sum(dk_lowering *lowering) {
     return scan(lowering, params, axis, y);
 }
 
+static dk_status lower_top_k(dk_lowering *lowering) {
+    const dk_tensor *x = dk_operand(lowering, 0);
+    const int64_t early = dk_int_attribute(lowering, "k", -1); /* before opset 10 */
+    dk_list k = {true, 1, &early};
+    int axis = 0, input = DK_NO_VALUE;
+    if (dk_operand(lowering, 1))
+        DK_TRY(dk_list_argument(lowering, "k", 1, &k));
+    DK_TRY(dk_resolve_axis(dk_int_attribute(lowering, "axis", -1), x->shape.rank, &axis));
+    if (k.count != 1 || k.items[0] < 0 || k.items[0] > x->shape.dims[axis])
+        return dk_fail(DK_ERR_INPUT, "its k must be one number, at most the length of its axis");
+    if (x->shape.dims[axis] > DK_LARGEST_WHOLE)
+        return dk_fail(DK_ERR_INPUT, "its axis is past the limit of %d", DK_LARGEST_WHOLE);
+    dk_draft_step step = {.node = {DK_OP_SORT, .inputs = &input, .input_count = 1}};
+    step.node.sort = (dk_sort_params){.count = (size_t)k.items[0],
+                                      .largest = dk_int_attribute(lowering, "largest", 1)};
+    dk_order order;
+    DK_TRY(dk_store_along(lowering, x, axis, &order, &input, &step.node.sort.axis));
+    dk_tensor indices = *x, *values = dk_result(lowering, 0);
+    indices.shape.dims[axis] = k.items[0];
+    DK_TRY(dk_emit(lowering, &step, order, &indices));
+    DK_TRY(dk_lower_pick(lowering, x, axis, &indices, values));
+    values->whole_type = dk_whole_type(x);
+    indices.whole_type = DK_TYPE_INT64;
+    *dk_result(lowering, 1) = indices;
+    return DK_OK;
+}
+
 dk_status dk_lower_softmax(dk_lowering *lowering, dk_softmax_params kind, int axis,
                            dk_tensor *tensor) {
     int input = DK_NO_VALUE;
@@ -186,7 +213,7 @@ dk_status dk_lower_softmax(dk_lowering *lowering, dk_softmax_params kind, int ax
 
 static dk_status lower_softmax(dk_lowering *lowering) {
     const dk_tensor *x = dk_operand(lowering, 0);
-    DK_TRY(dk_require_activation(x));
+    DK_TRY(dk_require_elements(x));
     /* Before opset 13, it works on everything from the axis on. */
     const bool flattens = lowering->opset < 13;
     int axis = 0;
@@ -220,5 +247,6 @@ const dk_operator dk_reducing_operators[] = {
     {"ReduceSum", lower_reduce, 1, DK_DATA_FIRST, DK_REDUCE_SUM},
     {"ReduceSumSquare", lower_reduce, 1, DK_DATA_FIRST, SUM_SQUARE},
     {"Softmax", lower_softmax, 1, DK_DATA_FIRST, false},
+    {"TopK", lower_top_k, 1, DK_DATA_FIRST, 0},
     {0},
 };

@@ -19,7 +19,7 @@ typedef enum mapping {
 
 typedef struct recipe {
     int method, rounding, mapping;
-    bool antialias, exclude_outside, whole_corners;
+    bool antialias, exclude_outside;
     bool old; /* before opset 11 */
     double cubic_a;
     float fill;
@@ -39,7 +39,7 @@ static double source_of(const recipe *how, stretch s, double at) {
     case PYTORCH_HALF_PIXEL:
         return s.out > 1 ? centred : 0;
     case ALIGN_CORNERS:
-        return s.out > 1 ? at * last / ((how->whole_corners ? (double)s.out : exact) - 1) : 0;
+        return s.out > 1 ? at * last / (double)(s.out - 1) : 0;
     case ASYMMETRIC:
         return at / s.scale;
     case HALF_PIXEL_FOR_NEAREST:
@@ -130,12 +130,8 @@ static dk_status read_recipe(dk_lowering *lowering, recipe *how) {
         "half_pixel", "half_pixel_symmetric", "pytorch_half_pixel", "align_corners",
         "asymmetric", "tf_half_pixel_for_nn", "tf_crop_and_resize", NULL};
     static const char *const policies[] = {"stretch", NULL};
-    /* When a scale gives a fractional length, ONNX's own cases put the far corner there, but
-     * PyTorch puts it on the last whole pixel. */
-    const char *producer = dk_onnx_text(lowering->draft->model->proto->producer_name);
     *how = (recipe){.antialias = dk_int_attribute(lowering, "antialias", 0),
                     .exclude_outside = dk_int_attribute(lowering, "exclude_outside", 0),
-                    .whole_corners = strcmp(producer, "pytorch") == 0,
                     .old = lowering->opset < 11,
                     .cubic_a = dk_float_attribute(lowering, "cubic_coeff_a", -0.75F),
                     .fill = dk_float_attribute(lowering, "extrapolation_value", 0)};

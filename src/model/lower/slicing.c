@@ -144,7 +144,24 @@ static dk_status lower_expand(dk_lowering *lowering) {
     return take(lowering, &x, &chosen, dk_result(lowering, 0));
 }
 
-/* Along each axis in turn, a broadcast of a new axis in front of it. */
+/* Lengthens an axis by broadcasting a new one that stands before axis `place`. */
+static dk_status repeat(dk_lowering *lowering, int axis, int place, int64_t times, dk_tensor *y) {
+    dk_shape shape = y->shape;
+    if (times == 1)
+        return DK_OK;
+    DK_TRY(dk_keep_samples_apart(lowering, y, 1U << axis));
+    const dk_shape split = {
+        3, {dk_shape_product(&shape, 0, place), 1, dk_shape_product(&shape, place, shape.rank)}};
+    DK_TRY(dk_reshape(lowering, y, &split, y));
+    DK_TRY(dk_lower_slice(lowering, 1, 0, 0, times, y));
+    shape.dims[axis] *= times;
+    return dk_reshape(lowering, y, &shape, y);
+}
+
+dk_status dk_lower_repeat(dk_lowering *lowering, int axis, int64_t times, dk_tensor *tensor) {
+    return repeat(lowering, axis, axis + 1, times, tensor);
+}
+
 static dk_status lower_tile(dk_lowering *lowering) {
     dk_tensor *y = dk_result(lowering, 0);
     *y = *dk_operand(lowering, 0);
@@ -152,18 +169,8 @@ static dk_status lower_tile(dk_lowering *lowering) {
     DK_TRY(dk_list_argument(lowering, "repeats", 1, &repeats));
     if (repeats.count != (size_t)y->shape.rank || dk_operand(lowering, 2))
         return dk_fail(DK_ERR_INPUT, "it needs a number of repeats for each axis");
-    for (int axis = 0; axis < y->shape.rank; axis++) {
-        dk_shape shape = y->shape;
-        if (repeats.items[axis] == 1)
-            continue;
-        DK_TRY(dk_keep_samples_apart(lowering, y, 1U << axis));
-        const dk_shape split = {
-            3, {dk_shape_product(&shape, 0, axis), 1, dk_shape_product(&shape, axis, shape.rank)}};
-        DK_TRY(dk_reshape(lowering, y, &split, y));
-        DK_TRY(dk_lower_slice(lowering, 1, 0, 0, repeats.items[axis], y));
-        shape.dims[axis] *= repeats.items[axis];
-        DK_TRY(dk_reshape(lowering, y, &shape, y));
-    }
+    for (int axis = 0; axis < y->shape.rank; axis++)
+        DK_TRY(repeat(lowering, axis, axis, repeats.items[axis], y));
     return DK_OK;
 }
 

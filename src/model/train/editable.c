@@ -250,6 +250,10 @@ dk_status dk_editable_make(const dk_model *original, size_t classes, dk_model *e
                            .opset = original->opset,
                            .batch = original->batch,
                            .sample = original->sample};
+    if (original->scope_count > 1)
+        return dk_fail(DK_ERR_INPUT,
+                       "If '%.100s' runs in inference only; export the model with fixed shapes",
+                       dk_onnx_node_name(original->scopes[1].owner));
     editor e = {.original = original, .arena = &editable->arena};
     DK_TRY(dk_unshare(e.arena, &editable->proto, sizeof *editable->proto, 0));
     DK_TRY(dk_unshare(e.arena, &editable->proto->graph, sizeof *e.graph, 0));

@@ -4,18 +4,31 @@
 #include "ops/node/kernels.h"
 #include "ops/window.h"
 
+static size_t place_of(float given, size_t length, bool *all_inside) {
+    const double index = given + (given < 0 ? (double)length : 0);
+    const bool inside = index >= 0 && index < (double)length;
+    *all_inside &= inside;
+    return inside ? (size_t)index : 0;
+}
+
 bool dk_gather_forward(dk_axis axis, const float *table, dk_tensor_view indices, float *output) {
     const size_t count = dk_shape_elements(indices.shape);
-    const double length = (double)axis.length;
     bool all_inside = true;
     for (size_t block = 0; block < axis.outer; block++, table += axis.length * axis.inner)
-        for (size_t i = 0; i < count; i++, output += axis.inner) {
-            const double index = indices.data[i] + (indices.data[i] < 0 ? length : 0);
-            const bool inside = index >= 0 && index < length;
-            memcpy(output, table + (inside ? (size_t)index : 0) * axis.inner,
+        for (size_t i = 0; i < count; i++, output += axis.inner)
+            memcpy(output, table + place_of(indices.data[i], axis.length, &all_inside) * axis.inner,
                    axis.inner * sizeof *output);
-            all_inside &= inside;
-        }
+    return all_inside;
+}
+
+bool dk_pick_forward(dk_axis axis, const float *table, dk_tensor_view indices, float *output) {
+    const size_t rows = dk_shape_elements(indices.shape) / axis.outer / axis.inner;
+    const float *index = indices.data;
+    bool all_inside = true;
+    for (size_t block = 0; block < axis.outer; block++, table += axis.length * axis.inner)
+        for (size_t row = 0; row < rows; row++)
+            for (size_t i = 0; i < axis.inner; i++)
+                *output++ = table[place_of(*index++, axis.length, &all_inside) * axis.inner + i];
     return all_inside;
 }
 
@@ -30,23 +43,64 @@ bool dk_whole_forward(dk_whole_params range, const float *input, float *output, 
     return all_inside;
 }
 
+/* Where a formula is in its output, and in each input. */
+typedef struct position {
+    int64_t index[DK_MAX_RANK], at[3];
+} position;
+
+static inline void advance(const dk_formula_params *params, position *p) {
+    const dk_shape *shape = &params->shape;
+    for (int axis = shape->rank - 1; axis >= 0; axis--) {
+        const bool wraps = ++p->index[axis] == shape->dims[axis];
+        for (int i = 0; i < 3; i++)
+            p->at[i] += params->reads[i].strides[axis] * (wraps ? 1 - shape->dims[axis] : 1);
+        if (!wraps)
+            break;
+        p->index[axis] = 0;
+    }
+}
+
 void dk_formula_forward(const dk_formula_params *params, const float *const *inputs, int count,
                         float *output) {
-    const dk_shape *shape = &params->shape;
-    int64_t index[DK_MAX_RANK] = {0}, at[3] = {0};
-    for (size_t left = dk_shape_elements(shape); left > 0; left--) {
-        *output++ = (float)dk_formula_apply(params->kind, inputs[0][at[0]],
-                                            count > 1 ? inputs[1][at[1]] : 0,
-                                            count > 2 ? inputs[2][at[2]] : 0);
-        for (int axis = shape->rank - 1; axis >= 0; axis--) {
-            const bool wraps = ++index[axis] == shape->dims[axis];
-            for (int i = 0; i < 3; i++)
-                at[i] += params->reads[i].strides[axis] * (wraps ? 1 - shape->dims[axis] : 1);
-            if (!wraps)
-                break;
-            index[axis] = 0;
-        }
+    position p = {0};
+    for (size_t left = dk_shape_elements(&params->shape); left > 0; left--, advance(params, &p))
+        *output++ = (float)dk_formula_apply(params->kind, inputs[0][p.at[0]],
+                                            count > 1 ? inputs[1][p.at[1]] : 0,
+                                            count > 2 ? inputs[2][p.at[2]] : 0);
+}
+
+static int64_t integer_at(const float *input, bool wide, int64_t at) {
+    int64_t value = 0;
+    if (wide)
+        memcpy(&value, input + 2 * at, sizeof value);
+    else if (fabsf(input[at]) < 0x1p63F)
+        value = (int64_t)input[at];
+    return value;
+}
+
+bool dk_integer_forward(const dk_integer_params *params, const float *const *inputs, int count,
+                        float *output) {
+    const size_t total = dk_shape_elements(&params->formula.shape);
+    position p = {0};
+    bool all_sound = true;
+    for (size_t done = 0; done < total; done++, advance(&params->formula, &p)) {
+        int64_t x[3] = {0};
+        for (int i = 0; i < count; i++)
+            x[i] = integer_at(inputs[i], params->wide_inputs[i], p.at[i]);
+        int64_t y = x[0];
+        const bool computed =
+            params->copies ||
+            (params->is_binary ? dk_binary_of_integers(params->binary, x[0], x[1], &y)
+                               : dk_formula_of_integers(params->formula.kind, x, &y));
+        const bool sound = computed && y >= params->least && y <= params->most;
+        y = sound ? y : 0;
+        if (params->wide_output)
+            memcpy(output + 2 * done, &y, sizeof y);
+        else
+            output[done] = (float)y;
+        all_sound &= sound;
     }
+    return all_sound;
 }
 
 static void scan_line(const dk_scan_params *params, const float *input, float *output) {

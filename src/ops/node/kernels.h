@@ -46,12 +46,17 @@ typedef struct dk_row_kernels {
 } dk_row_kernels;
 DK_SIMD_DECLARE(dk_row_kernels, dk_row_kernels);
 
-/* These two return false if a value was out of range, and then go on as if it were 0. */
+/* These four return false if a value was out of range, and then go on as if it were 0. */
 bool dk_gather_forward(dk_axis axis, const float *table, dk_tensor_view indices, float *output);
+bool dk_pick_forward(dk_axis axis, const float *table, dk_tensor_view indices, float *output);
+bool dk_integer_forward(const dk_integer_params *params, const float *const *inputs, int count,
+                        float *output);
 bool dk_whole_forward(dk_whole_params range, const float *input, float *output, size_t count);
 void dk_formula_forward(const dk_formula_params *params, const float *const *inputs, int count,
                         float *output);
 void dk_scan_forward(const dk_scan_params *params, const float *input, float *output);
+void dk_sort_forward(const dk_sort_params *params, const float *input, float *output);
+void dk_local_norm_forward(const dk_local_norm_params *params, const float *input, float *output);
 void dk_pool_index_forward(const dk_pool_params *pool, const float *input, float *output);
 
 /* These only move elements. `shape` is the output's, which must not be empty. */
