@@ -50,12 +50,22 @@ def _find_library() -> Path:
     )
 
 
-def register() -> str:
-    """Makes "DarknightExecutionProvider" usable in ONNX Runtime's `providers`, and returns that."""
-    runtime = _onnxruntime()
+def _devices(runtime: ModuleType) -> list[object]:
     with _registering:
         if all(device.ep_name != NAME for device in runtime.get_ep_devices()):
             runtime.register_execution_provider_library(NAME, str(_find_library()))
+    return [device for device in runtime.get_ep_devices() if device.ep_name == NAME]
+
+
+def register() -> str:
+    """Makes "DarknightExecutionProvider" usable in ONNX Runtime's `providers`, and returns that."""
+    runtime = _onnxruntime()
+    _devices(runtime)
+    if NAME not in runtime.get_available_providers():
+        raise ResourceError(
+            f"onnxruntime {runtime.__version__} cannot choose a plugin by name, and would run "
+            "without it; upgrade onnxruntime, or use darknight.InferenceSession"
+        )
     return NAME
 
 
@@ -80,12 +90,17 @@ def InferenceSession(
 ) -> "onnxruntime.InferenceSession":
     """An onnxruntime.InferenceSession on darknight's provider. The options are those of Session."""
     runtime = _onnxruntime()
-    providers = [(register(), _provider_options(options)), "CPUExecutionProvider"]
+    devices, ours = _devices(runtime), _provider_options(options)
+    providers: list[object] | None = [(NAME, ours), "CPUExecutionProvider"]
     if sess_options is None:
         sess_options = runtime.SessionOptions()
         threads = str(options.get("threads"))
         sess_options.intra_op_num_threads = min(int(threads), 256) if threads.isdecimal() else 1
         sess_options.add_session_config_entry("session.intra_op.allow_spinning", "0")
+    # Older releases cannot choose a plugin by name. This way changes the caller's options.
+    if NAME not in runtime.get_available_providers():
+        sess_options.add_provider_for_devices(devices, ours)
+        providers = None
     source = model.SerializeToString() if hasattr(model, "SerializeToString") else model
     with _own_errors():
         session = runtime.InferenceSession(source, sess_options, providers, enable_fallback=0)
@@ -100,6 +115,8 @@ def report(session: "onnxruntime.InferenceSession") -> dict[str, Any]:
         raise UsageError(
             f"this is no ONNX Runtime session on {NAME}; a darknight.Session has its own report()"
         )
+    if not hasattr(session, "set_ep_dynamic_options"):
+        raise ResourceError("this onnxruntime cannot ask a provider for its report; upgrade it")
     with tempfile.TemporaryDirectory() as folder, _own_errors():
         path = Path(folder, "report.json")
         session.set_ep_dynamic_options({"darknight.report": str(path)})

@@ -12,17 +12,31 @@
  * change layout or leave the precision guard's sight. The first run on any shape; the second are
  * tried on one, since the importer does not take all their attributes. */
 static const char plain_neighbours[] =
-    "Abs Add Clip Concat Div Elu Erf Flatten Gelu HardSigmoid HardSwish LayerNormalization "
-    "LeakyRelu Mul Neg Pow PRelu ReduceMean Relu Reshape Selu Sigmoid Softplus Sqrt Sub Sum Tanh";
+    "Abs Add Clip Concat Cos Div Elu Erf Exp Flatten Gelu HardSigmoid HardSwish LayerNormalization "
+    "LeakyRelu LogSoftmax Mul Neg Pow PRelu ReduceMean ReduceSum Relu Reshape Selu Sigmoid Sin "
+    "Softmax Softplus Sqrt Squeeze Sub Sum Tanh Transpose Unsqueeze";
 static const char tried_neighbours[] =
-    "AveragePool BatchNormalization GlobalAveragePool GlobalMaxPool MaxPool";
+    "AveragePool BatchNormalization GlobalAveragePool GlobalMaxPool GroupNormalization "
+    "InstanceNormalization MaxPool RMSNormalization";
 
 static bool constant_fits(const dk_view_node *node, size_t index, const dk_view_value *value) {
     if (!value->data || dk_shape_elements(&value->port.shape) == 0)
         return false;
     if (value->port.type == DK_TYPE_INT64)
-        return index == 1 && dk_view_is(node, "ReduceMean Reshape");
+        return index == 1 && dk_view_is(node, "ReduceMean ReduceSum Reshape Squeeze Unsqueeze");
     return dk_all_finite(value->data, dk_shape_elements(&value->port.shape));
+}
+
+/* A cache is empty at first, which the importer does not take, and then grows with each run. */
+static bool joins_fixed_lengths(const dk_view *view, const dk_view_node *node) {
+    const int64_t given = dk_view_attribute(node, "axis", 0);
+    for (size_t i = 0; i < node->input_count; i++) {
+        const dk_shape *shape = &dk_view_input(view, node, i)->port.shape;
+        const int64_t axis = given < 0 ? given + shape->rank : given;
+        if (axis < 0 || axis >= shape->rank || shape->dims[axis] < 1)
+            return false;
+    }
+    return true;
 }
 
 static bool operands_fit(const dk_view *view, const dk_view_node *node) {
@@ -31,6 +45,8 @@ static bool operands_fit(const dk_view *view, const dk_view_node *node) {
     bool has_data = false;
     for (size_t i = 0; i < node->input_count; i++) {
         const dk_view_value *input = dk_view_input(view, node, i);
+        if (!input && dk_view_is(node, "Concat"))
+            return false;
         if (!input)
             continue;
         has_data |= !input->is_constant;
@@ -43,7 +59,8 @@ static bool operands_fit(const dk_view *view, const dk_view_node *node) {
         if (dk_view_output(view, node, i))
             return false;
     const dk_view_value *output = dk_view_output(view, node, 0);
-    return has_data && output && output->port.type == DK_TYPE_FLOAT32;
+    return has_data && output && output->port.type == DK_TYPE_FLOAT32 &&
+           (!dk_view_is(node, "Concat") || joins_fixed_lengths(view, node));
 }
 
 /* Fills in what the weights say of a layer's first operand. */

@@ -5,9 +5,11 @@ constant weights are offloaded. A case that we could take as a neighbour runs a 
 a layer that changes nothing.
 """
 
+import re
 import sys
 import warnings
 from collections import Counter
+from pathlib import Path
 
 import numpy as np
 import onnx
@@ -20,6 +22,8 @@ import darknight
 
 OPTIONS = {"scheme": "slalom", "offload": "all"}
 TOLERANCE = 1e-2
+CANDIDATES = (Path(__file__).parents[2] / "src/provider/candidates.c").read_text(encoding="utf-8")
+NEIGHBOURS = set(re.findall(r"\w+", " ".join(re.findall(r"_neighbours\[\] =([^;]*)", CANDIDATES))))
 
 
 def all_cases():
@@ -58,7 +62,8 @@ def forms(case):
     if len(feed) > 1:
         yield "with constants", *constant
     x = inputs[0]
-    if x.dtype == np.float32 and x.ndim and x.size and np.isfinite(x).all():
+    ours = any(node.op_type in NEIGHBOURS for node in case.model.graph.node)
+    if ours and x.dtype == np.float32 and x.ndim and x.size and np.isfinite(x).all():
         yield "behind a layer", *behind_a_layer(*constant)
 
 
@@ -73,7 +78,7 @@ def agree(found, wanted):
     )
 
 
-def outcome(model, feed):
+def outcome(case, model, feed):
     try:
         wanted = plain_outputs(model, feed)
     except Exception:
@@ -83,7 +88,9 @@ def outcome(model, feed):
         found = session.run(None, feed)
     except Exception as error:
         return f"FAILED: {error}"
-    if not agree(found, wanted) and agree(plain_outputs(model, feed), wanted):
+    # The CPU provider gets a few cases wrong, and a few others are random.
+    right = agree(found, wanted) or agree(found, list(case.data_sets[0][1]))
+    if not right and agree(plain_outputs(model, feed), wanted):
         return "FAILED: another result"
     return "offloaded" if darknight.report(session)["bytes_to_workers"] else "not offloaded"
 
@@ -93,7 +100,7 @@ def main():
     counts = Counter()
     for case in all_cases():
         for form, model, feed in forms(case):
-            result = outcome(model, feed)
+            result = outcome(case, model, feed)
             counts[form, result.partition(":")[0]] += 1
             if result.startswith("FAILED"):
                 print(f"{case.name}, {form}: {result}", flush=True)

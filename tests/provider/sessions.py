@@ -27,7 +27,7 @@ def with_input(model, name, element, shape):
 def plain_outputs(model, feed):
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = 1
-    options.log_severity_level = 3
+    options.log_severity_level = 4
     session = onnxruntime.InferenceSession(model.SerializeToString(), options)
     return session.run(None, feed)
 

@@ -150,7 +150,7 @@ SECRET_SHAPES = {
     "Tile": lambda n: n.Tile(n.x, n.Concat(count(n), [1], axis=0)),
     "Pad": lambda n: n.Pad(n.x, padding(n)),
     "Resize": lambda n: n.Resize(n.x, "", "", with_width(n, count(n))),
-    "downstream": lambda n: n.Concat(n.Sin(compressed(n)), n.x, axis=0),
+    "downstream": lambda n: n.Concat(n.Atan(compressed(n)), n.x, axis=0),
     "through Shape": lambda n: n.Expand(n.Slice(n.x, [0], [1]), n.Shape(compressed(n))),
     "If": lambda n: rows_or_first_row(n, n.Greater(n.ReduceSum(n.x, keepdims=0), 0.0)),
     "out of If": lambda n: branches(
@@ -239,7 +239,7 @@ def test_a_layer_in_a_body_needs_accept_leak(operator):
 def test_traffic_is_finished_when_a_node_of_onnx_runtime_fails(tmp_path):
     net = Net(["n", 8])
     chosen = net.Gather(mlp(net, net.x, 8, 8), "columns", axis=1)
-    mlp(net, net.Sin(mlp(net, chosen, 3, 5)), 5, 2)
+    mlp(net, net.Atan(mlp(net, chosen, 3, 5)), 5, 2)
     model = with_input(net.model(), "columns", TensorProto.INT64, [3])
     good, bad = (
         darknight.InferenceSession(model, **ONE_WORKER, record=tmp_path / name) for name in "ab"
@@ -255,7 +255,7 @@ def offset_net():
     """The first layer's columns sum to zero, so rounding spoils a signal on a large baseline."""
     net = Net(["n", 64])
     weights = net.weights(64, 8)
-    mlp(net, net.Sin(net.MatMul(net.x, weights - weights.mean(axis=0))), 8, 4)
+    mlp(net, net.Atan(net.MatMul(net.x, weights - weights.mean(axis=0))), 8, 4)
     return net.model()
 
 
@@ -284,13 +284,21 @@ def test_cancellation_after_a_layer_is_seen():
     assert checked(net.model(), tolerance=2e-2, x=normal(6, 64))["recomputed_share"] == 1
 
 
+def test_a_norm_that_removes_an_offset_is_seen_through_a_transpose():
+    net = Net(["n", 40, 64], opset=17)
+    y = net.MatMul(net.x, net.weights(64, 8))
+    net.LayerNormalization(net.Transpose(y, perm=[0, 2, 1]), net.positive(40))
+    x = normal(2, 1, 64) + 1e-2 * normal(2, 40, 64)
+    assert checked(net.model(), x=x)["recomputed_share"] == 1
+
+
 @pytest.mark.parametrize(
     "magnify",
     [
         lambda n, y: n.Log(n.Transpose(n.Mul(y, y))),
-        lambda n, y: n.Div(n.x, n.Sin(y)),
+        lambda n, y: n.Div(n.x, n.Atan(y)),
         lambda n, y: n.Pow(n.Abs(n.Transpose(y)), 0.25),
-        lambda n, y: n.Log(n.MatMul(n.Abs(n.Sin(y)), n.positive(8, 2))),
+        lambda n, y: n.Log(n.MatMul(n.Abs(n.Atan(y)), n.positive(8, 2))),
     ],
     ids=["Log", "Div", "Pow", "filter bank"],
 )
@@ -306,18 +314,18 @@ def test_a_layer_is_kept_before_nodes_that_magnify_rounding(magnify):
 
 def test_a_norm_is_no_reason_to_keep_a_layer():
     net = Net(["n", 32])
-    y = net.Sin(net.MatMul(net.x, net.weights(32, 32)))
+    y = net.Atan(net.MatMul(net.x, net.weights(32, 32)))
     net.Div(y, net.Sqrt(net.ReduceMean(net.Mul(y, y), axes=[1])))
     assert checked(net.model(), x=normal(5, 32))["bytes_to_workers"] > 0
 
 
-@pytest.mark.parametrize("between", ["Relu", "Sin"])
+@pytest.mark.parametrize("between", ["Relu", "Atan"])
 @pytest.mark.parametrize(("one_owner", "share"), [(False, 0.5), (True, 1)])
 def test_lattice_keeps_the_last_layer_unless_there_is_one_owner(between, one_owner, share):
-    """Sin is not ours, so the last layer of the first partition is not the model's."""
+    """Atan is not ours, so the last layer of the first partition is not the model's."""
     net = Net(["n", 256, 512])
     hidden = getattr(net, between)(net.MatMul(net.x, net.weights(512, 512)))
-    net.Cos(net.MatMul(hidden, net.weights(512, 512)))
+    net.Atan(net.MatMul(hidden, net.weights(512, 512)))
     options = {"scheme": "lattice", "cache": "none", "one_owner": one_owner}
     report = checked(net.model(), options, x=normal(1, 256, 512))
     assert report["offloaded_flop_share"] == share

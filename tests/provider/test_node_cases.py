@@ -12,7 +12,7 @@ def test_node_cases():
     for operator in ("conv", "convtranspose", "gemm", "matmul"):
         importlib.import_module(f"{node.__name__}.{operator}")
     results = {
-        (case.name, form): outcome(model, feed)
+        (case.name, form): outcome(case, model, feed)
         for case in node._NodeTestCases
         for form, model, feed in forms(case)
         if form != "behind a layer"

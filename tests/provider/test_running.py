@@ -95,6 +95,16 @@ def test_new_lengths_need_no_new_workers_or_weights(count):
     assert not children() & workers
 
 
+def test_a_cache_that_starts_empty():
+    net = Net(["n", "length", 8])
+    net.Concat("past", net.MatMul(net.x, net.weights(8, 4)), axis=1)
+    model = with_input(net.model(), "past", TensorProto.FLOAT, ["n", "so_far", 4])
+    session = darknight.InferenceSession(model, **ONE_WORKER)
+    for so_far, length in [(0, 5), (5, 1)]:
+        report = assert_agrees(session, model, x=normal(2, length, 8), past=normal(2, so_far, 4))
+    assert report["bytes_to_workers"] > 0
+
+
 def test_new_image_sizes():
     model = residual_net()
     session = darknight.InferenceSession(model, **ONE_WORKER)
@@ -117,7 +127,7 @@ def weights_on_the_left(net):
 
 def path_around_a_foreign_node(net):
     first = net.MatMul(net.x, net.weights(8, 8))
-    net.Add(net.MatMul(net.Sin(first), net.weights(8, 8)), first)
+    net.Add(net.MatMul(net.Atan(first), net.weights(8, 8)), first)
 
 
 def mixes_samples(net):
