@@ -23,6 +23,10 @@ if(TARGET infer_tensors)
   target_sources(infer_tensors PRIVATE model/builder.c)
   target_sources(serve_isolation PRIVATE model/builder.c)
 endif()
+if(TARGET audit_controls) # the only program in which lattice can be broken
+  target_link_options(audit_controls PRIVATE
+                      LINKER:--wrap=dk_blind,--wrap=dk_draw_ternary,--wrap=dk_noise_bytes)
+endif()
 
 add_subdirectory(ranks/shim)
 add_subdirectory(worker/cuda)
