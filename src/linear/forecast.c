@@ -25,7 +25,7 @@
 
 /* One position in this many is judged on all its channels, and the others on a few. The number is
  * odd so that such probes do not line up in a column. */
-#define PROBE_EVERY 17
+#define PROBE_EVERY 37
 /* The geometric mean of the magnitudes of a standard normal variable. */
 #define NORMAL_GEOMETRIC_MEAN 0.53F
 

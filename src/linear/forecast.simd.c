@@ -16,16 +16,9 @@ DK_INLINE vf32 result_size(const dk_judged *at, size_t offset, size_t c, size_t 
     return vf32_abs(value);
 }
 
-DK_INLINE int64_t sum_lanes(vi32 lanes) {
-    int64_t total = 0;
+DK_INLINE int32_t sum_lanes(vi32 lanes) {
+    int32_t total = 0;
     DK_UNROLL for (size_t lane = 0; lane < DK_LANES; lane++) total += lanes[lane];
-    return total;
-}
-
-DK_INLINE float sum_parts(const vf32 *parts) {
-    float total = 0;
-    DK_UNROLL for (size_t lane = 0; lane < DK_SUM_LANES; lane++) total +=
-        parts[lane / DK_LANES][lane % DK_LANES];
     return total;
 }
 
@@ -71,7 +64,7 @@ DK_INLINE vi32 rough_logarithm(vf32 value) {
     return (vi32)((vu32)value / (0x800000 / DK_OCTAVE)) - 127 * DK_OCTAVE;
 }
 
-/* Channels whose logarithms the lanes can add without overflow. */
+/* Channels whose logarithms an int32 can add without overflow. */
 #define SUMMED_AT_A_TIME ((size_t)1 << 16)
 
 static dk_ratios ratios(const dk_judged *pixel, const float *weights, float cap) {
@@ -97,7 +90,7 @@ static dk_ratios ratios(const dk_judged *pixel, const float *weights, float cap)
         found.logarithms += sum_lanes(logarithms);
         found.capped_logarithms += sum_lanes(capped);
     }
-    found.weighed = sum_parts(weighed);
+    found.weighed = dk_sum_parts(weighed);
     return found;
 }
 
@@ -116,9 +109,9 @@ static size_t round_inputs(const float *inputs, const float *balance, float scal
         drift[part] += move;
         variance[part] += move * move;
     });
-    sums->energy += sum_parts(energy);
-    sums->drift += sum_parts(drift);
-    sums->variance += sum_parts(variance);
+    sums->energy += dk_sum_parts(energy);
+    sums->drift += dk_sum_parts(drift);
+    sums->variance += dk_sum_parts(variance);
     return (size_t)sum_lanes(nonzero);
 }
 

@@ -57,9 +57,10 @@ DK_INLINE void dk_gauge_add(dk_gauge *gauge, size_t part, vf32 value) {
     gauge->largest[part] = vf32_max(vf32_abs(value), gauge->largest[part]);
 }
 
-DK_INLINE void dk_gauge_end_pixel(dk_gauge *gauge) {
+/* Adds DK_SUM_LANES lanes, in the same order on every instruction set. */
+DK_INLINE float dk_sum_parts(const vf32 *parts) {
     typedef float quad __attribute__((vector_size(16)));
-    const vf32 *parts = gauge->energy;
+
 #if defined(DK_BUILD_AVX512)
     const __m256 eight = _mm512_castps512_ps256(parts[0]) + _mm512_extractf32x8_ps(parts[0], 1);
     const quad four = _mm256_castps256_ps128(eight) + _mm256_extractf128_ps(eight, 1);
@@ -70,7 +71,11 @@ DK_INLINE void dk_gauge_end_pixel(dk_gauge *gauge) {
     const quad four = (parts[0] + parts[2]) + (parts[1] + parts[3]);
 #endif
     const quad two = four + __builtin_shufflevector(four, four, 2, 3, 2, 3);
-    const float total = two[0] + two[1];
+    return two[0] + two[1];
+}
+
+DK_INLINE void dk_gauge_end_pixel(dk_gauge *gauge) {
+    const float total = dk_sum_parts(gauge->energy);
     uint32_t bits = 0;
     memcpy(&bits, &total, sizeof bits);
     gauge->most = DK_MAX(gauge->most, bits);
