@@ -42,6 +42,7 @@ def test_logits_match_onnx_runtime(darknight, logits, tmp_path):
 
 
 def test_each_photo_is_printed_with_its_label(darknight, guesses):
-    printed = darknight("infer", MODEL, DEMO / "photos", "--offload", "all", "--top", 1).stdout
+    flags = ["--workers", 1, "--offload", "all", "--top", 1]
+    printed = darknight("infer", MODEL, DEMO / "photos", *flags).stdout
     for line, photo, guess in zip(printed.splitlines(), PHOTOS, guesses, strict=True):
         assert guess in line.partition(photo.name)[2]
