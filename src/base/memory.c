@@ -19,6 +19,11 @@ void *dk_alloc(size_t count, size_t size) {
     return memory;
 }
 
+void *dk_alloc_huge(size_t bytes) {
+    return bytes < HUGE_PAGE / 2 ? dk_alloc(bytes, 1)
+                                 : dk_alloc(DK_MAX(1 + (bytes - 1) / HUGE_PAGE, 2), HUGE_PAGE);
+}
+
 void dk_free_secret(void *secret, size_t bytes) {
     if (secret)
         explicit_bzero(secret, bytes);

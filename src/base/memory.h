@@ -38,6 +38,9 @@ static inline void dk_end_streaming(void) {
 /* Uninitialised, aligned for any vector, and on huge pages when large. Release with free(). */
 void *dk_alloc(size_t count, size_t size);
 
+/* The same, but in whole huge pages from half of one up: for what is read again and again. */
+void *dk_alloc_huge(size_t bytes);
+
 /* Overwrites `bytes` of a secret, then frees it. */
 void dk_free_secret(void *secret, size_t bytes);
 

@@ -7,8 +7,6 @@
 
 #include "scheme/scratch.h"
 
-#define HUGE_PAGE ((size_t)2 << 20)
-
 dk_status dk_lattice_open(const dk_scheme_setup *setup, dk_lattice **lattice) {
     dk_lattice *made = *lattice = calloc(1, sizeof *made);
     if (!made)
@@ -89,10 +87,7 @@ static dk_status make_room(dk_table *table) {
         lattice->spill_end += dk_table_bytes(tiling);
         return DK_OK;
     }
-    /* A table is read at every round, so all but a small one are given whole huge pages. */
-    const size_t bytes = 2 * dk_table_bytes(tiling);
-    table->spectra = dk_alloc(
-        bytes < HUGE_PAGE / 2 ? bytes : dk_round_up(DK_MAX(bytes, 2 * HUGE_PAGE), HUGE_PAGE), 1);
+    table->spectra = dk_alloc_huge(2 * dk_table_bytes(tiling));
     if (!table->spectra)
         return dk_fail_memory();
     return dk_basis_hold(&lattice->basis, lattice->kernels, tiling->ring,
