@@ -13,6 +13,7 @@
 #include "data/table/number.h"
 #include "data/unpack.h"
 
+#define NAMES_TOLD 8
 #define MEMORY_CURE "split the table, or save it as a .npy file"
 
 /* A cell, and where it is. */
@@ -151,6 +152,26 @@ static dk_status convert_rows(const reader *r, char decimal, dk_table *table) {
     return DK_OK;
 }
 
+static void tell(const reader *r, char *line) {
+    dk_text_make_printable(line);
+    if (r->request->notice)
+        r->request->notice(r->request->user, line);
+}
+
+/* Nothing in a model shows that a table has its columns in another order. */
+static void tell_of_order(const reader *r, const char *name) {
+    if (!r->layout.names || r->request->settings.columns || r->columns.count < 2)
+        return;
+    char line[DK_ERROR_BYTES] = "";
+    dk_text_append(line, sizeof line, "%s: the model gets", name);
+    for (size_t i = 0; i < DK_MIN(r->columns.count, NAMES_TOLD); i++)
+        dk_text_append(line, sizeof line, " '%s',",
+                       dk_cell_show(r->layout.names[r->columns.places[i]]).text);
+    dk_text_append(line, sizeof line, " %sin this order; --columns changes it",
+                   r->columns.count > NAMES_TOLD ? "and so on, " : "");
+    tell(r, line);
+}
+
 static void tell_of_omissions(const reader *r, const char *name) {
     char list[DK_ERROR_BYTES / 2] = "";
     if (r->columns.left_out[0])
@@ -162,12 +183,11 @@ static void tell_of_omissions(const reader *r, const char *name) {
     if (r->empty_rows)
         dk_text_append(list, sizeof list, ", %zu empty row%s within the data", r->empty_rows,
                        r->empty_rows == 1 ? "" : "s");
-    if (!list[0] || !r->request->notice)
+    if (!list[0])
         return;
     char line[DK_ERROR_BYTES] = "";
     dk_text_append(line, sizeof line, "%s: left out%s", name, list + 1);
-    dk_text_make_printable(line);
-    r->request->notice(r->request->user, line);
+    tell(r, line);
 }
 
 static dk_status read_text(reader *r, const char *text, dk_table *table) {
@@ -199,8 +219,10 @@ dk_status dk_table_parse(const uint8_t *bytes, size_t size, const char *name,
     DK_TRY(dk_charset_decode_any(bytes, size, &text));
     reader r = {.request = request};
     const dk_status status = read_text(&r, text, table);
-    if (status == DK_OK)
+    if (status == DK_OK) {
+        tell_of_order(&r, name);
         tell_of_omissions(&r, name);
+    }
     free(r.columns.places);
     dk_table_layout_free(&r.layout);
     return status;

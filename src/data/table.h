@@ -11,7 +11,7 @@ typedef struct dk_table_request {
     dk_table_settings settings;
     dk_shape wanted;      /* the model's sample shape, which may have a free axis or no rank */
     size_t memory_limit;  /* --trusted-memory, or 0 */
-    dk_notice_fn *notice; /* hears of lines and columns that were left out; may be NULL */
+    dk_notice_fn *notice; /* hears which columns are used, and what is left out; may be NULL */
     void *user;
 } dk_table_request;
 

@@ -25,6 +25,7 @@ SAME = {
     "mark without header": ROWS.encode("utf-8-sig"),
     "unicode text": PLAIN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
     "utf-16 without a mark": PLAIN.encode("utf-16-be"),
+    "exponents": "1234.5\t-2.500E-01\t3\n7\t1.000E-03\t1.000E+06\n5.000E-01\t2\t-8\n",
     "old mac": PLAIN.replace("\n", "\r"),
     "german": GERMAN,
     "german in windows-1252": GERMAN.encode("cp1252"),
@@ -111,6 +112,8 @@ def test_doubt_is_settled_by_a_flag(
             (f'"a\r\n";b\n3;4\n2;{cell}\n', f"line 4, column 2 (b): '{cell}' is not a number")
             for cell in ("12%", "(5)", "5-", "0x10", "1e", "1.2.3", "12 34", "1,23,4", "1/2/24")
         ],
+        ("NaN,1\n2,3\n", "line 1, column 1: 'NaN'"),
+        ("a\tb\n1.200E+03\t1,5\n", "'1.200E+03' in line 2 needs a decimal point"),
         ("a,b\nNaN,NaN\n1,2\n", "line 2, column 1"),
         ("1\n2,3\n4,5\n", "line 1, column 2: ''"),
         ("a,b\n1,2\n1,234,5\n3,4\n", "line 3 has 3 cells"),
@@ -148,7 +151,8 @@ def test_what_is_left_out_or_rounded_is_told(darknight, mirror, tmp_path):
     def messages(text):
         return darknight("infer", mirror(3), saved(tmp_path, text), *TRUSTED).stderr
 
-    assert len(messages(PLAIN).splitlines()) == 1
+    assert len(messages(ROWS).splitlines()) == 1
+    assert "gets 'age', 'dose', 'pulse', in this order" in messages(PLAIN)
     assert "left out column 1 (PatientId)" in messages(SAME["id"])
     assert "3 rows above the data in line 7" in messages(SAME["title"])
     assert "3 empty rows" in messages(SAME["empty rows"])
@@ -157,7 +161,7 @@ def test_what_is_left_out_or_rounded_is_told(darknight, mirror, tmp_path):
     assert "loses the differences" in messages(stamps)
 
 
-def test_a_late_bad_row_is_found_before_any_worker_starts(darknight, tmp_path):
+def test_a_late_bad_row_stops_the_run_before_it_starts(darknight, tmp_path):
     net = Net(["batch", 3])
     net.MatMul(net.x, net.weights(3, 2))
     onnx.save(net.model(), tmp_path / "model.onnx")
@@ -165,7 +169,7 @@ def test_a_late_bad_row_is_found_before_any_worker_starts(darknight, tmp_path):
     flags = ("--scheme", "exact", "--offload", "all")
     assert "worker" in darknight("infer", tmp_path / "model.onnx", good, *flags).stderr
     result = darknight("infer", tmp_path / "model.onnx", good, bad, *flags, expect=1)
-    assert result.stdout == "" and len(result.stderr.splitlines()) == 1
+    assert result.stdout == "" and "worker" not in result.stderr
     assert "line 6005, column 2 (dose)" in result.stderr
 
 

@@ -176,7 +176,8 @@ static dk_status check_first_row(const dk_table_layout *layout) {
     dk_records rows = layout->data;
     (void)dk_records_next(&rows);
     const dk_cell corner = rows.cells[0], last = dk_records_cell(&rows, rows.width - 1);
-    const bool named = !has_digit(corner) && !dk_cell_is_number(corner) && rows.width > 1;
+    const bool named = !has_digit(corner) && !dk_cell_is_number(corner) && rows.width > 1 &&
+                       (!corner.length || !dk_cell_is_missing(corner));
     const long start = counts_up(&rows, named);
     const bool counts = start == 0 || (start > 0 && rows.width > (size_t)named + 1);
     const bool whole = !count_cells(&rows, is_fraction);

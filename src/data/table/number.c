@@ -73,15 +73,17 @@ bool dk_cell_to_plain(dk_cell cell, char decimal, dk_plain_number *plain) {
     scanner s = {cell.text, cell.text + cell.length, plain->text};
     copy_sign(&s);
     size_t digits = copy_digits(&s);
+    const char *const after_digits = s.at;
     if (!copy_groups(&s, digits, decimal))
         return false;
+    const bool grouped = s.at != after_digits;
     if (take(&s, decimal == '.' ? "." : ",")) {
         *s.to++ = '.';
         digits += copy_digits(&s);
     }
     if (digits == 0)
         return copy_truth(cell, plain);
-    if (take(&s, "e") || take(&s, "E")) {
+    if (!grouped && (take(&s, "e") || take(&s, "E"))) {
         *s.to++ = 'e';
         copy_sign(&s);
         if (!copy_digits(&s))
