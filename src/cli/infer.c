@@ -211,8 +211,12 @@ static dk_status write_report(const dk_session *session, dk_output *file) {
 
 static dk_status stream_to_outputs(inference *run) {
     const size_t total = dk_inputs_count(run->job.inputs);
-    const dk_shape output_shape = run->client ? dk_client_signature(run->client)->output.sample
-                                              : dk_session_output_shape(run->session);
+    dk_shape output_shape;
+    if (run->job.batch)
+        DK_TRY(dk_job_batch_output_shape(&run->job, run->session, &output_shape));
+    else
+        output_shape = run->client ? dk_client_signature(run->client)->output.sample
+                                   : dk_session_output_shape(run->session);
     DK_TRY(fit_ranking(run, dk_shape_elements(&output_shape)));
 
     DK_TRY(dk_sealing_open_outputs(&run->sealing, run->outputs, OUTPUT_COUNT));
@@ -221,12 +225,14 @@ static dk_status stream_to_outputs(inference *run) {
         dk_npy_header("<f4", total, &output_shape, header);
         DK_TRY(dk_output_write(run->outputs[OUTPUT_ARRAY].file, header, sizeof header));
     }
-    if (run->session)
+    if (run->session && !run->job.batch)
         DK_TRY(dk_session_prepare(run->session, total));
     dk_progress_begin(total);
     const dk_status status =
         run->client ? dk_client_stream(run->client, read_samples, write_results, run)
-                    : dk_session_stream(run->session, read_samples, write_results, run);
+        : run->job.batch
+            ? dk_job_stream_batches(&run->job, run->session, read_samples, write_results, run)
+            : dk_session_stream(run->session, read_samples, write_results, run);
     dk_progress_end();
     if (run->unreadable.status != DK_OK && status != DK_ERR_INTEGRITY)
         return dk_failure_raise(&run->unreadable);
@@ -277,9 +283,7 @@ static dk_status open_job(inference *run, const dk_arguments *arguments, bool re
         return dk_fail(DK_ERR_USAGE, "with --server or sealed inputs, -o takes no .npz file");
     if (remote)
         return dk_remote_job_open(&run->remote, arguments, &run->job, &run->client);
-    if (run->sealing.seal)
-        return dk_job_open_sealed(arguments, run->sealing.seal, &run->job);
-    DK_TRY(dk_job_open_any(arguments, all_outputs, &run->job));
+    DK_TRY(dk_job_open_any(arguments, run->sealing.seal, all_outputs, &run->job));
     run->tensors_path = run->job.inputs ? NULL : arguments->operands[1];
     return DK_OK;
 }
@@ -322,7 +326,7 @@ static dk_status infer(inference *run, const dk_arguments *arguments) {
     if (!remote)
         DK_TRY(open_session(run, arguments->options));
     dk_signals_watch(run->session);
-    DK_TRY(run->job.named.tensors ? run_tensors(run) : stream_to_outputs(run));
+    DK_TRY(run->job.named.tensors && !run->job.batch ? run_tensors(run) : stream_to_outputs(run));
     dk_console_notice("%zu sample%s in %.2f s; trusted CPU time %.2f s", run->done,
                       run->done == 1 ? "" : "s", dk_wall_seconds() - began, dk_cpu_seconds());
     return DK_OK;

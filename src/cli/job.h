@@ -13,6 +13,7 @@ typedef struct dk_job {
     dk_inputs *inputs;   /* checked, and ready to be read */
     dk_shape sample;     /* with no free axis */
     dk_tensor_set named; /* see cli/tensor_job.h */
+    size_t batch;        /* likewise */
 } dk_job;
 
 /* Gives what the flags left unset in `settings` the values of the model's metadata. */

@@ -98,7 +98,7 @@ dk_status dk_command_plan(int argc, char **argv) {
     dk_job job = {0};
     dk_status status = dk_arguments_parse(&syntax, argc, argv, &arguments);
     if (status == DK_OK && !arguments.helped) {
-        status = dk_job_open_any(&arguments, false, &job);
+        status = dk_job_open_any(&arguments, NULL, false, &job);
         if (status == DK_OK)
             status = show_plan(&job, arguments.options, as_json);
     }

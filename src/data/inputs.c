@@ -195,6 +195,13 @@ const dk_preprocess *dk_inputs_preprocess(const dk_inputs *inputs) {
     return inputs->has_photos ? &inputs->preprocess : NULL;
 }
 
+bool dk_inputs_are_all_photos(const dk_inputs *inputs) {
+    for (const source *s = inputs->sources; s < inputs->sources + inputs->source_count; s++)
+        if (s->is_array || (s->bundle && s->bundle->form != DK_BUNDLE_PHOTOS))
+            return false;
+    return true;
+}
+
 bool dk_inputs_include(const dk_inputs *inputs, const char *path) {
     for (size_t i = 0; i < inputs->source_count; i++)
         if (dk_same_file(path, inputs->sources[i].path))

@@ -31,6 +31,7 @@ dk_shape dk_inputs_shape(const dk_inputs *inputs);
 size_t dk_inputs_count(const dk_inputs *inputs);
 /* How photos become samples, or NULL when there are none. */
 const dk_preprocess *dk_inputs_preprocess(const dk_inputs *inputs);
+bool dk_inputs_are_all_photos(const dk_inputs *inputs);
 /* Whether `path` leads to one of the files that are read. */
 bool dk_inputs_include(const dk_inputs *inputs, const char *path);
 

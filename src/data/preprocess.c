@@ -82,6 +82,12 @@ static void choose_resize(dk_preprocess_settings *settings) {
 static dk_status choose_levels(dk_preprocess *preprocess) {
     dk_channel_values *mean = &preprocess->settings.mean, *std = &preprocess->settings.std;
     const bool grey = preprocess->channels == 1;
+    if (preprocess->settings.raw_levels) {
+        for (int channel = 0; channel < preprocess->channels; channel++)
+            for (int level = 0; level < 256; level++)
+                preprocess->levels[channel][level] = (float)level;
+        return DK_OK;
+    }
     if (grey && (mean->count > 1 || std->count > 1))
         return dk_fail(DK_ERR_INPUT, "the model has one channel; give one --mean and one --std");
     /* ImageNet's; for grey, their averages. */

@@ -33,6 +33,7 @@ typedef struct dk_preprocess_settings {
     dk_image_size crop;
     dk_channel_values mean, std;
     dk_filter filter;
+    bool raw_levels;     /* 0 to 255, for a model that takes uint8: no mean or std applies */
     size_t memory_limit; /* --trusted-memory, which one decoded photo must fit */
 } dk_preprocess_settings;
 

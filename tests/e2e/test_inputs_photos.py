@@ -7,7 +7,9 @@ import subprocess
 import zlib
 
 import numpy as np
+import onnx
 import pytest
+from onnx import TensorProto, helper, numpy_helper
 from PIL import Image, ImageOps, PngImagePlugin
 from torchvision import transforms as T
 
@@ -240,6 +242,57 @@ def test_grey_and_channels_last_models(infer_alone, mirror, sizes):
     grey = infer_alone(mirror(1, 28, 28), sizes)
     assert_like_torchvision(grey, sizes, steps, T.Normalize(0.449, 0.226), mode="L")
     assert_like_torchvision(infer_alone(mirror(28, 28, 3), sizes), sizes, steps, axes=(1, 2, 0))
+
+
+def byte_model(path, shape, weights):
+    nodes = [
+        helper.make_node("Cast", ["x"], ["real"], to=TensorProto.FLOAT),
+        helper.make_node("Flatten", ["real"], ["flat"]),
+        helper.make_node("MatMul", ["flat", "w"], ["y"]),
+    ]
+    x = helper.make_tensor_value_info("x", TensorProto.UINT8, shape)
+    y = helper.make_tensor_value_info("y", TensorProto.FLOAT, [shape[0], None])
+    graph = helper.make_graph(nodes, "bytes", [x], [y], [numpy_helper.from_array(weights, "w")])
+    onnx.save(helper.make_model(graph, opset_imports=[helper.make_opsetid("", 13)]), path)
+    return path
+
+
+def levels_of(folder, mode="RGB"):
+    photos = [Image.open(path).convert(mode) for path in sorted(folder.iterdir())]
+    return np.stack([T.Resize((4, 6))(photo) for photo in photos])
+
+
+@pytest.mark.parametrize(
+    "shape", [("n", 4, 6, 3), (1, 4, 6, 3), (3, 3, 4, 6), ("n", 4, 6, 1), ("n", "h", "w", 3)]
+)
+def test_a_uint8_model_gets_plain_levels(darknight, infer_alone, sizes, tmp_path, shape):
+    levels = levels_of(sizes, "L" if shape[3] == 1 else "RGB")
+    expected = (levels.transpose(0, 3, 1, 2) if shape[1] == 3 else levels).reshape(7, -1)
+    model = byte_model(tmp_path / "model.onnx", shape, np.eye(expected.shape[1], dtype="f4"))
+    flags = ["--crop", "4x6"] if "h" in shape else []
+    np.testing.assert_array_equal(infer_alone(model, sizes, *flags), expected)
+    if shape[0] == "n":
+        darknight("infer", model, sizes, *flags, "--scheme", "trusted", "-o", tmp_path / "y.npz")
+        np.testing.assert_array_equal(np.load(tmp_path / "y.npz")["y"], expected)
+
+
+def test_a_uint8_model_streams_through_workers(darknight, refusal, tmp_path):
+    weights = np.random.default_rng(0).normal(size=(72, 5)).astype("f4")
+    model, folder = byte_model(tmp_path / "m.onnx", ("n", 4, 6, 3), weights), tmp_path / "photos"
+    folder.mkdir()
+    for i in range(300):
+        picture(1 + i % 20, 1 + i // 20).save(folder / f"{i:03}.png")
+    command = ["infer", model, folder, "--scheme", "exact", "--offload", "all", "--top", 1]
+    result = darknight(*command, "-o", tmp_path / "y.npy", "--mean", 0.5)
+    expected = levels_of(folder).reshape(300, -1) @ weights
+    np.testing.assert_allclose(np.load(tmp_path / "y.npy"), expected, atol=0.5)
+    assert "mean and std do not apply" in result.stderr
+    (folder / "100.png").write_bytes(encoded(picture(), "PNG")[:-400])
+    result = darknight(*command, expect=1)
+    assert "it goes on to its end" in result.stderr and result.stdout.count("\n") == 100
+    assert "MatMul" in darknight("plan", model, folder).stdout
+    np.save(tmp_path / "x.npy", np.zeros((1, 4, 6, 3), "u1"))
+    assert "separate runs" in refusal(model, folder, tmp_path / "x.npy")
 
 
 def test_flags_override_metadata_one_by_one(infer_alone, mirror, sizes):
