@@ -19,7 +19,7 @@
 #define NAME_LETTERS "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_."
 
 typedef struct serve_flags {
-    const char *listen, *name, *shape;
+    const char *listen, *name, *shape, *max_length;
     const char *tokens, *client_ca, *tls_key, *tls_cert, *tls_names, *save_cert, *quotes;
     const char *batch_wait, *max_request, *max_queue, *max_connections, *client_timeout;
 } serve_flags;
@@ -29,6 +29,7 @@ typedef struct serving {
     dk_address address;
     char name[128];
     double batch_milliseconds;
+    dk_shape_limits limits;
     dk_job job;
     dk_credentials credentials;
     dk_server_config config;
@@ -64,10 +65,13 @@ static dk_status read_limits(serving *s) {
     size_t queue_bytes = 0;
     DK_TRY(of_flag("listen", dk_address_parse(f->listen, &s->address)));
     DK_TRY(of_flag("batch-wait", dk_parse_real(f->batch_wait, 0, 6e4, &s->batch_milliseconds)));
-    DK_TRY(of_flag("max-request", dk_parse_size(f->max_request, &s->config.max_request_bytes)));
+    DK_TRY(of_flag("max-request", dk_parse_size(f->max_request, &s->service.max_request_bytes)));
     DK_TRY(of_flag("max-queue", dk_parse_size(f->max_queue, &queue_bytes)));
     DK_TRY(of_flag("max-connections",
                    dk_parse_integer(f->max_connections, 1, MOST_CONNECTIONS, &connections)));
+    DK_TRY(of_flag("max-length",
+                   dk_parse_integer(f->max_length, 1, INT32_MAX, &s->limits.most_length)));
+    s->limits.spare_bytes = queue_bytes;
     s->config.max_connections = (size_t)connections;
     DK_TRY(of_flag("client-timeout",
                    dk_parse_real(f->client_timeout, 0.1, 1e6, &s->config.client_seconds)));
@@ -120,33 +124,25 @@ static dk_status read_shape(const char *text, dk_shape *shape) {
     return DK_OK;
 }
 
-static dk_status open_model(serving *s, const dk_arguments *arguments) {
-    if (s->flags.shape) {
-        DK_TRY(of_flag("shape", read_shape(s->flags.shape, &s->job.sample)));
-        const bool lean = arguments->options->trusted_memory;
-        return (lean ? dk_model_open_lean : dk_model_open)(arguments->operands[0], &s->job.model);
-    }
-    const dk_status status = dk_job_open(arguments, &s->job);
-    return status == DK_OK || !s->job.model
-               ? status
-               : dk_fail_in(status, "a server takes one shape of sample, which --shape can give");
-}
-
 static dk_status open_service(serving *s, const dk_arguments *arguments) {
     dk_service *service = &s->service;
     dk_claims claims = {.model_name = s->name, .tls_key = s->credentials.pin.text};
     /* A client who also saw the shares could otherwise read the rest of its batch. */
     arguments->options->policy.isolate = true;
-    DK_TRY(open_model(s, arguments));
+    dk_shape sample;
+    if (s->flags.shape)
+        DK_TRY(of_flag("shape", read_shape(s->flags.shape, &sample)));
+    DK_TRY(dk_job_open_model(arguments, &s->job));
     DK_TRY(dk_model_hash(s->job.model, &claims.model_hash));
-    DK_TRY(dk_session_open(s->job.model, arguments->options, &s->job.sample, &service->session));
-    dk_session *session = service->session;
-    const dk_shape output = dk_session_output_shape(session);
-    DK_TRY(dk_signature_make(s->name, s->job.model, &s->job.sample, &output, &service->signature));
+    DK_TRY(dk_served_open(s->job.model, arguments->options, s->flags.shape ? &sample : NULL,
+                          s->limits, &service->served));
+    DK_TRY(dk_signature_publish(&service->served.signature, s->name, s->job.model));
+    /* Only now, since reaching the workers may have changed the scheme. */
+    const dk_session *session = service->served.session;
     DK_TRY(dk_statement_make(&claims, session->options, &session->worker_list, session->pool,
                              &service->statement));
     dk_console_notice("model %s has the hash %s", s->name, claims.model_hash.text);
-    return dk_batcher_start(session, 1e-3 * s->batch_milliseconds, &service->batcher);
+    return dk_batcher_start(&service->served, 1e-3 * s->batch_milliseconds, &service->batcher);
 }
 
 static void tell_of_attestation(const serving *s) {
@@ -198,7 +194,7 @@ static void await_answers(dk_server *server, double seconds) {
 
 /* Until a signal comes, the session fails, or too few workers are left for good. */
 static dk_status patrol(serving *s) {
-    dk_pool *pool = s->service.session->pool;
+    dk_pool *pool = s->service.served.session->pool;
     while (!stop_requests && dk_batcher_look(s->service.batcher).running) {
         dk_failure why;
         if (pool && dk_pool_check(pool, &why) == DK_POOL_EXHAUSTED)
@@ -230,6 +226,7 @@ static dk_status serve(serving *s, const dk_arguments *arguments) {
 dk_status dk_command_serve(int argc, char **argv) {
     serving s = {.flags = {.listen = "127.0.0.1:8443",
                            .batch_wait = "5",
+                           .max_length = "2048",
                            .max_request = "64M",
                            .max_queue = "256M",
                            .max_connections = "128",
@@ -240,6 +237,8 @@ dk_status dk_command_serve(int argc, char **argv) {
          &f->listen},
         {"name", "NAME", "the model's name in URLs (default: that of its file)", &f->name},
         {"shape", "A,B,...", "one sample's shape, if the model leaves it free", &f->shape},
+        {"max-length", "N", "longest free axis of an input, the batch aside (default: 2048)",
+         &f->max_length},
         {"tokens", "FILE", "bearer tokens that let a client in, one a line", &f->tokens},
         {"client-ca", "FILE", "let in clients whose certificates these authorities signed",
          &f->client_ca},
@@ -252,7 +251,8 @@ dk_status dk_command_serve(int argc, char **argv) {
          "where quotes come from (default: Gramine or configfs-tsm, if there)", &f->quotes},
         {"batch-wait", "MS", "longest wait for a virtual batch to fill (default: 5)",
          &f->batch_wait},
-        {"max-request", "SIZE", "largest request body (default: 64M)", &f->max_request},
+        {"max-request", "SIZE", "largest request body, also once inflated (default: 64M)",
+         &f->max_request},
         {"max-queue", "SIZE", "memory for all requests in progress (default: 256M)", &f->max_queue},
         {"max-connections", "N", "most clients at a time (default: 128)", &f->max_connections},
         {"client-timeout", "SECONDS",
@@ -279,9 +279,8 @@ dk_status dk_command_serve(int argc, char **argv) {
     dk_failure_keep(&outcome, status);
     dk_server_stop(s.server);
     dk_batcher_free(s.service.batcher);
-    dk_session_close(s.service.session);
+    dk_served_close(&s.service.served);
     json_decref(s.service.statement);
-    json_decref(s.service.signature.metadata);
     dk_credentials_release(&s.credentials);
     dk_job_close(&s.job);
     dk_arguments_free(&arguments);

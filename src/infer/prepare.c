@@ -11,8 +11,7 @@
 /* What links can carry at least when shapes may grow. Memory is taken only as it is used. */
 #define ROOMY_LINK_BYTES ((size_t)64 << 20)
 
-static bool pool_suffices(const dk_session *session) {
-    const dk_schedule *schedule = &session->schedule;
+static bool pool_suffices(const dk_session *session, const dk_schedule *schedule) {
     const dk_link_capacity has = session->contexts[0].offloader.capacity;
     return session->pool && schedule->contexts <= session->pool_contexts &&
            schedule->least_capacity.request_bytes <= has.request_bytes &&
@@ -68,7 +67,7 @@ static dk_status reach_workers(dk_session *session, dk_tap_fn *tap, void *user) 
                             tap || session->options->record, &session->schedule));
     if (!session->schedule.offloaded_layers)
         dk_notify_nothing_offloaded(session->options);
-    return session->schedule.offloaded_layers && !pool_suffices(session)
+    return session->schedule.offloaded_layers && !pool_suffices(session, &session->schedule)
                ? open_pool(session, tap, user)
                : DK_OK;
 }
@@ -85,7 +84,7 @@ static dk_status prepare_contexts(dk_session *session, dk_tap_fn *tap, void *use
     }
     if (!session->layers || !session->contexts)
         return dk_fail_memory();
-    if (schedule->offloaded_layers && !pool_suffices(session))
+    if (schedule->offloaded_layers && !pool_suffices(session, &session->schedule))
         DK_TRY(reach_workers(session, tap, user));
     for (size_t i = 0; i < schedule->contexts; i++)
         DK_TRY(dk_context_init(&session->contexts[i], schedule, session->layers, session->options));
@@ -188,13 +187,24 @@ dk_status dk_session_reshape(dk_session *session, const dk_named_tensor *inputs)
         release_prepared(&next);
         return status;
     }
+    return dk_session_adopt(session, next.graph, &next.schedule);
+}
+
+bool dk_session_keeps_workers(const dk_session *session, const dk_schedule *schedule) {
+    return schedule->offloaded_layers == session->schedule.offloaded_layers &&
+           (!schedule->offloaded_layers || pool_suffices(session, schedule)) &&
+           dk_inherits_offloaded(schedule, &session->worker_list.policy, &session->schedule,
+                                 session->layers);
+}
+
+dk_status dk_session_adopt(dk_session *session, dk_graph *graph, const dk_schedule *schedule) {
     prepared_graph old = take_prepared(session);
-    session->graph = next.graph;
-    session->schedule = next.schedule;
+    session->graph = graph;
+    session->schedule = *schedule;
     /* A new pool may number its domains anew, and none may get a second share of one sharing. */
-    const bool reshare =
-        session->worker_list.policy.hidden_weights && !(session->pool && pool_suffices(session));
-    status = prepare_contexts(session, NULL, NULL);
+    const bool reshare = session->worker_list.policy.hidden_weights &&
+                         !(session->pool && pool_suffices(session, &session->schedule));
+    dk_status status = prepare_contexts(session, NULL, NULL);
     if (status == DK_OK && !reshare)
         dk_inherit_layers(&session->schedule, &session->worker_list.policy, session->layers,
                           &old.schedule, old.layers);
@@ -203,8 +213,7 @@ dk_status dk_session_reshape(dk_session *session, const dk_named_tensor *inputs)
         status = prepare_layers(session);
     if (status != DK_OK)
         dk_session_release_graph(session);
-    else if (next.schedule.offloaded_layers)
-        session->last_offloaded_share =
-            next.schedule.offloaded_multiplies / next.schedule.multiplies;
+    else if (schedule->offloaded_layers)
+        session->last_offloaded_share = schedule->offloaded_multiplies / schedule->multiplies;
     return status;
 }

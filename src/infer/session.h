@@ -58,9 +58,32 @@ DK_MUST_USE dk_status dk_session_plan_tensors(dk_session *session, const dk_name
                                               dk_graph **graph, dk_schedule *schedule);
 /* Replaces the graph by that for ordered inputs. */
 DK_MUST_USE dk_status dk_session_reshape(dk_session *session, const dk_named_tensor *inputs);
+/* The same for a graph and its schedule, which the session takes over whatever the result. */
+DK_MUST_USE dk_status dk_session_adopt(dk_session *session, dk_graph *graph,
+                                       const dk_schedule *schedule);
+/* Whether adopting that schedule would leave the workers and the layers that they hold as they are.
+ */
+bool dk_session_keeps_workers(const dk_session *session, const dk_schedule *schedule);
+/* Checks the values of ordered inputs that fit the session's graph. */
+DK_MUST_USE dk_status dk_session_check_inputs(const dk_session *session,
+                                              const dk_named_tensor *inputs);
 /* dk_plan for named tensors. */
 DK_MUST_USE dk_status dk_plan_tensors(const dk_model *model, const dk_options *options,
                                       const dk_named_tensor *inputs, size_t count, char **json);
+
+/* `count` of the `total` samples in some tensors, from `first` on. */
+typedef struct dk_sample_range {
+    size_t total, first, count;
+    size_t slot; /* of the first, in a context's batch */
+} dk_sample_range;
+
+/* These convert between a context's values and tensors in the order of the graph's ports. An output
+ * without data is left out. Draining fails, after it has done all, if a type does not hold a value.
+ */
+void dk_context_fill(const dk_context *context, const dk_named_tensor *inputs,
+                     dk_sample_range range);
+DK_MUST_USE dk_status dk_context_drain(const dk_context *context, const dk_named_tensor *outputs,
+                                       dk_sample_range range);
 
 /* Where the samples of a run come from, and where its results go. */
 typedef struct dk_run_io {

@@ -155,7 +155,7 @@ static dk_status require_data(const dk_model *model, const dk_named_tensor *inpu
     return DK_OK;
 }
 
-static dk_status check_inputs(const dk_session *session, const dk_named_tensor *inputs) {
+dk_status dk_session_check_inputs(const dk_session *session, const dk_named_tensor *inputs) {
     const port_list ports = ports_of(session->model, true);
     for (size_t i = 0; i < ports.count; i++)
         if (session->graph->inputs[i].integer)
@@ -217,25 +217,28 @@ typedef struct run {
     const dk_graph *graph;
     dk_named_tensor *inputs, *outputs; /* in the model's order */
     size_t read, written;              /* samples */
-    const char *out_of_range;          /* an output whose type does not hold one of its values */
+    dk_failure failure;                /* of an output, to be raised at the end */
 } run;
 
-static void put(run *r, const dk_named_tensor *output, size_t first, dk_type type, const void *from,
+/* False if the output's type does not hold a value. */
+static bool put(const dk_named_tensor *output, size_t first, dk_type type, const void *from,
                 size_t count) {
     const dk_type_facts facts = dk_type_describe(output->type);
     char *to = (char *)output->data + first * facts.bytes;
     if (type == output->type) {
         memcpy(to, from, count * facts.bytes);
-        return;
+        return true;
     }
+    bool held = true;
     for (size_t i = 0; i < count; i++) {
         int64_t integer = 0;
         if (facts.real)
             dk_element_set_real(output->type, to, i, (float)dk_element_at(type, from, i));
         else if (!dk_element_as_integer(type, from, i, &integer) ||
                  !dk_element_set_integer(output->type, to, i, integer))
-            r->out_of_range = output->name;
+            held = false;
     }
+    return held;
 }
 
 static void widen(const dk_named_tensor *input, size_t first, size_t count, float *to) {
@@ -246,39 +249,65 @@ static void widen(const dk_named_tensor *input, size_t first, size_t count, floa
     }
 }
 
+/* An int64_t takes the room of two floats. */
+static float *sample_at(const dk_context *context, const dk_graph_port *port, size_t slot,
+                        size_t elements) {
+    return dk_context_value(context, port->value) + slot * elements * (port->integer ? 2 : 1);
+}
+
+void dk_context_fill(const dk_context *context, const dk_named_tensor *inputs,
+                     dk_sample_range range) {
+    const dk_graph *graph = context->schedule->graph;
+    for (size_t i = 0; i < graph->input_count; i++) {
+        const dk_named_tensor *input = &inputs[i];
+        const size_t each = dk_shape_elements(&input->shape) / range.total;
+        if (graph->inputs[i].value == DK_NO_VALUE || !each)
+            continue;
+        float *to = sample_at(context, &graph->inputs[i], range.slot, each);
+        const dk_encoding encoding = dk_encoding_of(input->type);
+        if (graph->inputs[i].integer)
+            widen(input, range.first * each, range.count * each, to);
+        else
+            dk_encoded_to_floats(encoding,
+                                 (const char *)input->data + range.first * each * encoding.bytes,
+                                 range.count * each, to);
+    }
+}
+
+dk_status dk_context_drain(const dk_context *context, const dk_named_tensor *outputs,
+                           dk_sample_range range) {
+    const dk_graph *graph = context->schedule->graph;
+    dk_status status = DK_OK;
+    for (size_t i = 0; i < graph->output_count; i++) {
+        const dk_graph_port *port = &graph->outputs[i];
+        if (!outputs[i].data)
+            continue;
+        const size_t each = dk_shape_elements(&outputs[i].shape) / range.total;
+        const void *from =
+            port->constant ? port->constant : sample_at(context, port, range.slot, each);
+        if (!put(&outputs[i], range.first * each, port->integer ? DK_TYPE_INT64 : DK_TYPE_FLOAT32,
+                 from, range.count * each))
+            status =
+                dk_fail(DK_ERR_INPUT, "the output '%.100s' has a value that its type does not hold",
+                        outputs[i].name);
+    }
+    return status;
+}
+
 static dk_status fill(void *user, const dk_context *context, size_t capacity, size_t *count) {
     run *r = user;
     *count = DK_MIN(capacity, r->graph->samples - r->read);
-    for (size_t i = 0; i < r->graph->input_count; i++) {
-        const dk_named_tensor *input = &r->inputs[i];
-        if (r->graph->inputs[i].value == DK_NO_VALUE)
-            continue;
-        float *to = dk_context_value(context, r->graph->inputs[i].value);
-        const size_t each = dk_shape_elements(&input->shape) / r->graph->samples;
-        const dk_encoding encoding = dk_encoding_of(input->type);
-        if (r->graph->inputs[i].integer)
-            widen(input, r->read * each, *count * each, to);
-        else if (each)
-            dk_encoded_to_floats(encoding,
-                                 (const char *)input->data + r->read * each * encoding.bytes,
-                                 *count * each, to);
-    }
+    dk_context_fill(context, r->inputs, (dk_sample_range){r->graph->samples, r->read, *count, 0});
     r->read += *count;
     return DK_OK;
 }
 
 static dk_status drain(void *user, const dk_context *context, size_t count) {
     run *r = user;
-    for (size_t i = 0; i < r->graph->output_count; i++) {
-        const dk_graph_port *port = &r->graph->outputs[i];
-        const size_t each = dk_shape_elements(&port->shape) / r->graph->samples;
-        const dk_type type = port->integer ? DK_TYPE_INT64 : DK_TYPE_FLOAT32;
-        if (port->constant)
-            put(r, &r->outputs[i], 0, type, port->constant, each);
-        else
-            put(r, &r->outputs[i], r->written * each, type, dk_context_value(context, port->value),
-                count * each);
-    }
+    const dk_status status = dk_context_drain(
+        context, r->outputs, (dk_sample_range){r->graph->samples, r->written, count, 0});
+    if (status != DK_OK)
+        dk_failure_keep(&r->failure, status);
     r->written += count;
     return DK_OK;
 }
@@ -304,7 +333,7 @@ static dk_status begin(void *user, dk_session *session) {
     DK_TRY(dk_tensors_in_order(session->model, r->given, r->given_count, &r->inputs));
     DK_TRY(require_data(session->model, r->inputs));
     DK_TRY(prepare_for(session, r->inputs));
-    DK_TRY(check_inputs(session, r->inputs));
+    DK_TRY(dk_session_check_inputs(session, r->inputs));
     r->graph = session->graph;
     return allocate_outputs(session, &r->outputs);
 }
@@ -312,9 +341,8 @@ static dk_status begin(void *user, dk_session *session) {
 /* Only now, so that workers cannot tell a run with a bad value from any other. */
 static dk_status end(void *user, const dk_session *session) {
     const run *r = user;
-    if (r->out_of_range)
-        return dk_fail(DK_ERR_INPUT, "the output '%.100s' has a value that its type does not hold",
-                       r->out_of_range);
+    if (r->failure.status != DK_OK)
+        return dk_failure_raise(&r->failure);
     notify_of_doubtful_values(session, r->inputs, r->outputs);
     return DK_OK;
 }

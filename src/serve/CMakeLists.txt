@@ -1,4 +1,4 @@
-pkg_check_modules(HTTP_SERVER REQUIRED IMPORTED_TARGET libmicrohttpd gnutls)
+pkg_check_modules(HTTP_SERVER REQUIRED IMPORTED_TARGET libmicrohttpd gnutls zlib)
 pkg_check_modules(CURL REQUIRED IMPORTED_TARGET libcurl>=7.85)
 dk_layer(serve dk_infer dk_seal)
 dk_libraries(serve httpd server_libraries.c PkgConfig::HTTP_SERVER)

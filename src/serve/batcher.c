@@ -1,33 +1,35 @@
 #include "serve/batcher.h"
 
 #include <math.h>
-#include <string.h>
 #include <sys/queue.h>
 
 #include "base/clock.h"
 #include "base/memory.h"
-#include "base/shape.h"
 #include "base/thread_pool.h"
 #include "infer/session.h"
 
 /* A stream cannot report a failure while one of its reads waits, so an idle one ends. */
 #define IDLE_SECONDS 0.5
-#define SAMPLES_TO_PREPARE 64
+/* How long one shape keeps the session while another waits. */
+#define TURN_SECONDS 0.25
+/* How long a new shape waits for its requests to get their memory. */
+#define ADMISSION_SECONDS 0.1
 
 typedef struct request {
-    const float *input; /* both advance */
-    float *output;
-    size_t unread, unwritten;
+    const dk_named_tensor *inputs;
+    dk_named_tensor *outputs;
+    size_t samples, read, written;
+    bool admitted; /* until then it waits only to learn its outputs' shapes */
+    bool done;     /* with that wait, or with the run */
     double arrived;
-    const char *sample_error; /* of its first bad sample */
-    bool abandoned;
+    dk_failure failure; /* the first */
     pthread_cond_t answered;
     TAILQ_ENTRY(request) waiting, unanswered;
 } request;
 
 struct dk_batcher {
-    dk_session *session;
-    size_t input_floats, output_floats, k;
+    dk_served *served;
+    dk_session *session; /* the one with the workers */
     double wait_seconds;
     pthread_t thread;
 
@@ -36,37 +38,110 @@ struct dk_batcher {
     TAILQ_HEAD(, request) waiting, unanswered;
     request **owners; /* a ring: the request of each sample in flight, oldest first */
     size_t ring_size, samples_read;
+    size_t admitting; /* requests that know their shapes, and are about to come back */
+    double turn_ends; /* 0 until the turn's first sample */
+    bool switching;   /* the session's graph is being replaced */
     bool stopping;
     dk_batcher_state state;
     dk_failure failure;
 };
 
-static void await_batch(dk_batcher *b) {
+/* ---- The queue. All of this holds the lock. ---- */
+
+static bool fits(const dk_batcher *b, const request *r) {
+    return !b->switching && dk_served_fits(b->served, r->inputs);
+}
+
+static void note_failure(request *r, dk_status status) {
+    if (status != DK_OK && r->failure.status == DK_OK)
+        dk_failure_keep(&r->failure, status);
+}
+
+static dk_status fail_unserved(void) {
+    return dk_fail(DK_ERR_WORKER, "the server has stopped, or has too few honest workers left");
+}
+
+static void wake(dk_batcher *b, request *r) {
+    TAILQ_REMOVE(&b->unanswered, r, unanswered);
+    r->done = true;
+    pthread_cond_signal(&r->answered);
+}
+
+static void wait_in_queue(dk_batcher *b, request *r) {
+    if (!b->state.running) {
+        note_failure(r, fail_unserved());
+        return;
+    }
+    TAILQ_INSERT_TAIL(&b->waiting, r, waiting);
+    TAILQ_INSERT_TAIL(&b->unanswered, r, unanswered);
+    b->state.queued += r->samples;
+    pthread_cond_signal(&b->changed);
+    for (r->done = false; !r->done;)
+        pthread_cond_wait(&r->answered, &b->lock);
+}
+
+static void describe(dk_batcher *b, request *r) {
+    note_failure(r, dk_served_describe(b->served, r->inputs, r->outputs, &r->samples));
+    b->admitting += r->failure.status == DK_OK;
+}
+
+/* While no stream runs. */
+static void abandon_requests(dk_batcher *b) {
+    b->state.queued = 0;
+    b->samples_read = b->state.samples;
+    TAILQ_INIT(&b->waiting);
+    for (request *r; (r = TAILQ_FIRST(&b->unanswered));) {
+        dk_failure_keep(&r->failure, fail_unserved());
+        wake(b, r);
+    }
+}
+
+/* Returns whether a request of another shape waits. */
+static bool await_batch(dk_batcher *b) {
+    const dk_session *session = b->served->current;
+    const dk_policy *policy = &session->worker_list.policy;
+    const bool mixes = session->pool && policy->scheme->mixes;
+    const size_t k = mixes ? DK_MIN(policy->k, session->schedule.batch) : 1;
     const double idle_until = dk_wall_seconds() + IDLE_SECONDS;
-    while (!b->stopping && b->state.queued < b->k) {
+    for (;;) {
         double until = b->state.queued ? INFINITY : idle_until;
-        for (const request *r = TAILQ_FIRST(&b->waiting); r; r = TAILQ_NEXT(r, waiting))
+        for (const request *r = TAILQ_FIRST(&b->waiting); r; r = TAILQ_NEXT(r, waiting)) {
+            if (!fits(b, r))
+                return true;
             until = fmin(until, r->arrived + b->wait_seconds);
-        if (dk_wall_seconds() >= until)
-            return;
+        }
+        if (b->stopping || b->state.queued >= k || dk_wall_seconds() >= until)
+            return false;
         dk_condition_wait_until(&b->changed, &b->lock, until);
     }
 }
+
+static request *next_that_fits(const dk_batcher *b) {
+    request *r = TAILQ_FIRST(&b->waiting);
+    while (r && !fits(b, r))
+        r = TAILQ_NEXT(r, waiting);
+    return r;
+}
+
+/* ---- The session's thread ---- */
 
 /* Requests take turns, a sample each, so that a large one holds up no other. */
 static dk_status read_samples(void *user, const dk_context *context, size_t capacity,
                               size_t *count) {
     dk_batcher *b = user;
-    float *samples = dk_context_value(context, context->schedule->graph->input);
     pthread_mutex_lock(&b->lock);
-    await_batch(b);
-    for (*count = 0; *count < capacity && !TAILQ_EMPTY(&b->waiting); ++*count) {
-        request *next = TAILQ_FIRST(&b->waiting);
-        memcpy(samples + *count * b->input_floats, next->input, b->input_floats * sizeof(float));
-        next->input += b->input_floats;
+    const bool others_wait = await_batch(b);
+    if (b->turn_ends == 0)
+        b->turn_ends = dk_wall_seconds() + TURN_SECONDS;
+    else if (others_wait && dk_wall_seconds() > b->turn_ends)
+        capacity = 0;
+    request *next = NULL;
+    for (*count = 0; *count < capacity && (next = next_that_fits(b)); ++*count) {
+        dk_context_fill(context, next->inputs,
+                        (dk_sample_range){next->samples, next->read++, 1, *count});
         b->owners[b->samples_read++ % b->ring_size] = next;
         TAILQ_REMOVE(&b->waiting, next, waiting);
-        if (--next->unread)
+        if (next->read < next->samples)
             TAILQ_INSERT_TAIL(&b->waiting, next, waiting);
     }
     b->state.queued -= *count;
@@ -76,32 +151,65 @@ static dk_status read_samples(void *user, const dk_context *context, size_t capa
 
 static dk_status write_samples(void *user, const dk_context *context, size_t count) {
     dk_batcher *b = user;
-    const float *outputs = dk_context_value(context, context->schedule->graph->output);
     pthread_mutex_lock(&b->lock);
     for (size_t i = 0; i < count; i++) {
         request *owner = b->owners[b->state.samples++ % b->ring_size];
-        memcpy(owner->output, outputs + i * b->output_floats, b->output_floats * sizeof(float));
-        owner->output += b->output_floats;
         /* Its other samples still run, so that workers see no sign of the bad one. */
-        if (!owner->sample_error)
-            owner->sample_error = context->sample_errors[i];
-        if (--owner->unwritten == 0)
-            pthread_cond_signal(&owner->answered);
+        if (context->sample_errors[i])
+            note_failure(owner, dk_fail(DK_ERR_INPUT, "%s", context->sample_errors[i]));
+        note_failure(owner,
+                     dk_context_drain(context, owner->outputs,
+                                      (dk_sample_range){owner->samples, owner->written++, 1, i}));
+        if (owner->written == owner->samples)
+            wake(b, owner);
     }
     b->state.batches++;
     pthread_mutex_unlock(&b->lock);
     return DK_OK;
 }
 
-/* Holds the lock, while no stream runs. */
-static void abandon_requests(dk_batcher *b) {
-    b->state.queued = 0;
-    b->samples_read = b->state.samples;
-    TAILQ_INIT(&b->waiting);
-    for (request *r = TAILQ_FIRST(&b->unanswered); r; r = TAILQ_NEXT(r, unanswered)) {
-        r->abandoned = true;
-        pthread_cond_signal(&r->answered);
+static dk_status size_ring(dk_batcher *b) {
+    const dk_schedule *schedule = &b->served->current->schedule;
+    return dk_reserve(&b->owners, &b->ring_size, schedule->contexts * schedule->batch,
+                      sizeof(request *))
+               ? DK_OK
+               : dk_fail_memory();
+}
+
+/* Holds the lock. Shapes that are refused fail only their request. */
+static dk_status switch_to(dk_batcher *b, request *first) {
+    bool refused = false;
+    b->switching = true;
+    pthread_mutex_unlock(&b->lock);
+    const dk_status status = dk_served_switch(b->served, first->inputs, &refused);
+    pthread_mutex_lock(&b->lock);
+    if (status != DK_OK && !refused)
+        return status;
+    b->switching = false;
+    if (refused) {
+        note_failure(first, status);
+        b->state.queued -= first->samples - first->read;
+        TAILQ_REMOVE(&b->waiting, first, waiting);
+        wake(b, first);
     }
+    for (request *r = TAILQ_FIRST(&b->waiting), *next; r; r = next) {
+        next = TAILQ_NEXT(r, waiting);
+        if (r->admitted || !fits(b, r))
+            continue;
+        describe(b, r);
+        TAILQ_REMOVE(&b->waiting, r, waiting);
+        wake(b, r);
+    }
+    const double until = dk_wall_seconds() + ADMISSION_SECONDS;
+    while (b->admitting && !b->stopping && dk_wall_seconds() < until)
+        dk_condition_wait_until(&b->changed, &b->lock, until);
+    return size_ring(b);
+}
+
+static void count_weight_bytes(dk_batcher *b) {
+    b->state.weight_bytes = 0;
+    for (size_t i = 0; i < b->session->context_count; i++)
+        b->state.weight_bytes += b->session->contexts[i].offloader.traffic.weight_bytes_sent;
 }
 
 static bool may_recover(const dk_batcher *b, dk_status status) {
@@ -120,15 +228,20 @@ static dk_status serve_until_stopped(dk_batcher *b) {
         .fill = read_samples, .drain = write_samples, .user = b, .takes_sample_errors = true};
     dk_status status = DK_OK;
     for (size_t prepared = 0; status == DK_OK && !b->stopping;) {
-        const bool idle = b->state.queued == 0;
-        if (idle && prepared == SAMPLES_TO_PREPARE) {
+        count_weight_bytes(b);
+        request *first = TAILQ_FIRST(&b->waiting);
+        if (first && !fits(b, first))
+            DK_TRY(switch_to(b, first));
+        const bool idle = !first;
+        b->turn_ends = 0;
+        if (idle && prepared >= dk_served_samples_to_prepare(b->served)) {
             pthread_cond_wait(&b->changed, &b->lock);
             continue;
         }
         prepared = idle ? prepared + 1 : 0;
         pthread_mutex_unlock(&b->lock);
-        status =
-            idle ? dk_session_prepare(b->session, prepared) : dk_session_execute(b->session, &io);
+        status = idle ? dk_session_prepare(b->session, prepared)
+                      : dk_session_execute(b->served->current, &io);
         const bool goes_on = may_recover(b, status);
         pthread_mutex_lock(&b->lock);
         if (goes_on) {
@@ -150,7 +263,8 @@ static void *run_session(void *argument) {
     return NULL;
 }
 
-dk_status dk_batcher_start(dk_session *session, double wait_seconds, dk_batcher **batcher) {
+dk_status dk_batcher_start(dk_served *served, double wait_seconds, dk_batcher **batcher) {
+    dk_session *session = served->session;
     const dk_policy *policy = &session->worker_list.policy;
     *batcher = NULL;
     if (policy->scheme->shares_secrets && !policy->isolate)
@@ -158,21 +272,16 @@ dk_status dk_batcher_start(dk_session *session, double wait_seconds, dk_batcher 
     dk_batcher *b = malloc(sizeof *b);
     if (!b)
         return dk_fail_memory();
-    const dk_schedule *schedule = &session->schedule;
-    const bool mixes = session->pool && policy->scheme->mixes;
-    *b = (dk_batcher){.session = session,
-                      .input_floats = dk_shape_elements(&session->graph->input_sample),
-                      .output_floats = dk_shape_elements(&session->graph->output_sample),
-                      .k = mixes ? DK_MIN(policy->k, schedule->batch) : 1,
+    *b = (dk_batcher){.served = served,
+                      .session = session,
                       .wait_seconds = wait_seconds,
                       .lock = PTHREAD_MUTEX_INITIALIZER,
-                      .ring_size = schedule->contexts * schedule->batch,
                       .state.running = true};
     TAILQ_INIT(&b->waiting);
     TAILQ_INIT(&b->unanswered);
+    count_weight_bytes(b);
     dk_condition_init(&b->changed);
-    b->owners = calloc(b->ring_size, sizeof(request *));
-    if (!b->owners || pthread_create(&b->thread, NULL, run_session, b) != 0) {
+    if (size_ring(b) != DK_OK || pthread_create(&b->thread, NULL, run_session, b) != 0) {
         dk_batcher_free(b);
         return dk_fail(DK_ERR_SYSTEM, "out of memory or threads");
     }
@@ -181,7 +290,7 @@ dk_status dk_batcher_start(dk_session *session, double wait_seconds, dk_batcher 
 }
 
 dk_status dk_batcher_stop(dk_batcher *b) {
-    dk_session_cancel(b->session);
+    dk_served_cancel(b->served);
     pthread_mutex_lock(&b->lock);
     b->stopping = true;
     pthread_cond_signal(&b->changed);
@@ -198,28 +307,37 @@ void dk_batcher_free(dk_batcher *b) {
     free(b);
 }
 
-dk_status dk_batcher_run(dk_batcher *b, const float *input, size_t count, float *output) {
-    request self = {.input = input,
-                    .unread = count,
-                    .unwritten = count,
-                    .arrived = dk_wall_seconds(),
-                    .answered = PTHREAD_COND_INITIALIZER};
-    self.output = output;
+/* Holds the lock, except while the request gets its memory. */
+static void run_request(dk_batcher *b, request *r, dk_admit_fn *admit, void *user) {
+    if (fits(b, r))
+        describe(b, r);
+    else
+        wait_in_queue(b, r);
+    if (r->failure.status != DK_OK)
+        return;
+    pthread_mutex_unlock(&b->lock);
+    const bool admitted = admit(user);
     pthread_mutex_lock(&b->lock);
-    if (count && b->state.running) {
-        TAILQ_INSERT_TAIL(&b->waiting, &self, waiting);
-        TAILQ_INSERT_TAIL(&b->unanswered, &self, unanswered);
-        b->state.queued += count;
-        pthread_cond_signal(&b->changed);
-        while (self.unwritten && !self.abandoned)
-            pthread_cond_wait(&self.answered, &b->lock);
-        TAILQ_REMOVE(&b->unanswered, &self, unanswered);
-    }
+    b->admitting--;
+    pthread_cond_signal(&b->changed);
+    r->admitted = admitted;
+    r->arrived = dk_wall_seconds();
+    if (admitted)
+        wait_in_queue(b, r);
+    else
+        note_failure(r, dk_fail(DK_ERR_CANCELLED, "cancelled"));
+}
+
+dk_status dk_batcher_run(dk_batcher *b, const dk_named_tensor *inputs, dk_named_tensor *outputs,
+                         dk_admit_fn *admit, void *user) {
+    if (dk_served_describe_empty(b->served, inputs, outputs))
+        return admit(user) ? DK_OK : dk_fail(DK_ERR_CANCELLED, "cancelled");
+    request self = {.inputs = inputs, .outputs = outputs, .answered = PTHREAD_COND_INITIALIZER};
+    pthread_mutex_lock(&b->lock);
+    run_request(b, &self, admit, user);
     pthread_mutex_unlock(&b->lock);
     pthread_cond_destroy(&self.answered);
-    if (self.unwritten)
-        return dk_fail(DK_ERR_WORKER, "the server has stopped, or has too few honest workers left");
-    return self.sample_error ? dk_fail(DK_ERR_INPUT, "%s", self.sample_error) : DK_OK;
+    return self.failure.status == DK_OK ? DK_OK : dk_failure_raise(&self.failure);
 }
 
 dk_batcher_state dk_batcher_look(dk_batcher *b) {

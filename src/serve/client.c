@@ -3,7 +3,9 @@
 #include <math.h>
 #include <string.h>
 
+#include "base/elements.h"
 #include "base/memory.h"
+#include "base/shape.h"
 #include "base/text.h"
 #include "offload/options.h"
 #include "serve/https.h"
@@ -13,10 +15,14 @@
 #define MOST_SAMPLES_IN_REQUEST 256
 #define HTTP_BAD_REQUEST 400
 #define HTTP_TOO_LARGE 413
+#define NOT_FOR_SAMPLES                                                                            \
+    "--server takes a model of one FP32 input and samples of one shape; for this one use a "       \
+    "client of the protocol, such as tritonclient"
 
 struct dk_client {
     dk_https *https;
-    dk_signature signature;
+    json_t *metadata;
+    dk_sample_signature signature;
     char infer_path[512];
     size_t batch; /* samples in a request */
 };
@@ -77,25 +83,32 @@ static dk_status connect_to_key(dk_client *client, const dk_client_config *confi
                          &client->https);
 }
 
-static dk_status read_spec(const json_t *metadata, const char *key, dk_tensor_spec *spec) {
-    int64_t any = 0;
-    if (dk_tensor_read(json_array_get(json_object_get(metadata, key), 0), spec, &any) != DK_OK)
+static dk_status read_spec(const json_t *metadata, const char *key, dk_sample_spec *spec) {
+    dk_named_tensor tensor;
+    if (dk_tensor_read(json_array_get(json_object_get(metadata, key), 0), &tensor) != DK_OK)
         return dk_fail_in(DK_ERR_INPUT, "the server's %s", key);
+    *spec = (dk_sample_spec){tensor.name, tensor.type, dk_batch_sample(&tensor.shape), 0};
+    if (!tensor.type || !tensor.shape.rank || tensor.shape.dims[0] >= 0 ||
+        !dk_shape_is_valid(&spec->sample))
+        return dk_fail(DK_ERR_INPUT, NOT_FOR_SAMPLES);
+    spec->floats = dk_shape_elements(&spec->sample);
     return DK_OK;
 }
 
 static dk_status learn_signature(dk_client *client, const json_t *statement) {
     const char *name =
         json_string_value(json_object_get(json_object_get(statement, "model"), "name"));
-    dk_signature *signature = &client->signature;
+    dk_sample_signature *signature = &client->signature;
     dk_text_append(client->infer_path, sizeof client->infer_path, "/v2/models/%.200s",
                    name ? name : "");
-    DK_TRY(get_json(client->https, client->infer_path, &signature->metadata));
+    DK_TRY(get_json(client->https, client->infer_path, &client->metadata));
     dk_text_append(client->infer_path, sizeof client->infer_path, "/infer");
-    signature->name = json_string_value(json_object_get(signature->metadata, "name"));
-    DK_TRY(read_spec(signature->metadata, "inputs", &signature->input));
-    DK_TRY(read_spec(signature->metadata, "outputs", &signature->output));
-    const size_t bytes = signature->input.sample_bytes + signature->output.sample_bytes;
+    DK_TRY(read_spec(client->metadata, "inputs", &signature->input));
+    DK_TRY(read_spec(client->metadata, "outputs", &signature->output));
+    if (json_array_size(json_object_get(client->metadata, "inputs")) != 1 ||
+        signature->input.type != DK_TYPE_FLOAT32)
+        return dk_fail(DK_ERR_INPUT, NOT_FOR_SAMPLES);
+    const size_t bytes = (signature->input.floats + signature->output.floats) * sizeof(float);
     client->batch = DK_MIN(1 + REQUEST_BYTES / (bytes + 1), MOST_SAMPLES_IN_REQUEST);
     /* Whole virtual batches cost the server least. */
     const size_t k =
@@ -123,30 +136,36 @@ void dk_client_close(dk_client *client) {
     if (!client)
         return;
     dk_https_close(client->https);
-    json_decref(client->signature.metadata);
+    json_decref(client->metadata);
     free(client);
 }
 
-const dk_signature *dk_client_signature(const dk_client *client) {
+const dk_sample_signature *dk_client_signature(const dk_client *client) {
     return &client->signature;
 }
 
 const char *dk_client_metadata(const dk_client *client, const char *key) {
-    const json_t *parameters = json_object_get(client->signature.metadata, "parameters");
+    const json_t *parameters = json_object_get(client->metadata, "parameters");
     return json_string_value(json_object_get(parameters, key));
 }
 
+static dk_named_tensor batch_of(const dk_sample_spec *spec, size_t count, const void *data) {
+    return (dk_named_tensor){spec->name, spec->type, dk_batch_shape((int64_t)count, &spec->sample),
+                             data};
+}
+
 static dk_status ask(dk_client *client, const float *input, size_t count, float *output) {
-    const size_t bytes = count * client->signature.output.sample_bytes;
+    const dk_named_tensor given = batch_of(&client->signature.input, count, input);
+    dk_named_tensor found = batch_of(&client->signature.output, count, NULL);
     dk_body request, answer;
-    DK_TRY(dk_query_make(&client->signature, input, count, &request));
-    dk_status status =
-        dk_https_ask(client->https, client->infer_path, &request, bytes + MAX_JSON_BYTES, &answer);
-    const void *found = NULL;
-    if (status == DK_OK && dk_answer_parse(&client->signature, &answer, count, &found) != DK_OK)
+    DK_TRY(dk_query_make(&given, found.name, &request));
+    dk_status status = dk_https_ask(client->https, client->infer_path, &request,
+                                    dk_tensor_bytes(&found) + MAX_JSON_BYTES, &answer);
+    if (status == DK_OK && dk_answer_parse(&answer, &found) != DK_OK)
         status = dk_fail_in(DK_ERR_INPUT, "the server's answer is damaged");
     if (status == DK_OK)
-        memcpy(output, found, bytes);
+        dk_encoded_to_floats(dk_encoding_of(found.type), found.data,
+                             dk_shape_elements(&found.shape), output);
     dk_body_release(&request);
     dk_body_release(&answer);
     return status;
@@ -156,12 +175,11 @@ static dk_status ask(dk_client *client, const float *input, size_t count, float 
  * so that the server's workers cannot tell where in the data that lies. */
 static dk_status send_samples(dk_client *client, const float *input, size_t count, float *output,
                               dk_failure *refusal) {
-    const size_t output_floats = client->signature.output.sample_bytes / sizeof(float);
+    const size_t output_floats = client->signature.output.floats;
     for (size_t done = 0; done < count;) {
         const size_t part = DK_MIN(client->batch, count - done);
-        const dk_status status =
-            ask(client, input + done * client->signature.input.sample_bytes / sizeof(float), part,
-                output + done * output_floats);
+        const dk_status status = ask(client, input + done * client->signature.input.floats, part,
+                                     output + done * output_floats);
         if (status == DK_OK) {
             done += part;
         } else if (part > 1 && dk_https_code(client->https) == HTTP_TOO_LARGE) {
@@ -180,8 +198,10 @@ static dk_status send_samples(dk_client *client, const float *input, size_t coun
 }
 
 dk_status dk_client_stream(dk_client *client, dk_read_fn *read, dk_write_fn *write, void *user) {
-    DK_AUTO_FREE float *input = dk_alloc(client->batch, client->signature.input.sample_bytes + 1);
-    DK_AUTO_FREE float *output = dk_alloc(client->batch, client->signature.output.sample_bytes + 1);
+    DK_AUTO_FREE float *input =
+        dk_alloc(client->batch, client->signature.input.floats * sizeof(float) + 1);
+    DK_AUTO_FREE float *output =
+        dk_alloc(client->batch, client->signature.output.floats * sizeof(float) + 1);
     if (!input || !output)
         return dk_fail_memory();
     for (dk_failure refusal = {0};;) {

@@ -21,7 +21,19 @@ typedef struct dk_client dk_client;
 DK_MUST_USE dk_status dk_client_open(const dk_client_config *config, dk_client **client);
 void dk_client_close(dk_client *client);
 
-const dk_signature *dk_client_signature(const dk_client *client);
+typedef struct dk_sample_spec {
+    const char *name;
+    dk_type type;
+    dk_shape sample;
+    size_t floats;
+} dk_sample_spec;
+
+/* The served model's only input, and its first output. */
+typedef struct dk_sample_signature {
+    dk_sample_spec input, output;
+} dk_sample_signature;
+
+const dk_sample_signature *dk_client_signature(const dk_client *client);
 /* As dk_model_metadata, for keys that start with "darknight.". */
 const char *dk_client_metadata(const dk_client *client, const char *key);
 

@@ -60,6 +60,12 @@ dk_status dk_statement_make(const dk_claims *claims, const dk_options *options,
         (json_int_t)policy.k, "collusion", (json_int_t)policy.collusion, "domains",
         (json_int_t)worker_list->domains, "sigma", policy.sigma, "private",
         !dk_policy_leaks(&policy, worker_list->domains), "records_shares", pool && options->record);
+    if (policy.scheme->shares_secrets &&
+        json_object_update_new(privacy, json_pack("{sb sb}", "isolate", policy.isolate, "one_owner",
+                                                  policy.one_owner)) != 0) {
+        json_decref(privacy);
+        return dk_fail_memory();
+    }
     *statement =
         json_pack("{si ss? sn s{ss ss} so s{sI so}}", "version", DK_EVIDENCE_VERSION, "tls_key",
                   claims->tls_key, "sealing_key", "model", "name", claims->model_name, "sha256",

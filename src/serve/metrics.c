@@ -70,6 +70,8 @@ dk_status dk_metrics_write(const dk_metrics *metrics, dk_batcher *batcher,
     write_requests(out, metrics);
     write_one(out, "darknight_samples_total", "counter", "Samples run.", (double)state.samples);
     write_one(out, "darknight_batches_total", "counter", "Batches run.", (double)state.batches);
+    write_one(out, "darknight_weight_bytes_total", "counter", "Weights sent to workers.",
+              (double)state.weight_bytes);
     write_one(out, "darknight_queued_samples", "gauge", "Samples that wait for a batch.",
               (double)state.queued);
     write_one(out, "darknight_queue_bytes", "gauge", "Memory set aside for requests.",

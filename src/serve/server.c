@@ -151,12 +151,6 @@ static bool is_authorised(const dk_credentials *credentials, struct MHD_Connecti
            (credentials->client_ca && has_good_certificate(connection));
 }
 
-static void refuse_size(const dk_server *server, dk_visit *visit) {
-    dk_visit_refuse(visit, MHD_HTTP_CONTENT_TOO_LARGE,
-                    "the body is past the server's --max-request of %zu bytes; send fewer samples",
-                    server->config.max_request_bytes);
-}
-
 static bool takes_body(const dk_http_endpoint *endpoint) {
     return strcmp(endpoint->method, MHD_HTTP_METHOD_POST) == 0;
 }
@@ -169,6 +163,10 @@ static void check_headers(dk_server *server, struct MHD_Connection *connection, 
     const char *length = header(connection, MHD_HTTP_HEADER_CONTENT_LENGTH);
     const char *encoding = header(connection, MHD_HTTP_HEADER_CONTENT_ENCODING);
     visit->json_length = header(connection, DK_JSON_LENGTH_HEADER);
+    visit->accepted_coding = dk_coding_choose(header(connection, MHD_HTTP_HEADER_ACCEPT_ENCODING));
+    const char *accept = header(connection, MHD_HTTP_HEADER_ACCEPT);
+    visit->from_first_release =
+        accept && strcmp(accept, "*/*") == 0 && !header(connection, MHD_HTTP_HEADER_USER_AGENT);
     a->declared = length ? strtoull(length, NULL, 10) : 0;
     if (strcmp(method, MHD_HTTP_METHOD_HEAD) == 0)
         method = MHD_HTTP_METHOD_GET;
@@ -180,20 +178,22 @@ static void check_headers(dk_server *server, struct MHD_Connection *connection, 
                         "this server needs a known bearer token or client certificate");
     else if (!endpoint)
         dk_visit_refuse(visit, MHD_HTTP_NOT_FOUND, "no such path; the model is at /v2/models/%s",
-                        server->service->signature.name);
+                        server->service->served.signature.name);
     else if (strcmp(method, endpoint->method) != 0)
         dk_visit_refuse(visit, MHD_HTTP_METHOD_NOT_ALLOWED, "this path takes %s", endpoint->method);
-    else if (encoding && strcasecmp(encoding, "identity") != 0)
-        dk_visit_refuse(visit, MHD_HTTP_UNSUPPORTED_MEDIA_TYPE, "send the body uncompressed");
-    else if (a->declared > server->config.max_request_bytes)
-        refuse_size(server, visit);
+    else if (!dk_coding_parse(encoding, &visit->request_coding))
+        dk_visit_refuse(visit, MHD_HTTP_UNSUPPORTED_MEDIA_TYPE,
+                        "send the body in gzip or deflate, or uncompressed");
+    else if (a->declared > server->service->max_request_bytes)
+        dk_visit_refuse_size(server->service, visit);
 }
 
 /* The buffer grows with the bytes received, so that a large Content-Length alone takes no memory.
  */
 static bool make_room(dk_server *server, arrival *a) {
     dk_body *body = &a->visit.request;
-    const size_t most = a->declared >= a->received ? a->declared : server->config.max_request_bytes;
+    const size_t most =
+        a->declared >= a->received ? a->declared : server->service->max_request_bytes;
     const size_t capacity = DK_MIN(2 * a->received, most);
     dk_visit_expect(server->service, &a->visit, DK_MAX(a->declared, capacity));
     if (!dk_visit_reserve(server->service, &a->visit, capacity - a->capacity))
@@ -213,8 +213,8 @@ static void receive(dk_server *server, arrival *a, const char *bytes, size_t cou
     a->received += count;
     if (visit->code || !takes_body(visit->endpoint))
         return;
-    if (a->received > server->config.max_request_bytes) {
-        refuse_size(server, visit);
+    if (a->received > server->service->max_request_bytes) {
+        dk_visit_refuse_size(server->service, visit);
     } else if (a->received <= a->capacity || make_room(server, a)) {
         memcpy(visit->request.bytes + visit->request.size, bytes, count);
         visit->request.size += count;
@@ -236,6 +236,7 @@ static enum MHD_Result respond(dk_server *server, struct MHD_Connection *connect
                          !is_authorised(server->config.credentials, connection));
     const char *const headers[][2] = {
         {"Content-Type", visit->content_type ? visit->content_type : "application/json"},
+        {"Content-Encoding", dk_coding_name(visit->answer_coding)},
         {"Cache-Control", "no-store"},
         {DK_JSON_LENGTH_HEADER, visit->binary ? json_length : NULL},
         {"WWW-Authenticate", code == MHD_HTTP_UNAUTHORIZED ? "Bearer" : NULL},

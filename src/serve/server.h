@@ -11,7 +11,7 @@
 typedef struct dk_server_config {
     struct sockaddr_storage address;
     const dk_credentials *credentials;
-    size_t max_connections, max_request_bytes;
+    size_t max_connections;
     double client_seconds; /* to send a request, or to take an answer */
 } dk_server_config;
 

@@ -4,15 +4,16 @@
 
 #include "serve/attest.h"
 #include "serve/budget.h"
+#include "serve/compression.h"
 #include "serve/metrics.h"
 
 typedef struct dk_service {
-    dk_session *session;
+    dk_served served;
     dk_batcher *batcher;
-    dk_signature signature;
     json_t *statement;
     dk_quote_source quotes;
-    dk_budget budget; /* of --max-queue */
+    size_t max_request_bytes; /* as sent, and once inflated */
+    dk_budget budget;         /* of --max-queue */
     atomic_bool draining;
     dk_metrics metrics;
 } dk_service;
@@ -22,12 +23,15 @@ typedef struct dk_visit {
     const struct dk_http_endpoint *endpoint;
     const char *json_length, *nonce; /* from a header and from the URL; may be NULL */
     dk_body request;
+    dk_coding request_coding, accepted_coding;
+    bool from_first_release; /* the headers are those of its `infer --server` */
     dk_claim claim;
 
     unsigned code; /* 0 until there is an answer */
     const char *content_type;
     bool binary;
-    dk_body answer;
+    dk_body answer; /* its json_size is that before compression */
+    dk_coding answer_coding;
 } dk_visit;
 
 typedef struct dk_http_endpoint {
@@ -46,6 +50,7 @@ void dk_visit_expect(const dk_service *service, dk_visit *visit, size_t body_byt
 bool dk_visit_reserve(dk_service *service, dk_visit *visit, size_t bytes);
 /* Answers with an error. */
 void dk_visit_refuse(dk_visit *visit, unsigned code, const char *format, ...) DK_PRINTF(3);
+void dk_visit_refuse_size(const dk_service *service, dk_visit *visit);
 /* Drops the request, and gives back the bytes that were set aside. */
 void dk_visit_release(dk_service *service, dk_visit *visit);
 

@@ -2,42 +2,84 @@
 
 #include <string.h>
 
+#include "base/elements.h"
+#include "base/memory.h"
 #include "base/shape.h"
 #include "model/model.h"
 
 #define METADATA_PREFIX "darknight."
 
-json_t *dk_tensor_describe(const dk_tensor_spec *spec, int64_t count) {
-    json_t *shape = json_pack("[I]", (json_int_t)count);
-    for (int axis = 0; axis < spec->sample.rank; axis++)
-        json_array_append_new(shape, json_integer(spec->sample.dims[axis]));
-    return json_pack("{ss ss so}", "name", spec->name, "datatype", spec->datatype, "shape", shape);
+static const char *const datatypes[] = {
+    [DK_TYPE_BOOL] = "BOOL",     [DK_TYPE_UINT8] = "UINT8",   [DK_TYPE_UINT16] = "UINT16",
+    [DK_TYPE_UINT32] = "UINT32", [DK_TYPE_UINT64] = "UINT64", [DK_TYPE_INT8] = "INT8",
+    [DK_TYPE_INT16] = "INT16",   [DK_TYPE_INT32] = "INT32",   [DK_TYPE_INT64] = "INT64",
+    [DK_TYPE_FLOAT16] = "FP16",  [DK_TYPE_FLOAT32] = "FP32",  [DK_TYPE_FLOAT64] = "FP64"};
+
+const char *dk_datatype_name(dk_type type) {
+    return datatypes[type];
 }
 
-dk_status dk_tensor_read(json_t *tensor, dk_tensor_spec *spec, int64_t *count) {
+json_t *dk_tensor_describe(const char *name, dk_type type, const dk_shape *shape) {
+    json_t *lengths = json_array();
+    for (int axis = 0; axis < shape->rank; axis++)
+        json_array_append_new(lengths, json_integer(shape->dims[axis]));
+    return json_pack("{ss ss so}", "name", name, "datatype", datatypes[type], "shape", lengths);
+}
+
+dk_status dk_tensor_read(json_t *json, dk_named_tensor *tensor) {
     json_t *shape = NULL;
-    *spec = (dk_tensor_spec){0};
-    if (json_unpack(tensor, "{ss ss so}", "name", &spec->name, "datatype", &spec->datatype, "shape",
+    const char *datatype = NULL;
+    *tensor = (dk_named_tensor){0};
+    if (json_unpack(json, "{ss ss so}", "name", &tensor->name, "datatype", &datatype, "shape",
                     &shape) != 0)
         return dk_fail(DK_ERR_INPUT, "a tensor needs a name, a datatype and a shape");
-    if (strcmp(spec->datatype, DK_FLOAT_DATATYPE) != 0)
-        return dk_fail(DK_ERR_INPUT, "the datatype must be " DK_FLOAT_DATATYPE);
-    const size_t rank = json_array_size(shape);
-    bool good = rank > 0 && rank <= DK_MAX_RANK + 1;
-    for (size_t axis = 0; good && axis < rank; axis++) {
+    for (size_t type = 0; type < DK_COUNT(datatypes); type++)
+        if (datatypes[type] && strcmp(datatypes[type], datatype) == 0)
+            tensor->type = (dk_type)type;
+    bool good = json_is_array(shape) && json_array_size(shape) <= DK_MAX_RANK;
+    for (size_t axis = 0; good && axis < json_array_size(shape); axis++) {
         const json_t *length = json_array_get(shape, axis);
         good = json_is_integer(length);
-        *(axis ? &spec->sample.dims[spec->sample.rank++] : count) = json_integer_value(length);
+        tensor->shape.dims[tensor->shape.rank++] = json_integer_value(length);
     }
-    if (!good || !dk_shape_is_valid(&spec->sample))
-        return dk_fail(DK_ERR_INPUT, "a shape is a short list of lengths, the batch's first");
-    spec->sample_bytes = dk_shape_elements(&spec->sample) * sizeof(float);
-    return DK_OK;
+    return good ? DK_OK
+                : dk_fail(DK_ERR_INPUT, "a shape is a list of at most %d lengths", DK_MAX_RANK);
 }
 
-static dk_tensor_spec float_spec(const char *name, const dk_shape *sample) {
-    return (dk_tensor_spec){name, DK_FLOAT_DATATYPE, *sample,
-                            dk_shape_elements(sample) * sizeof(float)};
+size_t dk_tensor_bytes(const dk_named_tensor *tensor) {
+    return dk_shape_elements(&tensor->shape) * dk_type_describe(tensor->type).bytes;
+}
+
+dk_shape dk_batch_shape(int64_t count, const dk_shape *sample) {
+    dk_shape batch = {1, {count}};
+    for (int axis = 0; axis < sample->rank; axis++) {
+        if (batch.rank < DK_MAX_RANK)
+            batch.dims[batch.rank++] = sample->dims[axis];
+        else
+            batch.dims[DK_MAX_RANK - 1] *= sample->dims[axis];
+    }
+    return batch;
+}
+
+dk_shape dk_batch_sample(const dk_shape *batch) {
+    dk_shape sample = {0};
+    for (int axis = 1; axis < batch->rank; axis++)
+        sample.dims[sample.rank++] = batch->dims[axis];
+    return sample;
+}
+
+dk_status dk_signature_init(dk_signature *signature, const dk_model *model, size_t input_count,
+                            size_t output_count) {
+    dk_port *ports = dk_alloc(input_count + output_count, sizeof *ports);
+    if (!ports)
+        return dk_fail_memory();
+    *signature = (dk_signature){.inputs = ports,
+                                .outputs = ports + input_count,
+                                .input_count = input_count,
+                                .output_count = output_count};
+    memcpy(signature->inputs, dk_model_inputs(model, NULL), input_count * sizeof *ports);
+    memcpy(signature->outputs, dk_model_outputs(model, NULL), output_count * sizeof *ports);
+    return DK_OK;
 }
 
 /* Labels and preprocessing, for clients that do not hold the model. */
@@ -51,16 +93,27 @@ static dk_status add_parameters(const dk_model *model, json_t *parameters) {
     return DK_OK;
 }
 
-dk_status dk_signature_make(const char *name, const dk_model *model, const dk_shape *input,
-                            const dk_shape *output, dk_signature *signature) {
-    *signature = (dk_signature){.name = name,
-                                .input = float_spec(model->symbols[model->input].name, input),
-                                .output = float_spec(model->symbols[model->output].name, output)};
-    signature->metadata =
-        json_pack("{ss s[s] ss s[o] s[o] s{}}", "name", name, "versions", DK_MODEL_VERSION,
-                  "platform", "onnx_onnxv1", "inputs", dk_tensor_describe(&signature->input, -1),
-                  "outputs", dk_tensor_describe(&signature->output, -1), "parameters");
+static json_t *describe_ports(const dk_port *ports, size_t count) {
+    json_auto_t *list = json_array();
+    for (const dk_port *port = ports; port < ports + count; port++)
+        if (json_array_append_new(list, dk_tensor_describe(port->name, port->type, &port->shape)))
+            return NULL;
+    return json_incref(list);
+}
+
+dk_status dk_signature_publish(dk_signature *signature, const char *name, const dk_model *model) {
+    signature->name = name;
+    signature->metadata = json_pack(
+        "{ss s[s] ss so so s{}}", "name", name, "versions", DK_MODEL_VERSION, "platform",
+        "onnx_onnxv1", "inputs", describe_ports(signature->inputs, signature->input_count),
+        "outputs", describe_ports(signature->outputs, signature->output_count), "parameters");
     if (!signature->metadata)
-        return dk_fail(DK_ERR_INPUT, "the names of the model's input and output are not UTF-8");
+        return dk_fail(DK_ERR_INPUT, "the names of the model's inputs and outputs are not UTF-8");
     return add_parameters(model, json_object_get(signature->metadata, "parameters"));
+}
+
+void dk_signature_release(dk_signature *signature) {
+    json_decref(signature->metadata);
+    free(signature->inputs);
+    *signature = (dk_signature){0};
 }

@@ -27,6 +27,8 @@ static dk_status read_settings(json_t *statement, settings *found) {
         dk_parse_choice(verify, dk_verify_names, &verify_index) != DK_OK)
         return refuse("the server's privacy settings are unreadable; update darknight");
 
+    found->policy.isolate =
+        json_is_true(json_object_get(json_object_get(statement, "privacy"), "isolate"));
     found->policy.verify = (dk_verify)verify_index;
     found->policy.collusion = (size_t)collusion;
     return DK_OK;
@@ -84,7 +86,13 @@ static dk_status check_settings(json_t *statement, const dk_expected_server *exp
     if ((!found.is_private || found.records) && !ours->accept_leak)
         return refuse("the server %s; --accept-leak goes on anyway",
                       found.records ? "records every share" : "shows its workers the inputs");
-    if (theirs->scheme->strength < ours->scheme->strength)
+    /* Without a TLS key it is one run on sealed data, which has no other clients. */
+    if (theirs->scheme->shares_secrets && !theirs->isolate &&
+        json_is_string(json_object_get(statement, "tls_key")))
+        return refuse("the server lets the requests of different clients share a secret");
+    /* Whoever asks for a scheme that withstands any collusion must not get one that does not. */
+    if (theirs->scheme->strength < ours->scheme->strength ||
+        (theirs->scheme->mixes && ours->scheme->shares_secrets))
         return refuse("the server's scheme is weaker than %s; --scheme %s accepts it",
                       ours->scheme->name, theirs->scheme->name);
     if (dk_scheme_offloads(theirs->scheme) && theirs->verify > ours->verify)

@@ -74,8 +74,6 @@ def test_tritonclient_works_unchanged(server, small_job, small_output):
                 assert result.get_response()["id"] == '<"é>'
                 assert ("data" in result.get_output(name)) == (wish is False)
                 np.testing.assert_array_equal(result.as_numpy(name), small_output)
-        with pytest.raises(triton.InferenceServerException, match="uncompressed"):
-            client.infer("net", [tensor], request_compression_algorithm="gzip")
     np.testing.assert_allclose(small_output, small_job.expected, atol=5e-3)
 
 

@@ -66,12 +66,13 @@ static json_t *evidence_for(const char *const *words, const dk_hex32 *nonce) {
     dk_worker_list worker_list;
     json_auto_t *statement = NULL;
     assert_ok(dk_worker_list_make(options, &worker_list));
-    assert_ok(dk_statement_make(&(dk_claims){.model_name = "net"}, options, &worker_list, NULL,
-                                &statement));
+    assert_ok(dk_statement_make(&(dk_claims){.model_name = "net", .tls_key = "key"}, options,
+                                &worker_list, NULL, &statement));
     /* Without a pool the statement says that nothing is offloaded, so put the workers back. */
     const dk_policy *policy = &worker_list.policy;
     json_object_update_new(json_object_get(statement, "privacy"),
-                           json_pack("{ss sb sb}", "scheme", policy->scheme->name, "private",
+                           json_pack("{ss sb sb sb}", "scheme", policy->scheme->name, "isolate",
+                                     policy->isolate, "private",
                                      !dk_policy_leaks(policy, worker_list.domains),
                                      "records_shares", options->record != NULL));
     json_object_set_new(json_object_get(statement, "workers"), "local", json_integer(2));
@@ -91,6 +92,10 @@ static void a_client_refuses_weaker_settings(void **state) {
         {{"scheme", "gaussian"}, {NULL}, "weaker than exact"},
         {{"scheme", "gaussian"}, {"scheme", "gaussian"}, NULL},
         {{"scheme", "gaussian"}, {"scheme", "gaussian", "sigma", "1e5"}, "--sigma"},
+        {{"scheme", "lattice"}, {NULL}, "share a secret"},
+        {{"scheme", "lattice", "isolate", "true"}, {"collusion", "3", "trust", "keys"}, NULL},
+        {{"scheme", "lattice", "isolate", "true"}, {"scheme", "slalom"}, "weaker than slalom"},
+        {{NULL}, {"scheme", "lattice"}, "weaker than lattice"},
         {{"verify", "none"}, {NULL}, "check is weaker"},
         {{"verify", "none"}, {"verify", "none"}, NULL},
         {{NULL}, {"collusion", "2"}, "--collusion 1"},
