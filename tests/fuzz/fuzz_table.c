@@ -20,7 +20,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t size) {
     };
     dk_table table;
     if (dk_table_parse(bytes + 1, size - 1, "table", &request, &table) == DK_OK) {
-        if (table.rows == 0 || !dk_shape_fits(&table.sample, &request.wanted, 0))
+        if (table.rows == 0 || !dk_shape_is_valid(&table.sample))
             abort();
         for (size_t i = 0; i < table.rows * dk_shape_elements(&table.sample); i++)
             if (!isfinite((float)table.values[i]))
