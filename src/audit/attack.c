@@ -160,7 +160,7 @@ static dk_status try_previous_pad(trial *t) {
  * reals as it stands, and then mod P. */
 static dk_status try_pooling(trial *t) {
     const size_t count = DK_MIN(t->observation->share_count, DK_ATTACK_SIGNALS);
-    size_t view[DK_ATTACK_SIGNALS];
+    size_t view[DK_ATTACK_SIGNALS] = {0};
     for (size_t j = 0; j < count; j++)
         view[j] = j;
     t->attack->pooled = true;

@@ -52,11 +52,11 @@ dk_status dk_drill_new(const char *text, dk_drill **drill) {
     size_t count = 1;
     for (const char *c = text; *c; c++)
         count += *c == ',';
-    DK_AUTO_FREE char *copy = strdup(text);
+    DK_AUTO_FREE char *copy = dk_alloc(strlen(text) + 1, 1);
     dk_drill *made = copy ? calloc(1, sizeof *made + count * sizeof(fault)) : NULL;
     if (!made)
         return dk_fail_memory();
-    for (char *rest = copy; rest; made->count++) {
+    for (char *rest = memcpy(copy, text, strlen(text) + 1); rest; made->count++) {
         if (parse_fault(strsep(&rest, ","), &made->faults[made->count]))
             continue;
         free(made);
