@@ -61,7 +61,7 @@ venv: test-packages .venv/installed
 
 demo: packages all
 	$(BUILD)/bin/darknight plan demo/fashion.onnx --workers 1 --offload all
-	$(BUILD)/bin/darknight infer demo/fashion.onnx demo/photos --workers 1 --offload all --top 1
+	$(BUILD)/bin/darknight infer demo/fashion.onnx demo/photos --workers 1 --offload all --one-owner --top 1
 
 test: lint release-check sanitized
 	$(call unit_tests,$(BUILD)/sanitized)

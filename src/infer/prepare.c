@@ -91,12 +91,26 @@ static dk_status prepare_contexts(dk_session *session, dk_tap_fn *tap, void *use
     return DK_OK;
 }
 
+static void tell_of_exact_outputs(const dk_session *session) {
+    const dk_policy *policy = &session->worker_list.policy;
+    bool exposed = false;
+    for (int i = 0; i < session->graph->node_count; i++)
+        exposed |=
+            session->schedule.steps[i].place == DK_PLACE_WORKERS && session->schedule.steps[i].last;
+    if (exposed && policy->scheme->shares_secrets && !policy->one_owner)
+        dk_notify(session->options,
+                  "the last layer is offloaded, so keep raw outputs from whoever runs the workers: "
+                  "with them, the shares give the inputs away; --one-owner says that you do");
+}
+
 /* Prepares the layers that are still empty. */
 static dk_status prepare_layers(dk_session *session) {
     DK_AUTO_FREE bool *taken = dk_alloc(DK_MAX_LAYERS, sizeof *taken);
     if (!taken)
         return dk_fail_memory();
     memset(taken, 0, DK_MAX_LAYERS);
+    if (session->graphs_prepared == 0)
+        tell_of_exact_outputs(session);
     for (int i = 0; i < session->graph->node_count; i++)
         for (size_t j = 0; j < session->layers[i].offloaded.tile_count; j++)
             taken[session->layers[i].offloaded.tiles[j].offer.handle] = true;

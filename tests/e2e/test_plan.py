@@ -130,3 +130,9 @@ def test_trusted_memory_lowers_k_and_keeps_the_result(plan, run_job, tmp_path):
     run = run_job(job, flags)
     assert run.report["k"] == 1 and relative_error(run.output, job.expected) < 1e-3
     assert "lower -k" in run_job(job, f"{flags} -k 4", expect=1).stderr
+
+
+@pytest.mark.parametrize("flags", ["--offload all", "--offload all --one-owner", "--offload auto"])
+def test_an_offloaded_last_layer_brings_a_warning_under_lattice(run_job, small_job, flags):
+    warned = "keep raw outputs" in run_job(small_job, f"--scheme lattice {flags}").stderr
+    assert warned == (flags == "--offload all")
