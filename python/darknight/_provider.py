@@ -64,7 +64,7 @@ def register() -> str:
     if NAME not in runtime.get_available_providers():
         raise ResourceError(
             f"onnxruntime {runtime.__version__} cannot choose a plugin by name, and would run "
-            "without it; upgrade onnxruntime, or use darknight.InferenceSession"
+            "without it; upgrade to 1.25 or later, or use darknight.InferenceSession"
         )
     return NAME
 
@@ -97,7 +97,7 @@ def InferenceSession(
         threads = str(options.get("threads"))
         sess_options.intra_op_num_threads = min(int(threads), 256) if threads.isdecimal() else 1
         sess_options.add_session_config_entry("session.intra_op.allow_spinning", "0")
-    # Older releases cannot choose a plugin by name. This way changes the caller's options.
+    # Before 1.25 a plugin cannot be chosen by name. This other way changes the caller's options.
     if NAME not in runtime.get_available_providers():
         sess_options.add_provider_for_devices(devices, ours)
         providers = None

@@ -13,8 +13,8 @@
  * tried on one, since the importer does not take all their attributes. */
 static const char plain_neighbours[] =
     "Abs Add Clip Concat Cos Div Elu Erf Exp Flatten Gelu HardSigmoid HardSwish LayerNormalization "
-    "LeakyRelu LogSoftmax Mul Neg Pow PRelu ReduceMean ReduceSum Relu Reshape Selu Sigmoid Sin "
-    "Softmax Softplus Sqrt Squeeze Sub Sum Tanh Transpose Unsqueeze";
+    "LeakyRelu LogSoftmax Mul Neg Pow PRelu ReduceMax ReduceMean ReduceMin ReduceSum Relu Reshape "
+    "Selu Sigmoid Sin Softmax Softplus Sqrt Squeeze Sub Sum Tanh Transpose Unsqueeze";
 static const char tried_neighbours[] =
     "AveragePool BatchNormalization GlobalAveragePool GlobalMaxPool GroupNormalization "
     "InstanceNormalization MaxPool RMSNormalization";
@@ -23,7 +23,9 @@ static bool constant_fits(const dk_view_node *node, size_t index, const dk_view_
     if (!value->data || dk_shape_elements(&value->port.shape) == 0)
         return false;
     if (value->port.type == DK_TYPE_INT64)
-        return index == 1 && dk_view_is(node, "ReduceMean ReduceSum Reshape Squeeze Unsqueeze");
+        return index == 1 &&
+               dk_view_is(node,
+                          "ReduceMax ReduceMean ReduceMin ReduceSum Reshape Squeeze Unsqueeze");
     return dk_all_finite(value->data, dk_shape_elements(&value->port.shape));
 }
 

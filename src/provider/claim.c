@@ -37,12 +37,11 @@ static bool has_secret_shape(const dk_view *view, const dk_view_node *node) {
 static dk_status judge(const dk_view *view, int index, const dk_options *options,
                        const dk_worker_list *workers, dk_claim_node *claim, bool *runnable) {
     const dk_view_node *node = &view->nodes[index];
-    const dk_policy *policy = &workers->policy;
     dk_candidate candidate;
     DK_TRY(dk_candidate_examine(view, index, &candidate));
     /* A neighbour's shape decides how its partition is batched, so workers would see that too. */
     const bool secret = has_secret_shape(view, node);
-    *runnable = candidate.runnable && (!secret || policy->accept_leak);
+    *runnable = candidate.runnable && (!secret || workers->policy.accept_leak);
     claim->leaks = *runnable && secret;
     if (!candidate.is_layer)
         return DK_OK;
@@ -59,8 +58,7 @@ static dk_status judge(const dk_view *view, int index, const dk_options *options
         claim->why = "what follows it magnifies rounding";
     *runnable &= !claim->why;
     /* Our planner keeps it, in a partition, where the precision guard still sees it. */
-    if (!claim->why && claim->ends_model && policy->scheme->shares_secrets && !policy->one_owner &&
-        !options->offload_all)
+    if (!claim->why && claim->ends_model)
         claim->why = "it is the last layer, and one_owner is not set";
     claim->wanted = worth && !claim->why;
     claim->why = worth ? claim->why : NULL;
@@ -151,7 +149,9 @@ dk_status dk_claim(const dk_view *view, const dk_options *options, const dk_work
         claims[i] = (dk_claim_node){.partition = DK_NONE};
     if (!dk_scheme_offloads(workers->policy.scheme))
         return DK_OK;
-    for (size_t v = 0; v < view->value_count; v++)
+    const bool keeps_last = workers->policy.scheme->shares_secrets && !workers->policy.one_owner &&
+                            !options->offload_all;
+    for (size_t v = 0; keeps_last && v < view->value_count; v++)
         if (view->values[v].is_output && view->values[v].last_layer != DK_NONE)
             claims[view->values[v].last_layer].ends_model = true;
     for (int i = 0; i < view->node_count; i++)

@@ -11,7 +11,7 @@ typedef struct dk_claim_node {
     const char *why;   /* a layer that workers could compute is kept; or NULL */
     bool would_leak;   /* that is the reason */
     bool leaks;        /* it is offloaded although its shape depends on the data */
-    bool ends_model;   /* it is the last layer before an output */
+    bool ends_model;   /* it is kept as the last layer before an output */
     bool wanted;       /* a layer that is to be offloaded */
     double multiplies; /* of a layer, on usual lengths */
 } dk_claim_node;

@@ -188,10 +188,13 @@ static dk_status describe(const dk_provider *provider, const dk_view *view, dk_f
     for (size_t i = 0; i < model->outputs.count; i++)
         if (!(flags_of(provider, model->outputs.list[i].name) & FEEDS_A_LAYER))
             partition->feeds_a_layer = false;
+    dk_text_list *last = &partition->last_layers;
+    DK_TRY(dk_arena_take(&model->arena, (size_t)view->node_count, sizeof(char *), &last->items));
     for (const dk_view_node *at = view->nodes; at < view->nodes + view->node_count; at++) {
         partition->convolves |= dk_view_is(at, "Conv ConvTranspose");
         if (flags_of(provider, dk_view_output(view, at, 0)->port.name) & ENDS_MODEL)
-            partition->ends_model = true;
+            DK_TRY(dk_arena_text(&model->arena, (const char **)&last->items[last->count++], "%s",
+                                 at->name));
     }
     return DK_OK;
 }

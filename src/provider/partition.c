@@ -55,14 +55,29 @@ static dk_status build_graph(const dk_partition *partition, const dk_named_tenso
     return DK_OK;
 }
 
+static bool has_node(const dk_graph *graph, const char *name) {
+    for (int i = 0; i < graph->node_count; i++)
+        if (strcmp(graph->nodes[i].name, name) == 0)
+            return true;
+    return false;
+}
+
 static dk_status schedule(const dk_partition *partition, const dk_resources *resources,
                           dk_partition_plan *plan) {
-    /* The planner takes the partition for a whole model. The names to keep are outside it, and so
-     * may be the last layer, which it keeps unless there is one owner. */
+    const dk_text_list *last = &partition->last_layers;
+    DK_AUTO_FREE char **kept = dk_alloc(last->count + 1, sizeof *kept);
+    if (!kept)
+        return dk_fail_memory();
+    /* The planner takes the partition for a whole model, and so would keep its last layer. That is
+     * wanted only at the model's end. Of two side by side, it might not choose the one that we have
+     * reported, so that one is named too. */
     dk_options options = *resources->options;
     dk_worker_list workers = resources->workers;
-    options.keep.count = 0;
-    workers.policy.one_owner |= !partition->ends_model;
+    workers.policy.one_owner |= last->count == 0;
+    options.keep = (dk_text_list){.items = kept};
+    for (size_t i = 0; i < last->count; i++)
+        if (has_node(plan->graph, last->items[i]))
+            kept[options.keep.count++] = last->items[i];
     DK_TRY(dk_schedule_make(plan->graph, &options, &workers, options.record, &plan->schedule));
     for (int i = 0; partition->feeds_a_layer && i < plan->graph->node_count; i++)
         plan->schedule.steps[i].last = false;

@@ -15,11 +15,12 @@ typedef struct dk_partition_plan {
 
 /* Start from zero, and set the first group of fields. */
 typedef struct dk_partition {
-    dk_model *model;    /* which it owns */
-    dk_port *declared;  /* the model's inputs as ONNX Runtime expects them; in the model's arena */
+    dk_model *model;   /* which it owns */
+    dk_port *declared; /* the model's inputs as ONNX Runtime expects them; in the model's arena */
+    /* The names of its layers to keep as the last before an output of the whole model. */
+    dk_text_list last_layers;
     bool batched;       /* their first axis counts the samples of the whole model */
     bool convolves;     /* so their first axis counts images */
-    bool ends_model;    /* it holds the last layer before an output of the whole model */
     bool feeds_a_layer; /* each of its outputs does, further on */
 
     dk_partition_plan *plan;                 /* NULL until shapes are known */

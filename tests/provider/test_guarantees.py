@@ -330,3 +330,17 @@ def test_lattice_keeps_the_last_layer_unless_there_is_one_owner(between, one_own
     report = checked(net.model(), options, x=normal(1, 256, 512))
     assert report["offloaded_flop_share"] == share
     assert report["weight_bytes_to_workers"] == share * 2 * 512 * 512 * 2
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_the_last_layer_that_the_report_names_is_the_one_kept(order):
+    """Of two layers side by side, the bytes of the weights tell which one was sent."""
+    net, widths = Net(["n", 256, 1024]), {}
+    for width in (512, 768):
+        layer = net.MatMul(net.Slice(net.x, [0], [width], [2]), net.weights(width, 512))
+        widths[layer] = width
+    net.Mul(*list(widths)[::order])
+    options = {"scheme": "lattice", "cache": "none"}
+    report = checked(net.model(), options, x=normal(1, 256, 1024))
+    (kept,) = report["provider"]["kept"]
+    assert report["weight_bytes_to_workers"] != widths[kept] * 512 * 2
