@@ -268,3 +268,10 @@ def test_an_empty_batch(darknight, tmp_path, flags):
     assert [(a.shape, a.dtype) for a in found.values()] == [((0, 4, 2), "f4"), ((4, 0), "i8")]
     model = model_of(net, feed, {net.ReduceMean(y): "f4"})
     assert "at least one sample" in run_npz(darknight, tmp_path, model, feed, flags, expect=1)
+
+
+def test_training_refuses_branches(darknight, tmp_path):
+    onnx.save(parsed(BRANCHES), tmp_path / "model.onnx")
+    np.savez(tmp_path / "data.npz", x=np.ones((4, 3, 1), "f4"), y=np.arange(4) % 3)
+    files = [tmp_path / "model.onnx", "--data", tmp_path / "data.npz", "-o", tmp_path / "out.onnx"]
+    assert "If 'z' runs in inference only" in darknight("train", *files, *TRUSTED, expect=1).stderr
