@@ -20,8 +20,9 @@
 #define SPOILT_TIMES 4
 /* Rough positions are recomputed once they are more than one in this many of a sample. */
 #define BEARABLE_ONE_IN 4
-/* gaussian's noise costs it this much more precision than the others lose. */
-#define NOISY_SLACK 16
+/* gaussian's results are rough by design, so its limit follows its noise. */
+#define TIMES_THE_NOISE 80
+#define WIDEST_NOISY_LIMIT 8e-2
 
 /* One position in this many is judged on all its channels, and the others on a few. The number is
  * odd so that such probes do not line up in a column. */
@@ -70,9 +71,9 @@ static void weigh_channels(dk_forecast *f) {
 
 static float limit_of(const dk_rounded_layer *layer, const dk_conv *conv) {
     const dk_policy *policy = layer->policy;
-    if (dk_policy_is_noisy(policy))
-        return LIMIT * NOISY_SLACK;
     const double variance = dk_error_variance(policy, dk_any_patch(policy->scheme));
+    if (dk_policy_is_noisy(policy))
+        return (float)fmin(fmax(TIMES_THE_NOISE * sqrt(variance), LIMIT), WIDEST_NOISY_LIMIT);
     const double best = sqrt(variance * (double)dk_conv_terms(conv)) / (DK_MODULUS / 2.0);
     if (layer->last || layer->summed)
         return LIMIT;
