@@ -295,6 +295,24 @@ def test_a_uint8_model_streams_through_workers(darknight, refusal, tmp_path):
     assert "separate runs" in refusal(model, folder, tmp_path / "x.npy")
 
 
+def test_sealed_photos_for_a_uint8_model(darknight, tmp_path):
+    folder = tmp_path / "photos"
+    folder.mkdir()
+    for name in ("a.webp", "b.tif"):
+        picture().save(folder / name)
+    model = byte_model(tmp_path / "model.onnx", ("n", 4, 6, 3), np.eye(72, dtype="f4"))
+    owner = ("--seal-key", "owner.key")
+    for command in (
+        ("keygen", "--seal", "owner"),
+        ("keygen", "--seal", "trusted"),
+        ("seal", folder, "--to", "trusted.pub", *owner, "-o", "x"),
+        ("infer", model, "x", "--scheme", "trusted", "--seal-key", "trusted.key", "-o", "y"),
+        ("unseal", "y", "--from", "x", *owner, "-o", "y.npy"),
+    ):
+        darknight(*command, cwd=tmp_path)
+    np.testing.assert_array_equal(np.load(tmp_path / "y.npy"), levels_of(folder).reshape(2, -1))
+
+
 def test_flags_override_metadata_one_by_one(infer_alone, mirror, sizes):
     model = mirror(3, 32, 32, resize="40", mean="0.1,0.2,0.3", std="9", interpolation="bicubic")
     output = infer_alone(model, sizes, "--std", "0.5")

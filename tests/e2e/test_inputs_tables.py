@@ -118,6 +118,8 @@ def test_doubt_is_settled_by_a_flag(
         ("1\n2,3\n4,5\n", "line 1, column 2: ''"),
         ("a,b\n1,2\n1,234,5\n3,4\n", "line 3 has 3 cells"),
         ("a,b\n1,2\na,b\n3,4\n", "line 3, column 1 (a): 'a'"),
+        ("a,b,c\n5%,1,2\n6%,3,4\n", "(a): '5%'"),
+        ("a,b,c\n1,2,5 €\n", "(c): '5 €'"),
         ("a,b\n1,1e39\n", "'1e39' is too large"),
         ("a,b\n1,2\n1,x\u202ey\n", "'x?y'"),
         ("a;b\n1.5;2\n1;2,5\n", "'1.5' in line 2 needs a decimal point, but '2,5' in line 3"),
@@ -171,6 +173,19 @@ def test_a_late_bad_row_stops_the_run_before_it_starts(darknight, tmp_path):
     result = darknight("infer", tmp_path / "model.onnx", good, bad, *flags, expect=1)
     assert result.stdout == "" and "worker" not in result.stderr
     assert "line 6005, column 2 (dose)" in result.stderr
+
+
+def test_a_table_can_be_sealed(darknight, mirror, tmp_path):
+    owner, table = ("--seal-key", "owner.key"), saved(tmp_path, GERMAN)
+    for command in (
+        ("keygen", "--seal", "owner"),
+        ("keygen", "--seal", "trusted"),
+        ("seal", table, "--columns", "größe,puls", "--to", "trusted.pub", *owner, "-o", "x"),
+        ("infer", mirror(2), "x", *TRUSTED, "--seal-key", "trusted.key", "-o", "y"),
+        ("unseal", "y", "--from", "x", *owner, "-o", "y.npy"),
+    ):
+        darknight(*command, cwd=tmp_path)
+    np.testing.assert_array_equal(np.load(tmp_path / "y.npy"), np.float32(VALUES)[:, [0, 2]])
 
 
 def test_limits(refusal, mirror, tmp_path):

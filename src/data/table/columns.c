@@ -78,6 +78,19 @@ static dk_status add_listed(const dk_table_layout *layout, const char *list, dk_
     return DK_OK;
 }
 
+/* Such a column is an input that must be rewritten, never text to leave out. */
+static bool is_amount(dk_cell cell) {
+    static const char *const signs[] = {"%", "$", "\xE2\x82\xAC", "\xC2\xA3", "\xC2\xA5"};
+    for (size_t i = 0; i < DK_COUNT(signs); i++) {
+        const size_t length = strlen(signs[i]);
+        if (cell.length > length &&
+            (memcmp(cell.text, signs[i], length) == 0 ||
+             memcmp(cell.text + cell.length - length, signs[i], length) == 0))
+            return true;
+    }
+    return false;
+}
+
 static void survey(const dk_table_layout *layout, column *all) {
     memset(all, 0, layout->width * sizeof *all);
     dk_records rows = layout->data;
@@ -88,7 +101,7 @@ static void survey(const dk_table_layout *layout, column *all) {
             c->filled |= cell.length > 0;
             if (i >= DK_JUDGED_ROWS || c->has_numbers)
                 continue;
-            c->has_numbers = dk_cell_is_number(cell);
+            c->has_numbers = dk_cell_is_number(cell) || is_amount(cell);
             c->has_text |= !dk_cell_is_missing(cell);
         }
 }
