@@ -45,8 +45,9 @@ static dk_status fit(const reader *r, dk_shape *sample) {
     for (int axis = 0; !free_axis && axis < sample->rank; axis++)
         if (sample->dims[axis] < 0)
             *(free_axis = &sample->dims[axis]) = 1;
-    if (free_axis && count_wanted(sample))
-        *free_axis = count / (int64_t)count_wanted(sample);
+    const int64_t fixed = (int64_t)count_wanted(sample);
+    if (free_axis && fixed)
+        *free_axis = count / fixed;
     if (count_wanted(sample) == r->columns.count)
         return DK_OK;
     const char *left_out = r->columns.left_out;
