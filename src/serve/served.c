@@ -1,5 +1,7 @@
 #include "serve/served.h"
 
+#include <string.h>
+
 #include "base/elements.h"
 #include "base/memory.h"
 #include "base/shape.h"
@@ -49,6 +51,21 @@ static dk_status check_lengths(const dk_served *served, const dk_named_tensor *i
     return DK_OK;
 }
 
+/* A client is not to learn where the server keeps its model. */
+static dk_status build_for_client(const dk_model *model, const dk_named_tensor *inputs,
+                                  dk_graph **graph) {
+    const dk_status status = dk_graph_build_for_tensors(model, inputs, graph);
+    if (status == DK_OK)
+        return DK_OK;
+    dk_failure failure;
+    dk_failure_keep(&failure, status);
+    const size_t length = strlen(model->path);
+    const char *reason = failure.reason;
+    if (strncmp(reason, model->path, length) == 0)
+        reason += length + strspn(reason + length, ": ");
+    return dk_fail(status, "the model cannot take inputs of this shape: %s", reason);
+}
+
 /* Also chooses the session that is to run it. */
 static dk_status schedule_within_limits(const dk_served *served, dk_graph *graph,
                                         dk_schedule *schedule, dk_session **runner) {
@@ -81,7 +98,7 @@ dk_status dk_served_switch(dk_served *served, const dk_named_tensor *inputs, boo
     dk_session *runner = NULL;
     *refused = true;
     DK_TRY(check_lengths(served, inputs));
-    DK_TRY(dk_graph_build_for_tensors(served->session->model, inputs, &graph));
+    DK_TRY(build_for_client(served->session->model, inputs, &graph));
     const size_t samples = graph->samples;
     const dk_status status = schedule_within_limits(served, graph, &schedule, &runner);
     if (status != DK_OK) {
@@ -254,7 +271,10 @@ static dk_status prepare_first(dk_served *served) {
     const int64_t most = served->limits.most_length;
     const int64_t start = session->options->trusted_memory ? most : DK_MIN(most, FIRST_LENGTH);
     dk_failure first = {0};
-    for (int64_t batch = 0; batch <= has_free_axis(&served->signature, 0); batch++) {
+    /* Many models declare a free batch but take only one. Runs on samples get round that. */
+    const bool may_be_single =
+        has_free_axis(&served->signature, dk_model_takes_samples(session->model));
+    for (int64_t batch = 0; batch <= may_be_single; batch++) {
         for (int64_t length = start; length; length /= 2) {
             dk_graph *graph = NULL;
             dk_schedule schedule = {0};

@@ -170,7 +170,7 @@ def test_a_bad_request_harms_no_other(server, text_model):
         (good | {"attention_mask": mask[:, :4]}, ""),
         ({"input_ids": ids}, "'attention_mask'"),
         ({"input_ids": ids, "secret": mask}, "'attention_mask'"),
-        (text(1, 513), ""),
+        (text(1, 513), "cannot take inputs of this shape"),
         (text(1, 601), "--max-length"),
         ({"input_ids": ids[:, :0], "attention_mask": mask[:, :0]}, ""),
     ]
@@ -179,7 +179,7 @@ def test_a_bad_request_harms_no_other(server, text_model):
             mate = pool.submit(post, server, good)
             refused = post(server, feed, binary % 2 == 0)
             assert refused.status == 400 and words in refused.json()["error"], refused.body
-            assert b"secret" not in refused.body
+            assert b"secret" not in refused.body and b".onnx" not in refused.body
             assert_right(mate.result(), text_model, good)
     for value in (0.5, True, "1", None):
         tensors = [{"name": n, "datatype": "INT64", "shape": [1, 1], "data": [value]} for n in good]
@@ -252,6 +252,8 @@ def test_no_shape_costs_weights_or_unbounded_memory(bin_dir, darknight, tmp_path
     y = net.ReduceMax(square, axes=[1], keepdims=0)
     model = save(tmp_path, net, {"x": ("f4", ["n", "length"])}, {y: "f4"})
     with running_server(bin_dir, model, tmp_path, "--max-queue", "4M") as server:
+        for shape in ((1, 0), (0, 3)):
+            assert post(server, {"x": np.ones(shape, "f4")}).status in (200, 400)
         assert b"more memory" in post(server, {"x": np.ones((1, 2000), "f4")}).body
         feed = {"x": np.ones((1, 200), "f4")}
         assert_right(post(server, feed), model, feed)
@@ -278,6 +280,16 @@ def test_later_outputs_do_not_trouble_infer(bin_dir, darknight, tmp_path):
         remote = ["--server", server.url, "--pin", server.pin, "-o", tmp_path / "y.npy"]
         darknight("infer", tmp_path / "x.npy", *remote)
     np.testing.assert_array_equal(np.load(tmp_path / "y.npy"), first_release.output())
+
+
+def test_a_model_that_takes_only_one_sample_still_takes_batches(bin_dir, tmp_path):
+    net, weights = Net(None), np.eye(4, 3)
+    y = net.MatMul(net.Reshape("input", [1, 4]), weights)
+    model = save(tmp_path, net, {"input": ("f4", ["n", 4])}, {y: "f4", net.Relu(y): "f4"})
+    x = net.weights(5, 4).astype("f4")
+    with running_server(bin_dir, model, tmp_path, "--scheme", "trusted") as server:
+        np.testing.assert_allclose(server.ask(INFER, encode(x)).output(), x @ weights, atol=1e-6)
+        assert "only the first output" in server.log.read_text()
 
 
 def test_raw_and_compressed_bodies(bin_dir, small_job, tmp_path):
