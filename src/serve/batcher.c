@@ -164,6 +164,7 @@ static dk_status write_samples(void *user, const dk_context *context, size_t cou
             wake(b, owner);
     }
     b->state.batches++;
+    b->state.kept_samples += b->served->current == b->served->spare ? count : 0;
     pthread_mutex_unlock(&b->lock);
     return DK_OK;
 }

@@ -31,6 +31,7 @@ DK_MUST_USE dk_status dk_batcher_run(dk_batcher *batcher, const dk_named_tensor 
 typedef struct dk_batcher_state {
     bool running;
     size_t queued, samples, batches;
+    size_t kept_samples; /* that ran in the spare session */
     size_t weight_bytes; /* sent to workers, until the last turn ended */
 } dk_batcher_state;
 

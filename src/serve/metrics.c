@@ -69,6 +69,8 @@ dk_status dk_metrics_write(const dk_metrics *metrics, dk_batcher *batcher,
     const dk_batcher_state state = dk_batcher_look(batcher);
     write_requests(out, metrics);
     write_one(out, "darknight_samples_total", "counter", "Samples run.", (double)state.samples);
+    write_one(out, "darknight_kept_samples_total", "counter",
+              "Samples whose shape kept them from the workers.", (double)state.kept_samples);
     write_one(out, "darknight_batches_total", "counter", "Batches run.", (double)state.batches);
     write_one(out, "darknight_weight_bytes_total", "counter", "Weights sent to workers.",
               (double)state.weight_bytes);

@@ -149,6 +149,7 @@ def test_tritonclient_runs_a_text_model(server, text_model):
 
 def test_shapes_vary_and_the_workers_keep_their_weights(server, text_model):
     before, workers = server.metrics()["darknight_weight_bytes_total"], server.workers()
+    kept = server.metrics()["darknight_kept_samples_total"]
     shapes = [(1, 1), (2, 1), (1, 2), (5, 16), (1, 512), (70, 3), (2, 9), (2, 9), (2, 9), (1, 1)]
     feeds = [text(*shape, seed) for seed, shape in enumerate(shapes * 2)]
     with ThreadPoolExecutor(8) as pool:
@@ -157,6 +158,8 @@ def test_shapes_vary_and_the_workers_keep_their_weights(server, text_model):
     assert post(server, text(1, 11)).status == 200
     assert server.metrics()["darknight_weight_bytes_total"] == before > 0
     assert server.workers() == workers
+    single_tokens = sum(len(f["input_ids"]) for f in feeds if f["input_ids"].shape[1] == 1)
+    assert server.metrics()["darknight_kept_samples_total"] - kept <= single_tokens
 
 
 def test_a_bad_request_harms_no_other(server, text_model):
@@ -246,6 +249,7 @@ def test_no_shape_costs_weights_or_unbounded_memory(bin_dir, darknight, tmp_path
                     assert_right(post(server, odd), model, odd)
                 assert_right(post(server, usual), model, usual)
             assert server.metrics()["darknight_weight_bytes_total"] == before > 0
+            assert server.metrics()["darknight_kept_samples_total"] == (0 if limit else 2)
 
     net = Net(None)
     square = net.Softmax(net.Sub(net.Unsqueeze("x", [1]), net.Unsqueeze("x", [2])))
@@ -280,6 +284,19 @@ def test_later_outputs_do_not_trouble_infer(bin_dir, darknight, tmp_path):
         remote = ["--server", server.url, "--pin", server.pin, "-o", tmp_path / "y.npy"]
         darknight("infer", tmp_path / "x.npy", *remote)
     np.testing.assert_array_equal(np.load(tmp_path / "y.npy"), first_release.output())
+
+
+def test_convolutions_stay_offloaded_for_any_batch(bin_dir, tmp_path):
+    net = Net(None)
+    features = net.Relu(net.Conv("x", net.weights(4, 3, 3, 3)))
+    y = net.MatMul(net.Flatten(features), net.weights(64, 5))
+    model = save(tmp_path, net, {"x": ("f4", ["n", 3, 6, 6])}, {y: "f4", features: "f4"})
+    flags = "--scheme lattice --offload all --cache none".split()
+    with running_server(bin_dir, model, tmp_path, *flags) as server:
+        for samples in (1, 9, 2):
+            feed = {"x": net.weights(samples, 3, 6, 6).astype("f4")}
+            assert_right(post(server, feed), model, feed)
+        assert server.metrics()["darknight_kept_samples_total"] == 0
 
 
 def test_a_model_that_takes_only_one_sample_still_takes_batches(bin_dir, tmp_path):
