@@ -7,6 +7,7 @@
 static bool is_laid_out_for(const dk_layer *layer, dk_policy policy) {
     const dk_offloaded *tile = layer->offloaded.tiles;
     return !tile || (tile->blind.policy.rows == policy.rows &&
+                     tile->blind.policy.nonnegative == policy.nonnegative &&
                      tile->blind.policy.streamed == policy.streamed);
 }
 

@@ -31,6 +31,9 @@
 /* The rows of a matrix product that the planner assumes when the model leaves a length free. */
 #define USUAL_LENGTH 64
 
+/* Relative. A layer with more, even on its best input, would use up a whole model's allowance. */
+#define MOST_ERROR 4e-3
+
 /* A larger table is asked for in parts. */
 #define MOST_TABLE_BYTES (32 * MEGABYTE)
 
@@ -53,8 +56,12 @@ static dk_place place_of(const dk_step *step, const dk_node *node, const dk_opti
     /* A layer must not change sides with the length, or its weights would be sent again. */
     const size_t items =
         lengths_vary && dk_conv_is_dense(&node->linear.conv) ? USUAL_LENGTH : node->linear.items;
+    /* Under --trusted-memory there may be no room to keep such a layer. */
+    const bool rough = !options->trusted_memory &&
+                       dk_best_error(&workers->policy, &node->linear.conv) > MOST_ERROR;
     const bool offloaded =
-        options->offload_all || dk_worth_offloading(workers, &node->linear.conv, items, false);
+        options->offload_all ||
+        (!rough && dk_worth_offloading(workers, &node->linear.conv, items, false));
     return offloaded ? DK_PLACE_WORKERS : DK_PLACE_TRUSTED;
 }
 

@@ -20,6 +20,7 @@ typedef struct dk_step {
     const dk_node *pool; /* fused into this linear layer, which then writes the pool's output */
     bool by_onednn;      /* a kept layer, whose last bits then depend on the CPU */
     dk_row_count rows;   /* as in dk_policy */
+    bool nonnegative;    /* the same */
     bool by_sample;      /* an offloaded layer so large that a batch would gain it nothing */
     size_t tile_rows;    /* the output channels that are offloaded at a time */
     /* One sample goes through all the steps before `chain_end`, and then the next, so that their
@@ -65,6 +66,7 @@ static inline size_t dk_arena_floats(const dk_schedule *schedule) {
 static inline dk_policy dk_step_policy(const dk_step *step, const dk_policy *policy) {
     dk_policy own = *policy;
     own.rows = step->rows;
+    own.nonnegative = step->nonnegative;
     return own;
 }
 

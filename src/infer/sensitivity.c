@@ -79,9 +79,19 @@ static bool keeps_channels(const dk_node *node) {
     return node->op == DK_OP_RESHAPE || node->op == DK_OP_POOL || node->op == DK_OP_ACTIVATION;
 }
 
+static bool clips_at_zero(const dk_node *node) {
+    return node->activation.kind == DK_ACT_CLIP && node->activation.alpha >= 0 &&
+           node->activation.beta >= 0;
+}
+
+static bool keeps_signs(const dk_node *node) {
+    return node->op == DK_OP_RESHAPE || node->op == DK_OP_PERMUTE || node->op == DK_OP_POOL;
+}
+
 typedef struct origin {
     bool rounded; /* the value depends on an offloaded layer */
     bool feeds_a_layer;
+    bool nonnegative;
     dk_step *writer; /* the offloaded layer whose channels it has, or NULL */
 } origin;
 
@@ -105,6 +115,8 @@ dk_status dk_follow_rounding(dk_schedule *schedule) {
             *made = (origin){.rounded = true, .writer = step};
         else if (keeps_channels(node))
             made->writer = writer;
+        step->nonnegative = node->input_count && origins[node->inputs[0]].nonnegative;
+        made->nonnegative = clips_at_zero(node) || (step->nonnegative && keeps_signs(node));
     }
     for (int i = graph->node_count - 1; i >= 0; i--) {
         const dk_node *node = &graph->nodes[i];

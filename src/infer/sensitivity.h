@@ -11,7 +11,7 @@
  * layer would need the same relative precision in every element, which rounding does not give. */
 DK_MUST_USE dk_status dk_find_magnified(dk_schedule *schedule);
 
-/* Sets `watched`, `last` and `next_layer`, once the steps have their places. */
+/* Sets `watched`, `nonnegative`, `last` and `next_layer`, once the steps have their places. */
 DK_MUST_USE dk_status dk_follow_rounding(dk_schedule *schedule);
 
 #endif

@@ -69,12 +69,18 @@ static void weigh_channels(dk_forecast *f) {
     }
 }
 
+double dk_best_error(const dk_policy *policy, const dk_conv *conv) {
+    const dk_rounded_patch patch = dk_any_patch(policy);
+    return sqrt(dk_error_variance(policy, patch) * (double)dk_conv_terms(conv)) /
+           (DK_MODULUS / 2.0);
+}
+
 static float limit_of(const dk_rounded_layer *layer, const dk_conv *conv) {
     const dk_policy *policy = layer->policy;
-    const double variance = dk_error_variance(policy, dk_any_patch(policy->scheme));
+    const double variance = dk_error_variance(policy, dk_any_patch(policy));
     if (dk_policy_is_noisy(policy))
         return (float)fmin(fmax(TIMES_THE_NOISE * sqrt(variance), LIMIT), WIDEST_NOISY_LIMIT);
-    const double best = sqrt(variance * (double)dk_conv_terms(conv)) / (DK_MODULUS / 2.0);
+    const double best = dk_best_error(policy, conv);
     if (layer->last || layer->summed)
         return LIMIT;
     const double if_short = fmin(fmax(SHORT_TIMES_THE_BEST * best, TIGHTEST_LIMIT), LIMIT);
@@ -106,7 +112,7 @@ dk_status dk_forecast_begin(dk_forecast *forecast, const dk_rounded_layer *layer
                               .by_item = by_item,
                               .marks = bytes,
                               .counts = bytes + items * pixels};
-    forecast_errors(forecast, dk_any_patch(layer->policy->scheme), forecast->errors);
+    forecast_errors(forecast, dk_any_patch(layer->policy), forecast->errors);
     weigh_channels(forecast);
     return DK_OK;
 }
@@ -125,7 +131,7 @@ static bool look_at_patch(const dk_forecast *f, const dk_result_row *row, int x,
             nonzero += f->kernels->round_inputs(
                 row->of->values + dk_tap_pixel(w, down, across, ky, kx) * channels,
                 f->layer.balance, row->scale, channels, &sums);
-    *patch = dk_any_patch(f->layer.policy->scheme);
+    *patch = dk_any_patch(f->layer.policy);
     patch->energy = fmin(patch->energy, sums.energy);
     /* Not the mean, since a row's weight may all be on the inputs that moved most. */
     patch->variance = fmin(patch->variance, sums.variance);

@@ -43,6 +43,9 @@ typedef struct dk_forecast {
 /* Whether a layer's sums are so long that each term rounds to too small an integer. */
 bool dk_sums_are_too_long(const dk_scheme *scheme, const dk_conv *conv);
 
+/* Mod P: the relative error of a layer's results on the input that suits it best. */
+double dk_best_error(const dk_policy *policy, const dk_conv *conv);
+
 /* The forecast lasts until `scratch` is used again. */
 DK_MUST_USE dk_status dk_forecast_begin(dk_forecast *forecast, const dk_rounded_layer *layer,
                                         const dk_finisher *finisher, size_t items,

@@ -28,7 +28,7 @@ dk_status dk_offloaded_scale(const dk_offloaded *layer, void **scaled) {
     *scaled = dk_alloc(1, dk_conv_weight_bytes(&blind->conv, blind->numbers));
     if (!*scaled)
         return dk_fail_memory();
-    return dk_scale_weights(blind->policy.scheme, &blind->conv, blind->balance, weights,
+    return dk_scale_weights(&blind->policy, &blind->conv, blind->balance, weights,
                             (dk_scaled_weights){.weights = *scaled});
 }
 

@@ -34,7 +34,7 @@ static bool magnifies_input(const dk_view *view, const dk_view_node *node, size_
     if (input == 1)
         return dk_view_is(node, "Div");
     const dk_view_value *exponent = dk_view_input(view, node, 1);
-    return input == 0 && (dk_view_is(node, "Log Sqrt Reciprocal") ||
+    return input == 0 && (dk_view_is(node, "Log Sqrt Reciprocal QuantizeLinear") ||
                           (dk_view_is(node, "Pow") && least_of(exponent) < 1 &&
                            !(exponent && exponent->data && exponent->port.type == DK_TYPE_INT64)));
 }

@@ -25,7 +25,7 @@ dk_status dk_blind_layer_init(dk_blind_layer *layer, const dk_policy *policy, co
     if (!layer->unscale || !layer->weight_sums)
         return dk_fail_memory();
     DK_TRY(
-        dk_scale_weights(policy->scheme, conv, balance, weights,
+        dk_scale_weights(policy, conv, balance, weights,
                          (dk_scaled_weights){worker_weights, layer->unscale, layer->weight_sums}));
     return policy->scheme->prepare(layer, worker_weights, noise);
 }
@@ -95,8 +95,7 @@ dk_status dk_blind(dk_blinder *blinder, dk_round *round) {
     if (!dk_reserve(&round->scales, &round->scale_capacity, round->inputs, sizeof(float)))
         return dk_fail_memory();
     for (size_t i = 0; i < round->inputs; i++)
-        round->scales[i] =
-            dk_item_scale(layer->policy.scheme, &layer->conv, round->clear[i].extent);
+        round->scales[i] = dk_item_scale(&layer->policy, &layer->conv, round->clear[i].extent);
     round->leakage = 0;
     return layer->policy.scheme->blind(blinder, round);
 }

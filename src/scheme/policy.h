@@ -26,6 +26,7 @@ struct dk_policy {
     size_t k;         /* inputs in a virtual batch */
     size_t collusion; /* domains that may pool what they see */
     double sigma, mu;
+    bool nonnegative;  /* no input of one layer can be below 0 */
     dk_row_count rows; /* what one layer is laid out for; it takes any count all the same */
     bool accept_leak;
     bool hidden_weights;

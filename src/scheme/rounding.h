@@ -1,8 +1,10 @@
 /* Scales that bring weights and activations into the range of a scheme, and the error they leave.
  *
  * Mod P, a weight row has norm at most the scheme's `weight_norm`, and a patch of activations at
- * most dk_patch_norm, rounding and noise included. By Cauchy-Schwarz no output can then pass P / 2.
- * In floats, a weight row has norm 1 and no activation exceeds 1.
+ * most P / 2 over that, rounding and noise included. By Cauchy-Schwarz no output can then pass P
+ * / 2. Where inputs cannot be negative, a row's positive and negative weights pull against each
+ * other, so only the larger of their two norms counts. Schemes that add noise take that extra
+ * precision. In floats, a weight row has norm 1 and no activation exceeds 1.
  *
  * A layer may have a *balance*: a power of two for each input channel. Inputs are multiplied by it
  * and weights divided, before either is scaled. */
@@ -19,11 +21,6 @@
  * loaded from any channel. */
 #define DK_BALANCE_OVERLAP 16
 
-static inline double dk_patch_norm(const dk_scheme *scheme) {
-    const unsigned norm = DK_MODULUS / 2 / scheme->weight_norm;
-    return norm;
-}
-
 /* Where dk_scale_weights writes. */
 typedef struct dk_scaled_weights {
     void *weights;  /* as workers get them */
@@ -32,13 +29,13 @@ typedef struct dk_scaled_weights {
 } dk_scaled_weights;
 
 /* `balance` may be NULL. */
-DK_MUST_USE dk_status dk_scale_weights(const dk_scheme *scheme, const dk_conv *conv,
+DK_MUST_USE dk_status dk_scale_weights(const dk_policy *policy, const dk_conv *conv,
                                        const float *balance, const float *weights,
                                        dk_scaled_weights scaled);
 
 /* The secret factor for one item, or 0 if it holds NaN or infinity. Such an item is sent as zeros
  * and comes back as NaN, so that workers see nothing unusual. `extent` is of the balanced item. */
-float dk_item_scale(const dk_scheme *scheme, const dk_conv *conv, dk_extent extent);
+float dk_item_scale(const dk_policy *policy, const dk_conv *conv, dk_extent extent);
 
 /* A patch of scaled inputs, and how rounding moved it. */
 typedef struct dk_rounded_patch {
@@ -48,7 +45,7 @@ typedef struct dk_rounded_patch {
 } dk_rounded_patch;
 
 /* What to expect of a patch that has not been looked at. */
-dk_rounded_patch dk_any_patch(const dk_scheme *scheme);
+dk_rounded_patch dk_any_patch(const dk_policy *policy);
 
 /* The forecast variance of a result's error, in the units that dk_unblind delivers. Add to it the
  * square of the patch's drift times the sum of the weight row. 0 if the scheme does not round. */

@@ -256,6 +256,25 @@ static void no_output_can_pass_half_the_modulus(void **state) {
     }
 }
 
+/* The worst input lies wholly under the weights of one sign, and the worst errors follow all. */
+static void inputs_that_cannot_be_negative_get_a_wider_scale_safely(void **state) {
+    (void)state;
+    for (int terms = 2; terms <= 8192; terms *= 8) {
+        lattice_rig *r = lattice_new(dk_conv_dense(terms, 1), 1);
+        r->policy.nonnegative = true;
+        for (int i = 0; i < terms; i++) {
+            r->weights[i] = i % 2 ? 1 : -1;
+            r->inputs[i] = i % 2 ? 0 : 1;
+        }
+        lattice_blind(ready(r));
+        const double largest =
+            (double)terms / 2 * r->rounded[1] * (rounded_input(r, 0, 0) + 2 * DK_LARGEST_ERROR);
+        assert_true(largest < DK_MODULUS / 2.0 && passes(r) &&
+                    -r->results[0] > 0.95 * DK_MODULUS / 2);
+        lattice_free(r);
+    }
+}
+
 /* ---- Lies ---- */
 
 static void any_wrong_result_fails_the_check(void **state) {
@@ -337,6 +356,7 @@ int main(void) {
         cmocka_unit_test(each_element_has_its_own_coefficient_and_error),
         cmocka_unit_test(an_item_that_is_not_finite_is_sent_as_zeros),
         cmocka_unit_test(no_output_can_pass_half_the_modulus),
+        cmocka_unit_test(inputs_that_cannot_be_negative_get_a_wider_scale_safely),
         cmocka_unit_test(any_wrong_result_fails_the_check),
         cmocka_unit_test(a_wrong_table_fails_its_check),
         cmocka_unit_test(a_streamed_table_is_checked_at_every_read),

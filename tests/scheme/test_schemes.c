@@ -74,9 +74,10 @@ static void rounding_keeps_norms_within_bounds(void **state) {
         const dk_conv conv = dk_conv_dense(terms, 1);
         dk_extent extent = {0};
         dk_blind_kernels_pick()->measure(ones, 1, (size_t)terms, NULL, &extent);
-        assert_ok(dk_scale_weights(&dk_scheme_exact, &conv, NULL, ones,
+        assert_ok(dk_scale_weights(&(dk_policy){.scheme = &dk_scheme_exact}, &conv, NULL, ones,
                                    (dk_scaled_weights){.weights = rounded}));
-        const double input = rintf(ones[0] * dk_item_scale(&dk_scheme_exact, &conv, extent));
+        const double input =
+            rintf(ones[0] * dk_item_scale(&(dk_policy){.scheme = &dk_scheme_exact}, &conv, extent));
         require(rounded[0] > 0 && 2 * input * rounded[0] * terms < DK_MODULUS);
     }
 }

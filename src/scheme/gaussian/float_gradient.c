@@ -40,7 +40,7 @@ dk_conv dk_float_gradient_conv(const dk_policy *policy, const dk_conv *conv) {
 }
 
 static double scale_of(const dk_float_gradient *g, size_t item) {
-    return dk_item_scale(g->layer->policy.scheme, &g->layer->conv, g->inputs[item].extent);
+    return dk_item_scale(&g->layer->policy, &g->layer->conv, g->inputs[item].extent);
 }
 
 static double find_unit(const dk_float_gradient *g) {
