@@ -59,7 +59,7 @@ static dk_status take_table(const dk_arguments *arguments, const dk_port *port, 
     job->named.tensors = calloc(1, sizeof *job->named.tensors);
     if (!job->named.tensors)
         return dk_fail_memory();
-    dk_table table;
+    dk_data_table table;
     dk_status status = dk_table_load(arguments->operands[1], &request, &table);
     const dk_shape shape = stack(table.rows, &table.sample);
     if (status == DK_OK && !dk_shape_is_valid(&shape))

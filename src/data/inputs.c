@@ -15,8 +15,8 @@ typedef struct source {
     char *path;
     size_t first, count; /* its samples within the stream */
     bool is_array, has_row_axis;
-    dk_bundle *bundle; /* if it is sealed */
-    dk_table table;    /* if it is one; it is then read as an array */
+    dk_bundle *bundle;   /* if it is sealed */
+    dk_data_table table; /* if it is one; it is then read as an array */
 } source;
 
 struct dk_inputs {

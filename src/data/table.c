@@ -137,7 +137,7 @@ static dk_status choose_decimal(const reader *r, char *decimal) {
     return DK_OK;
 }
 
-static dk_status convert_rows(const reader *r, char decimal, dk_table *table) {
+static dk_status convert_rows(const reader *r, char decimal, dk_data_table *table) {
     double *value = table->values;
     for (dk_records rows = r->layout.data; dk_records_next(&rows);)
         for (size_t i = 0; i < r->columns.count; i++, value++) {
@@ -191,7 +191,7 @@ static void tell_of_omissions(const reader *r, const char *name) {
     tell(r, line);
 }
 
-static dk_status read_text(reader *r, const char *text, dk_table *table) {
+static dk_status read_text(reader *r, const char *text, dk_data_table *table) {
     const dk_table_request *request = r->request;
     const size_t wanted = count_wanted(&request->wanted);
     DK_TRY(dk_table_layout_find(text, &request->settings, wanted, &r->layout));
@@ -211,8 +211,8 @@ static dk_status read_text(reader *r, const char *text, dk_table *table) {
 }
 
 dk_status dk_table_parse(const uint8_t *bytes, size_t size, const char *name,
-                         const dk_table_request *request, dk_table *table) {
-    *table = (dk_table){0};
+                         const dk_table_request *request, dk_data_table *table) {
+    *table = (dk_data_table){0};
     if (size > DK_MAX_TABLE_BYTES)
         return dk_fail(DK_ERR_INPUT, "the table is past the limit of 1 GiB; " MEMORY_CURE);
     DK_TRY(dk_unpack_check_limit(size, request->memory_limit, MEMORY_CURE));
@@ -229,8 +229,8 @@ dk_status dk_table_parse(const uint8_t *bytes, size_t size, const char *name,
     return status;
 }
 
-dk_status dk_table_load(const char *path, const dk_table_request *request, dk_table *table) {
-    *table = (dk_table){0};
+dk_status dk_table_load(const char *path, const dk_table_request *request, dk_data_table *table) {
+    *table = (dk_data_table){0};
     dk_mapped_file file;
     DK_TRY(dk_file_map(path, SIZE_MAX, &file));
     const dk_status status = dk_table_parse(file.data, file.size, path, request, table);
@@ -238,12 +238,12 @@ dk_status dk_table_load(const char *path, const dk_table_request *request, dk_ta
     return status == DK_OK ? DK_OK : dk_fail_in(status, "%s", path);
 }
 
-void dk_table_free(dk_table *table) {
+void dk_table_free(dk_data_table *table) {
     free(table->values);
-    *table = (dk_table){0};
+    *table = (dk_data_table){0};
 }
 
-dk_status dk_table_check_integers(const dk_table *table) {
+dk_status dk_table_check_integers(const dk_data_table *table) {
     if (!table->rounded_line)
         return DK_OK;
     return dk_fail(
@@ -254,7 +254,7 @@ dk_status dk_table_check_integers(const dk_table *table) {
         table->rounded_line);
 }
 
-dk_npy dk_table_array(const dk_table *table) {
+dk_npy dk_table_array(const dk_data_table *table) {
     return (dk_npy){.data = (const uint8_t *)table->values,
                     .encoding = dk_encoding_of(DK_TYPE_FLOAT64),
                     .has_row_axis = true,

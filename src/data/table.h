@@ -15,23 +15,23 @@ typedef struct dk_table_request {
     void *user;
 } dk_table_request;
 
-typedef struct dk_table {
+typedef struct dk_data_table {
     size_t rows; /* at least one */
     dk_shape sample;
     double *values;      /* row by row; each is finite as a float too */
     size_t rounded_line; /* the first with an integer that float32 rounds, or 0 */
-} dk_table;
+} dk_data_table;
 
 /* Both check every row. Free `table` whatever the result. `name` is for notices. */
 DK_MUST_USE dk_status dk_table_parse(const uint8_t *bytes, size_t size, const char *name,
-                                     const dk_table_request *request, dk_table *table);
+                                     const dk_table_request *request, dk_data_table *table);
 DK_MUST_USE dk_status dk_table_load(const char *path, const dk_table_request *request,
-                                    dk_table *table);
-void dk_table_free(dk_table *table);
+                                    dk_data_table *table);
+void dk_table_free(dk_data_table *table);
 
 /* As those of base/float32_loss.h, for cells that were written as integers. */
-DK_MUST_USE dk_status dk_table_check_integers(const dk_table *table);
+DK_MUST_USE dk_status dk_table_check_integers(const dk_data_table *table);
 /* The same memory as an array. */
-dk_npy dk_table_array(const dk_table *table);
+dk_npy dk_table_array(const dk_data_table *table);
 
 #endif

@@ -18,7 +18,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t size) {
                      "\0\0.,"[pick >> 6]},
         .wanted = shapes[pick & 3],
     };
-    dk_table table;
+    dk_data_table table;
     if (dk_table_parse(bytes + 1, size - 1, "table", &request, &table) == DK_OK) {
         if (table.rows == 0 || !dk_shape_is_valid(&table.sample))
             abort();

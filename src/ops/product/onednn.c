@@ -344,7 +344,11 @@ dk_status dk_onednn_gradient(dk_workspace *workspace, const dk_conv *conv, const
                              const float *output_gradient, size_t items, float *weight_gradient) {
     pthread_once(&engine_once, create_engine);
     TRY_DNNL(engine_status);
-    run_plan plan = {.items = items, .threads = dk_workspace_threads(workspace), .gradient = true};
+    /* oneDNN 2.6's threads race in its AVX-512 kernel for a strided 1x1 gradient. */
+    const dk_window *w = &conv->window;
+    const bool races = w->kernel_h * w->kernel_w == 1 && (w->stride_h > 1 || w->stride_w > 1);
+    run_plan plan = {
+        .items = items, .threads = races ? 1 : dk_workspace_threads(workspace), .gradient = true};
     const dk_openmp before = dk_openmp_enter(plan.threads);
     const dk_status status =
         run_gradient(conv, &plan, workspace, input, output_gradient, weight_gradient);
