@@ -30,6 +30,8 @@ def table_row(model: Path, link: str, trials: list[Trial]) -> dict[str, str]:
         "Trusted CPU, ms": figure(median.trusted_cpu * 1e3),
         "Relief (range)": harness.format_relief(trials),
         "Wall, ms": figure(median.wall * 1e3),
+        "Set-up, s": figure(median.setup_wall),
+        "Error": f"{median.error:.1e}",
         "Offloaded": f"{median.offloaded_share:.1%}",
         "Sent, MB": figure(median.bytes_sent / 1e6),
         "Received, MB": figure(median.bytes_received / 1e6),

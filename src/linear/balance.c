@@ -26,8 +26,9 @@ dk_status dk_weight_norms_add(dk_weight_norms *norms, const dk_conv *conv, size_
     const size_t group_in = in / (size_t)conv->groups, group_out = out / (size_t)conv->groups;
     if (first == 0) {
         dk_weight_norms_release(norms);
-        *norms = (dk_weight_norms){dk_alloc(out, sizeof(float)), dk_alloc(in, sizeof(float)),
-                                   calloc(in, sizeof(double))};
+        norms->rows = dk_alloc(out, sizeof(float));
+        norms->columns = dk_alloc(in, sizeof(float));
+        norms->squares = calloc(in, sizeof(double));
     }
     if (!norms->rows || !norms->columns || !norms->squares)
         return dk_fail_memory();

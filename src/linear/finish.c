@@ -100,7 +100,7 @@ void dk_finish_row(const dk_finisher *finisher, size_t item, int y, const void *
     dk_extent *extent = finisher->wanted.extents ? &finisher->wanted.extents[item] : NULL;
     if (extent && y == 0)
         *extent = (dk_extent){0};
-    if (finisher->pools_first) {
+    if (finisher->wanted.pool && finisher->pools_first) {
         pool_row(finisher, item, y, values, unscale);
         return;
     }

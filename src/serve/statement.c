@@ -37,7 +37,9 @@ static dk_status read_settings(json_t *statement, settings *found) {
 static bool is_trusted(const char *key, const dk_expected_server *expected,
                        const dk_identity *files) {
     for (size_t i = 0;; i++) {
-        const char *known = files ? dk_identity_trusted(files, i) : expected->worker_keys[i];
+        const char *known = files                   ? dk_identity_trusted(files, i)
+                            : expected->worker_keys ? expected->worker_keys[i]
+                                                    : NULL;
         if (!known || strcmp(key, known) == 0)
             return known;
     }

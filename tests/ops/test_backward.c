@@ -176,8 +176,8 @@ static void axes(void **state) {
             check_unary("a reduction", (dk_node){DK_OP_REDUCE, .reduce = {kind, axis}}, whole,
                         SHAPE(2, (int64_t)inner));
         for (int logarithm = 0; logarithm < 2; logarithm++)
-            check_unary("a softmax", (dk_node){DK_OP_SOFTMAX, .softmax = {logarithm, axis}}, whole,
-                        whole);
+            check_unary("a softmax", (dk_node){DK_OP_SOFTMAX, .softmax = {logarithm, axis, false}},
+                        whole, whole);
     }
 }
 

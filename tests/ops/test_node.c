@@ -223,7 +223,8 @@ static void softmax_follows_its_axis(void **state) {
     uint64_t seed = 5;
     for (int round = 0; round < ROUNDS; round++) {
         const dk_axis axis = random_axis(&seed, 70);
-        trial t = {.node = {.op = DK_OP_SOFTMAX, .input_count = 1, .softmax = {round % 2, axis}}};
+        trial t = {
+            .node = {.op = DK_OP_SOFTMAX, .input_count = 1, .softmax = {round % 2, axis, false}}};
         t.values[0].shape = t.values[OUTPUT].shape = flat(axis.outer * axis.length * axis.inner);
         check(&t, &seed, softmax_reference);
     }
@@ -234,8 +235,10 @@ static void softmax_takes_huge_logits(void **state) {
     const float logits[] = {3e38F, -3e38F, 3e38F, 0}, *inputs[] = {logits};
     dk_value value = {.shape = flat(4)};
     const dk_graph graph = {.values = &value, .value_count = 1};
-    const dk_node node = {
-        .op = DK_OP_SOFTMAX, .inputs = (int[]){0}, .input_count = 1, .softmax = {false, {1, 4, 1}}};
+    const dk_node node = {.op = DK_OP_SOFTMAX,
+                          .inputs = (int[]){0},
+                          .input_count = 1,
+                          .softmax = {false, {1, 4, 1}, false}};
     FOR_EACH_ISA(isa) {
         float got[4];
         dk_node_forward(&graph, &node, inputs, got);
