@@ -167,7 +167,7 @@ static dk_mark judge(const dk_forecast *f, const dk_result_row *row, dk_judged p
     dk_rounded_patch patch;
     if (!look_at_patch(f, row, x, &patch)) {
         *found = (dk_ratios){0};
-        return dk_error_variance(f->layer.policy, patch) > 0 ? DK_MARK_ZERO : DK_MARK_PRECISE;
+        return DK_MARK_ZERO;
     }
     forecast_errors(f, patch, f->patch_errors);
     pixel.errors = f->patch_errors;
@@ -198,9 +198,11 @@ static void mark_row(const dk_forecast *f, const dk_result_row *row, const dk_ju
     /* At the limit, two thirds of the results are that small. */
     f->kernels->screen(judged, first, 1 / f->limit, f->counts);
     for (size_t x = 0, past_probe = first % PROBE_EVERY; x < width; x++) {
-        /* What spoils only a few channels spoils them everywhere, so the last probe shows it. */
-        const bool doubtful =
-            past_probe == 0 || f->counts[x] >= suspicious || *(marks + x - past_probe);
+        /* What spoils only a few channels spoils them everywhere, so the last probe shows it,
+         * unless that had no inputs. Once an item has a mark, all its later positions are judged.
+         */
+        const bool doubtful = past_probe == 0 || f->counts[x] >= suspicious ||
+                              *(marks + x - past_probe) || item->rough || item->spoilt;
         dk_ratios found = {0};
         const dk_mark mark = doubtful ? judge(f, row, *judged, (int)x, &found) : DK_MARK_PRECISE;
         marks[x] = (uint8_t)mark;
