@@ -3,6 +3,7 @@ BUILD := build
 JOBS := $(shell nproc)
 PREFIX ?= /usr/local
 VENV := .venv/bin
+CURRENT := .venv-current/bin
 MODELS := resnet18 resnet50
 EVALUATED_MODELS := vgg16 resnet152 resnet50 vit mobilenet_v1 mobilenet_v2
 # Every build folder, and pip, looks for ONNX Runtime's headers here.
@@ -17,7 +18,7 @@ unit_tests = ctest --test-dir $1 --parallel $(JOBS) --output-on-failure --no-tes
 
 .NOTPARALLEL:
 .PHONY: all packages test-packages venv demo test lint format sanitized release-check fuzz bench \
-        models clean install uninstall deb wheel install-check provider
+        models clean install uninstall deb wheel install-check provider venv-current test-current
 
 all:
 	$(call build,$(BUILD),$(CMAKE_ARGS))
@@ -59,6 +60,17 @@ venv: test-packages .venv/installed
 	for site in .venv/lib/python3*/site-packages; do echo ../../../.. >$$site/darknight.pth; done
 	touch $@
 
+# Several gigabytes, so it is installed again only when the list's contents change.
+venv-current:
+	@cmp -s requirements-current.txt .venv-current/installed || $(MAKE) --always-make .venv-current/installed
+
+.venv-current/installed:
+	python3 -m venv .venv-current
+	$(CURRENT)/pip install --quiet --disable-pip-version-check -r requirements-current.txt
+	for site in .venv-current/lib/python3*/site-packages; do \
+		printf '../../../..\n../../../../python\n' >$$site/darknight.pth; done
+	cp requirements-current.txt $@
+
 demo: packages all
 	$(BUILD)/bin/darknight plan demo/fashion.onnx --workers 1 --offload all
 	$(BUILD)/bin/darknight infer demo/fashion.onnx demo/photos --workers 1 --offload all --one-owner --top 1
@@ -68,6 +80,10 @@ test: lint release-check sanitized
 	DK_BIN_DIR=$(BUILD)/sanitized/bin $(VENV)/pytest --numprocesses $(JOBS) --dist worksteal
 	DK_BUILD_DIR=$(BUILD)/strict $(VENV)/pytest tests/package
 	DK_BUILD_DIR=$(BUILD)/sanitized scripts/with-sanitizers.sh $(VENV)/pytest tests/provider --numprocesses $(JOBS)
+
+test-current: venv-current provider
+	DK_BUILD_DIR=$(BUILD) DK_BIN_DIR=$(BUILD)/bin DARKNIGHT_LIBRARY=$(abspath $(BUILD))/lib/libdarknight.so.0 \
+		$(CURRENT)/python -m pytest tests/current
 
 # clang-tidy needs the compile commands and generated headers of a build.
 lint: venv sanitized
