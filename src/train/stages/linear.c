@@ -1,0 +1,70 @@
+#include "train/random.h"
+#include "train/stages/stages.h"
+
+/* NULL for zeros, which spares a pass. */
+static const float *nonzero(const float *values, size_t count) {
+    for (size_t i = 0; values && i < count; i++)
+        if (values[i] != 0)
+            return values;
+    return NULL;
+}
+
+dk_status dk_linear_forward_stage(dk_chunk *chunk) {
+    const dk_stage *stage = chunk->stage;
+    const dk_program *program = &chunk->network->program;
+    const float *bias = dk_stage_values(program, stage, DK_ROLE_BIAS);
+    DK_TRY(dk_chunk_pin(chunk, stage->unpooled, DK_VALUES, DK_WRITE, &chunk->unpooled));
+    const dk_forward call = {
+        .input = chunk->input.data,
+        .items = chunk->count * stage->node->linear.items,
+        .first_item = chunk->first * stage->node->linear.items,
+        .will_learn = chunk->batch->learning && dk_stage_trains(program, stage, DK_ROLE_WEIGHTS),
+        .bias = bias ? bias : nonzero(stage->node->linear.bias, stage->channels),
+        .least = stage->clip.least,
+        .most = stage->clip.most,
+        .output = stage->pool ? chunk->unpooled.data : chunk->output.data};
+    DK_TRY(dk_engine_forward(chunk->network->engine, dk_chunk_state(chunk)->layer, &call));
+    return stage->pool ? dk_pool_forward(chunk) : DK_OK;
+}
+
+static dk_status weight_gradient(dk_chunk *chunk, const float *upstream) {
+    const dk_stage *stage = chunk->stage;
+    const dk_batch *batch = chunk->batch;
+    dk_page *page = dk_gradient_page(chunk, DK_ROLE_WEIGHTS);
+    const bool add = !dk_page_is_empty(page);
+    DK_TRY(dk_pager_pin(&chunk->network->pager, page, DK_WRITE));
+    DK_TRY(dk_chunk_pin(chunk, stage->input, DK_VALUES, DK_READ, &chunk->input));
+    const size_t layer = dk_chunk_state(chunk)->layer;
+    const uint64_t of_step = dk_random_for(batch->seed, DK_FOR_ROUNDING, batch->step);
+    const dk_backward call = {.input = chunk->input.data,
+                              .output_gradient = upstream,
+                              .items = chunk->count * stage->node->linear.items,
+                              .first_item = chunk->first * stage->node->linear.items,
+                              .dither =
+                                  dk_random(dk_random(of_step, layer), batch->first + chunk->first),
+                              .add = add,
+                              .weight_gradient = page->data};
+    return dk_engine_weight_gradient(chunk->network->engine, layer, &call);
+}
+
+dk_status dk_linear_backward_stage(dk_chunk *chunk) {
+    const dk_stage *stage = chunk->stage;
+    const dk_program *program = &chunk->network->program;
+    if (stage->clipped || stage->pool || dk_stage_trains(program, stage, DK_ROLE_BIAS))
+        DK_TRY(dk_gate_chunk(chunk));
+    const float *upstream = stage->pool ? chunk->unpooled.data : chunk->upstream.data;
+    if (dk_stage_trains(program, stage, DK_ROLE_WEIGHTS))
+        DK_TRY(weight_gradient(chunk, upstream));
+    if (!dk_wants_gradient(chunk, stage->input))
+        return DK_OK;
+    /* Lets go of the input's values, to make room for a second gradient. */
+    dk_pager_unpin(&chunk->network->pager);
+    DK_TRY(dk_chunk_pin(chunk, stage->pool ? stage->unpooled : stage->output, DK_GRADIENTS, DK_READ,
+                        &chunk->upstream));
+    DK_TRY(dk_open_gradient(chunk));
+    DK_TRY(dk_engine_input_gradient(chunk->network->engine, dk_chunk_state(chunk)->layer,
+                                    chunk->upstream.data, chunk->count * stage->node->linear.items,
+                                    chunk->residual.data, chunk->gradient.data));
+    dk_close_gradient(chunk);
+    return DK_OK;
+}
