@@ -17,6 +17,7 @@ TITLES = {
     "resnet152": "ResNet-152",
     "resnet50": "ResNet-50",
     "vit": "ViT-B/16",
+    "distilbert": "DistilBERT",
     "mobilenet_v1": "MobileNetV1",
     "mobilenet_v2": "MobileNetV2",
 }
@@ -28,6 +29,7 @@ class Settings:
     photos: Path | None
     labels: Path | None
     models: Sequence[str]
+    short: bool = False
 
     def among(self, models: Iterable[str]) -> list[str]:
         return [model for model in models if not self.models or model in self.models]
