@@ -1,4 +1,4 @@
-/* A CSV or TSV file as rows of numbers in memory. docs/inputs.md gives the rules. */
+/* A CSV or TSV file as rows of numbers in memory. */
 #ifndef DK_DATA_TABLE_H
 #define DK_DATA_TABLE_H
 

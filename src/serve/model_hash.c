@@ -1,3 +1,5 @@
+/* A model is hashed as it was loaded, written out again with its external data inside. That is the
+ * file's own SHA-256 if the onnx package saved it as one file. */
 #include <openssl/evp.h>
 
 #include "model/model.h"

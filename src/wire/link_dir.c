@@ -1,3 +1,11 @@
+/* The handshake of a link folder.
+ *
+ * The trusted side makes darknight-NAME.request and darknight-NAME.reply, where NAME is 16 random
+ * bytes in lower-case hex. It writes those bytes at the start of the request file, and sends them
+ * as the first half of an attach request's digest. The worker maps both files, removes their names,
+ * checks the bytes and writes them at the start of the reply file, where the trusted side checks
+ * them. From then on, the payloads of products lie at the start of the files. If the worker answers
+ * "missing", the link goes on over TLS. */
 #include "wire/link_dir.h"
 
 #include <errno.h>

@@ -1,3 +1,24 @@
+/* The layout of headers. Numbers are little-endian, and unused fields are zero.
+ *
+ *   bytes
+ *   4    "DKNW"
+ *   2    version
+ *   2    kind
+ *   4    sequence number: 0 in the greeting, then from 1; an answer repeats its request's
+ *   8    bytes of payload
+ *
+ * A request, of 128 bytes, goes on with:
+ *
+ *   4    handle, below 65,536
+ *   4    slot, below 65,536; 0 is none
+ *   4    items: images, or rows of a matrix; their inputs, and their outputs, fit 2^33 bytes
+ *   4    numbers
+ *   60   geometry: 4 bytes for each of fields_of
+ *   32   digest: SHA-256 of numbers, geometry and weights, which a remote worker checks; on a local
+ *        link, any name that is unique to the weights
+ *
+ * An answer, of 384 bytes, goes on with 363 bytes of UTF-8 text, filled out with zeros, and a byte
+ * of features that is 0 except in a greeting. */
 #include "wire/message.h"
 
 #include <limits.h>

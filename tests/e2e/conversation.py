@@ -1,4 +1,4 @@
-"""Version 1 of the wire protocol over TLS, written from docs/protocol.md alone."""
+"""Version 1 of the wire protocol over TLS, sharing no code with darknight."""
 
 import datetime
 import socket

@@ -1,3 +1,5 @@
+/* Titles, export details and a row of units above the data are left out. A first row that is all
+ * numbers is data, unless it counts up like 0,1,2 or 2020,2021 above fractions: then we ask. */
 #include "data/table/layout.h"
 
 #include <stdlib.h>

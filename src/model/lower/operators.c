@@ -1,3 +1,9 @@
+/* The families of operators, each with its table at the end of its own file.
+ *
+ * An operator's function reads operands with dk_operand, calls dk_keep_samples_apart for the axes
+ * that it works along, and asks dk_store for its input in the order that it needs. It adds a step
+ * with dk_emit, which runs the step at once on constants. An operator that takes integers also
+ * needs its name in integers.c. */
 #include "model/lower/operators.h"
 
 #include <string.h>

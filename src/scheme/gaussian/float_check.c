@@ -19,8 +19,21 @@ struct dk_float_check {
     double root_mean_square; /* the tolerance over a whole item */
 };
 
-/* Noise makes the rounding errors of a sum independent, so they grow with the square root of its
- * length. Without enough noise they get the worst case, since a flat image can line them up. */
+/* A partial sum of output o is at most about sigma + (signal + offset) * l1, where l1 is the L1
+ * norm of its weights. Each of the terms + 2 roundings errs by at most ROUNDOFF times that.
+ *
+ * Noise makes those errors independent and roughly uniform, so they grow with the square root of
+ * the sum's length, and unmixing does not raise them. This is a model, not a proof. Without enough
+ * noise they get the worst case, since a flat image can line them up. Secret factors of up to 2
+ * then combine the channels of a pixel.
+ *
+ * For normal weights and K = 4, this change of every output passes:
+ *
+ *                                     sigma 3e4   sigma 1e3   no noise
+ *   7x7, 3 to 64 channels, 112x112    0.02        0.001       0.001
+ *   3x3, 64 channels, 56x56           0.04        0.003       0.008
+ *   3x3, 512 channels, 7x7            0.3         0.07        0.5
+ */
 static void derive_tolerances(dk_float_check *check, const dk_policy *policy,
                               const float *weights) {
     const dk_conv *conv = &check->conv;

@@ -1,7 +1,7 @@
 /* Freivalds' check of float results, pixel by pixel, within the workers' rounding error.
  *
  * Secret factors u[o], of magnitude 1 to 2, combine the channels of each output pixel. The same
- * combination is computed from the inputs through u * W. docs/privacy.md derives the tolerances. */
+ * combination is computed from the inputs through u * W. float_check.c derives the tolerances. */
 #ifndef DK_SCHEME_GAUSSIAN_FLOAT_CHECK_H
 #define DK_SCHEME_GAUSSIAN_FLOAT_CHECK_H
 
