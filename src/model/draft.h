@@ -53,9 +53,10 @@ DK_MUST_USE dk_status dk_draft_lower_samples(const dk_model *model, const dk_sha
                                              dk_draft *draft);
 DK_MUST_USE dk_status dk_draft_lower_tensors(const dk_model *model, const dk_named_tensor *inputs,
                                              dk_draft *draft);
-/* For training: as the first, but refuses the steps that have no backward pass. */
-DK_MUST_USE dk_status dk_draft_lower(const dk_model *model, const dk_shape *sample,
-                                     dk_draft *draft);
+/* As the first, for samples that are several tensors. `inputs` has a batch of one for each of the
+ * model's, and integers are taken as floats. */
+DK_MUST_USE dk_status dk_draft_lower_named_samples(const dk_model *model,
+                                                   const dk_named_tensor *inputs, dk_draft *draft);
 DK_MUST_USE dk_status dk_draft_fuse(dk_draft *draft);
 /* The graph takes over the draft's arena. Its nodes are the steps that are not removed, in order,
  * and RESHAPEs between them. */

@@ -54,6 +54,9 @@ typedef struct dk_trainable {
 typedef struct dk_trainable_request {
     const dk_model *model; /* must outlive the result */
     const dk_shape *sample;
+    /* In place of `sample`: one for each of the model's inputs, in order, with a batch of one.
+     * Only shapes are read. The graph takes integers as floats. */
+    const dk_named_tensor *inputs;
     size_t classes;       /* of a new head, whose parameters are zero; 0 keeps the model's */
     double dropout;       /* negative keeps the model's */
     dk_notice_fn *notice; /* hears of weights that cannot be trained */

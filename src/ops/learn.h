@@ -20,6 +20,10 @@ bool dk_node_backward_reads_values(const dk_node *node);
 void dk_node_backward(const dk_graph *graph, const dk_node *node, const dk_node_trace *trace,
                       int which, float *gradient);
 
+/* ---- Low-rank adapters ---- */
+
+#define DK_MOST_ADAPTER_RANK 256
+
 /* ---- Max pooling that remembers its winners, so that its input need not be kept ---- */
 
 /* `winners` has one entry for each output. Of equal values the first wins, as in PyTorch. */

@@ -8,8 +8,15 @@
 #include "train/identity.h"
 
 #define MAGIC "darknight-ckpt\r\n"
-#define FORMAT_VERSION 1
+#define FORMAT_VERSION 2
 #define FILE_MODE 0600
+
+/* Format 2 stores each setting after its name. Format 1 has these, in this order. */
+static const char *const first_settings[] = {
+    "epochs",   "steps",        "batch",      "optimizer",        "lr",
+    "momentum", "weight-decay", "schedule",   "step-epochs",      "gamma",
+    "warmup",   "no-shuffle",   "seed",       "dropout",          "freeze",
+    "classes",  "fresh",        "checkpoint", "checkpoint-every", "resume"};
 
 _Static_assert(sizeof(dk_step_record) == 7 * sizeof(double), "records are stored as they are");
 
@@ -58,6 +65,12 @@ typedef struct header {
     char settings[DK_RECIPE_OPTIONS][DK_SETTING_BYTES];
 } header;
 
+static void describe_settings(const dk_recipe *recipe, header *h) {
+    for (size_t i = 0; i < DK_RECIPE_OPTIONS; i++)
+        if (dk_recipe_change(i) != DK_CHANGE_FREE)
+            dk_recipe_format(recipe, i, h->settings[i]);
+}
+
 static void describe(const dk_trainer *trainer, header *h) {
     memset(h, 0, sizeof *h);
     memcpy(h->magic, MAGIC, sizeof h->magic);
@@ -65,9 +78,7 @@ static void describe(const dk_trainer *trainer, header *h) {
     h->step = trainer->step;
     h->model = trainer->model_digest;
     h->data = trainer->data_digest;
-    for (size_t i = 0; i < DK_RECIPE_OPTIONS; i++)
-        if (dk_recipe_change(i) != DK_CHANGE_FREE)
-            dk_recipe_format(&trainer->recipe, i, h->settings[i]);
+    describe_settings(&trainer->recipe, h);
 }
 
 static dk_status move_text(const transfer *t, char text[DK_SETTING_BYTES]) {
@@ -79,23 +90,53 @@ static dk_status move_text(const transfer *t, char text[DK_SETTING_BYTES]) {
     return move(t, text, length);
 }
 
+/* Sets `unknown` to the name of a setting that only a later release has. */
+static dk_status move_settings(const transfer *t, header *h, char unknown[DK_SETTING_BYTES]) {
+    const bool named = h->version > 1;
+    uint64_t count = named ? DK_RECIPE_OPTIONS : DK_COUNT(first_settings);
+    if (named)
+        DK_TRY(move(t, &count, sizeof count));
+    for (size_t i = 0; i < count; i++) {
+        char name[DK_SETTING_BYTES] = "", ignored[DK_SETTING_BYTES] = "";
+        if (t->output || !named)
+            (void)snprintf(name, sizeof name, "%s",
+                           named ? dk_recipe_option_at(i)->name : first_settings[i]);
+        if (named)
+            DK_TRY(move_text(t, name));
+        size_t at = 0;
+        while (at < DK_RECIPE_OPTIONS && strcmp(dk_recipe_option_at(at)->name, name) != 0)
+            at++;
+        if (at == DK_RECIPE_OPTIONS)
+            memcpy(unknown, name, sizeof name);
+        DK_TRY(move_text(t, at < DK_RECIPE_OPTIONS ? h->settings[at] : ignored));
+    }
+    return DK_OK;
+}
+
 static dk_status move_header(const transfer *t, header *h) {
     if (move(t, h->magic, sizeof h->magic) != DK_OK && t->output)
         return DK_ERR_SYSTEM;
     if (memcmp(h->magic, MAGIC, sizeof h->magic) != 0)
         return dk_fail(DK_ERR_INPUT, "%s is not a darknight checkpoint; see --checkpoint", t->path);
     DK_TRY(move(t, &h->version, sizeof h->version));
-    if (h->version != FORMAT_VERSION)
-        return dk_fail(DK_ERR_INPUT,
-                       "the checkpoint %s has format %zu, and this darknight reads format %d; "
-                       "resume with the darknight that wrote it",
-                       t->path, (size_t)h->version, FORMAT_VERSION);
+    if (h->version < 1 || h->version > FORMAT_VERSION)
+        return dk_fail(
+            DK_ERR_INPUT,
+            "the checkpoint %s has format %zu, and this darknight reads up to format %d; "
+            "resume with the darknight that wrote it",
+            t->path, (size_t)h->version, FORMAT_VERSION);
     DK_TRY(move(t, &h->step, sizeof h->step));
     DK_TRY(move(t, &h->model, sizeof h->model));
     DK_TRY(move(t, &h->data, sizeof h->data));
-    for (size_t i = 0; i < DK_RECIPE_OPTIONS; i++)
-        DK_TRY(move_text(t, h->settings[i]));
-    return end_part(t);
+    char unknown[DK_SETTING_BYTES] = "";
+    DK_TRY(move_settings(t, h, unknown));
+    DK_TRY(end_part(t));
+    if (*unknown)
+        return dk_fail(DK_ERR_INPUT,
+                       "the checkpoint %s has the setting --%.100s, which this darknight lacks; "
+                       "resume with the darknight that wrote it",
+                       t->path, unknown);
+    return DK_OK;
 }
 
 static dk_status compare(const transfer *t, const header *ours, const header *theirs) {
@@ -156,6 +197,9 @@ static dk_status move_all(const transfer *t) {
     header *ours = &headers[0], *theirs = &headers[1];
     describe(trainer, ours);
     memset(theirs, 0, sizeof *theirs);
+    dk_recipe defaults; /* for the settings that are newer than the checkpoint */
+    DK_TRY(dk_recipe_settle(NULL, &defaults));
+    describe_settings(&defaults, theirs);
     DK_TRY(move_header(t, t->output ? ours : theirs));
     if (!t->output) {
         DK_TRY(compare(t, ours, theirs));

@@ -59,7 +59,8 @@ dk_status dk_network_allocate(dk_network *network, size_t capacity, size_t cores
     for (size_t i = 0; i < model->parameter_count; i++)
         network->gradients[i].bytes = model->parameters[i].count * sizeof(float);
 
-    allocate_tensor(network, program->input);
+    for (size_t i = 0; i < model->graph->input_count; i++)
+        allocate_tensor(network, model->graph->inputs[i].value);
     size_t chunk_channels = capacity;
     network->most_channels = 1;
     for (size_t i = 0; i < program->stage_count; i++) {

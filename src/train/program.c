@@ -30,7 +30,9 @@ static void find_slots(dk_program *program) {
     for (const dk_node *node = graph->nodes; node < graph->nodes + graph->node_count; node++)
         if (node->op == DK_OP_RESHAPE)
             program->slot_of[node->output] = program->slot_of[node->inputs[0]];
-    program->input = program->slot_of[graph->input];
+    for (size_t i = graph->input_count; i-- > 0;)
+        if (graph->inputs[i].value != DK_NO_VALUE)
+            program->input = graph->inputs[i].value;
     program->output = program->slot_of[graph->output];
 }
 

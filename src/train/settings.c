@@ -20,6 +20,7 @@ typedef struct option {
     dk_change change;
 } option;
 
+static const char *const losses[] = {"cross-entropy", "mse", "bce", NULL};
 static const char *const optimizers[] = {"sgd", "nesterov", "adam", "adamw", NULL};
 static const char *const schedules[] = {"constant", "step", "cosine", NULL};
 static const char *const truths[] = {"false", "true", NULL};
@@ -34,6 +35,12 @@ static const option table[] = {
      COUNT, AT(epochs), 1, DK_MAX_STEPS, NOTED},
     {{"steps", "N", "stop after N batches"}, COUNT, AT(steps), 1, DK_MAX_STEPS, NOTED},
     {{"batch", "N", "samples in one update (default: 32)"}, COUNT, AT(batch), 1, DK_MAX_BATCH},
+    {{"loss", "NAME", "cross-entropy (default), mse, or bce on logits"},
+     CHOICE, AT(loss), .choices = losses},
+    {{"ignore-index", "N", "the label that cross-entropy leaves out (default: -100)"},
+     COUNT, AT(ignore_index), -16777215, 16777215},
+    {{"class-weights", "LIST", "a weight for each class, as in 1,4.5; for bce, of its positives"},
+     TEXT, AT(class_weights)},
     {{"optimizer", "NAME", "sgd (default), nesterov, adam or adamw"},
      CHOICE, AT(optimizer), .choices = optimizers},
     {{"lr", "X", "learning rate (default: 0.01, or 0.001 for adam and adamw)"},
@@ -54,8 +61,14 @@ static const option table[] = {
      REAL, AT(dropout), 0, 0.999},
     {{"freeze", "NAMES", "leave these layers as they are: 'layer1,conv*', or 'backbone'"},
      TEXT, AT(freeze)},
-    {{"classes", "N", "replace the head by a new one for N classes"}, COUNT, AT(classes), 2, 1e6},
+    {{"classes", "N", "replace the head by a new one for N classes"}, COUNT, AT(classes), 1, 1e6},
     {{"fresh", NULL, "start from random weights"}, SWITCH, AT(fresh)},
+    {{"lora", "RANK", "train low-rank adapters and the head, and freeze the rest"},
+     COUNT, AT(lora_rank), 1, DK_MOST_ADAPTER_RANK},
+    {{"lora-alpha", "X", "adapters are scaled by X / RANK (default: RANK)"},
+     REAL, AT(lora_alpha), 1e-6, 1e6},
+    {{"lora-targets", "NAMES", "adapt only these layers: 'query,value' (default: all products)"},
+     TEXT, AT(lora_targets)},
     {{"checkpoint", "FILE", "keep a checkpoint here (default: OUT.onnx.checkpoint, until the end)"},
      TEXT, AT(checkpoint), FREE},
     {{"checkpoint-every", "N", "steps between checkpoints (default: about a minute)"},
@@ -65,8 +78,13 @@ static const option table[] = {
 // clang-format on
 _Static_assert(DK_COUNT(table) == DK_RECIPE_OPTIONS, "DK_RECIPE_OPTIONS is out of date");
 
-static const dk_recipe defaults = {
-    .batch = 32, .rate = -1, .momentum = -1, .gamma = -1, .dropout = -1};
+static const dk_recipe defaults = {.batch = 32,
+                                   .rate = -1,
+                                   .momentum = -1,
+                                   .gamma = -1,
+                                   .dropout = -1,
+                                   .ignore_index = -100,
+                                   .lora_alpha = -1};
 
 const dk_option_info *dk_recipe_option_at(size_t index) {
     return index < DK_COUNT(table) ? &table[index].info : NULL;
@@ -154,6 +172,14 @@ dk_status dk_recipe_settle(const dk_recipe *given, dk_recipe *recipe) {
         return dk_fail(DK_ERR_USAGE, "--step-epochs and --gamma need --schedule step");
     if (recipe->resume && !*recipe->checkpoint)
         return dk_fail(DK_ERR_USAGE, "--resume needs --checkpoint");
+    if (!recipe->lora_rank && (recipe->lora_alpha >= 0 || *recipe->lora_targets))
+        return dk_fail(DK_ERR_USAGE, "--lora-alpha and --lora-targets need --lora RANK");
+    if (recipe->lora_rank && recipe->fresh)
+        return dk_fail(
+            DK_ERR_USAGE,
+            "--lora adapts pretrained weights, and --fresh would discard them; leave one out");
+    if (recipe->lora_rank && recipe->lora_alpha < 0)
+        recipe->lora_alpha = (double)recipe->lora_rank;
     if (recipe->rate < 0)
         recipe->rate = adaptive ? 0.001 : 0.01;
     if (recipe->momentum < 0)

@@ -11,9 +11,14 @@
 
 typedef enum dk_schedule_kind { DK_RATE_CONSTANT, DK_RATE_STEP, DK_RATE_COSINE } dk_schedule_kind;
 
+typedef enum dk_loss_kind { DK_CROSS_ENTROPY, DK_MSE, DK_BCE } dk_loss_kind;
+
 /* A negative real, a zero count or an empty text has not been given. */
 struct dk_recipe {
     int64_t epochs, steps, batch;
+    int loss; /* a dk_loss_kind */
+    int64_t ignore_index;
+    char class_weights[DK_SETTING_BYTES];
     int optimizer; /* a dk_optimizer */
     double rate, momentum, weight_decay;
     int schedule; /* a dk_schedule_kind */
@@ -25,6 +30,9 @@ struct dk_recipe {
     char freeze[DK_SETTING_BYTES];
     int64_t classes;
     bool fresh;
+    int64_t lora_rank;
+    double lora_alpha;
+    char lora_targets[DK_SETTING_BYTES];
     char checkpoint[DK_SETTING_BYTES];
     int64_t checkpoint_steps;
     bool resume;
@@ -33,7 +41,7 @@ struct dk_recipe {
     const dk_seal *seal;
 };
 
-#define DK_RECIPE_OPTIONS 20
+#define DK_RECIPE_OPTIONS 26
 
 /* NULL past the last option. */
 const dk_option_info *dk_recipe_option_at(size_t index);

@@ -161,7 +161,7 @@ def test_a_checkpoint_of_another_run_is_refused(folder):
 
     for bad, message in [
         (b"", "not a darknight checkpoint"),
-        (flipped(16), "has format 3"),
+        (good[:16] + b"\x03" + good[17:], "has format 3"),
         (flipped(40), "damaged"),
         (flipped(len(good) // 2), "damaged"),
         (good[:-1], "damaged"),

@@ -170,7 +170,7 @@ static void an_unfused_draft_knows_its_initializers(void **state) {
     const dk_model *model = NULL;
     dk_draft draft;
     assert_ok(open_model(&model));
-    assert_ok(dk_draft_lower(model, NULL, &draft));
+    assert_ok(dk_draft_lower_samples(model, NULL, &draft));
     const dk_draft_step *conv = &draft.steps[1], *norm = &draft.steps[2];
     require(conv->node.op == DK_OP_LINEAR && norm->node.op == DK_OP_AFFINE);
     assert_string_equal(conv->initializers[1]->name, "w");

@@ -18,6 +18,8 @@ typedef struct attempt {
     int64_t batch;   /* traced; 1 when the inputs are taken whole */
     int64_t samples; /* given */
     bool splits;     /* the first axis of each input and output counts samples */
+    bool as_samples; /* `inputs` stand for any number of samples, of which the first output is asked
+                      */
 } attempt;
 
 /* `shape` is that of the traced batch. */
@@ -88,6 +90,23 @@ static dk_status define_samples(dk_lowering *lowering, const dk_shape *sample) {
     return define_data(lowering, lowering->draft->model->input, &shape, lowering->draft->inputs);
 }
 
+static dk_status define_named_samples(dk_lowering *lowering, const dk_named_tensor *inputs) {
+    const dk_model *model = lowering->draft->model;
+    for (size_t i = 0; i < model->inputs.count; i++) {
+        const int symbol = model->inputs.symbols[i];
+        const dk_type type = model->inputs.list[i].type;
+        dk_graph_port *port = &lowering->draft->inputs[i];
+        *port = (dk_graph_port){.value = DK_NO_VALUE, .shape = inputs[i].shape};
+        if (!(model->symbols[symbol].needed_by & DK_FIRST_OUTPUT))
+            continue;
+        dk_shape traced = port->shape;
+        traced.dims[0] = lowering->batch;
+        DK_TRY(define_data(lowering, symbol, &traced, port));
+        lowering->tensors[symbol].whole_type = dk_type_describe(type).real ? 0 : type;
+    }
+    return DK_OK;
+}
+
 static dk_status require_batch_first(dk_lowering *lowering, const dk_tensor *output,
                                      const char *name) {
     const dk_batch_place place = output->batch;
@@ -143,16 +162,19 @@ static dk_status lower_model(dk_lowering *lowering, const attempt *how) {
     dk_draft *draft = lowering->draft;
     const dk_model *model = draft->model;
     draft->input_count = how->inputs ? model->inputs.count : 1;
-    draft->output_count = how->inputs ? model->outputs.count : 1;
-    draft->samples = !how->inputs ? 0 : how->splits ? (size_t)how->samples : 1;
+    const bool whole = how->inputs && !how->as_samples;
+    draft->output_count = whole ? model->outputs.count : 1;
+    draft->samples = !whole ? 0 : how->splits ? (size_t)how->samples : 1;
     DK_TRY(dk_arena_take_zeros(&draft->arena, draft->input_count + draft->output_count,
                                sizeof *draft->inputs, &draft->inputs));
     draft->outputs = draft->inputs + draft->input_count;
     DK_TRY(dk_arena_take_zeros(&draft->arena, (size_t)model->symbol_count,
                                sizeof *lowering->tensors, &lowering->tensors));
-    DK_TRY(how->inputs ? define_tensors(lowering, how) : define_samples(lowering, &how->sample));
-    DK_TRY(dk_lower_calls(lowering, how->inputs ? model->all_call_count : model->call_count));
-    if (!how->inputs)
+    DK_TRY(whole         ? define_tensors(lowering, how)
+           : how->inputs ? define_named_samples(lowering, how->inputs)
+                         : define_samples(lowering, &how->sample));
+    DK_TRY(dk_lower_calls(lowering, whole ? model->all_call_count : model->call_count));
+    if (!whole)
         return take_first_output(lowering);
     for (size_t i = 0; i < draft->output_count; i++)
         DK_TRY(take_output(lowering, how, i));
@@ -184,12 +206,9 @@ static dk_status check_sample(const dk_shape *declared, const dk_shape *sample) 
     return DK_OK;
 }
 
-dk_status dk_draft_lower_samples(const dk_model *model, const dk_shape *sample, dk_draft *draft) {
-    dk_draft_init(draft, model);
-    DK_TRY(dk_model_require_samples(model));
-    sample = sample ? sample : &model->sample;
-    attempt how = {.sample = *sample, .batch = TRIAL_BATCH};
-    DK_TRY(check_sample(&model->sample, sample));
+static dk_status lower_for_any_batch(attempt how, dk_draft *draft) {
+    const dk_model *model = draft->model;
+    how.batch = TRIAL_BATCH;
     bool mixes = false;
     /* Any other failure is left for the real run: many models declare a free batch size but
      * reshape to a batch of one. */
@@ -200,15 +219,35 @@ dk_status dk_draft_lower_samples(const dk_model *model, const dk_shape *sample, 
     return lower(&how, draft, &mixes);
 }
 
-dk_status dk_draft_lower(const dk_model *model, const dk_shape *sample, dk_draft *draft) {
-    DK_TRY(dk_draft_lower_samples(model, sample, draft));
-    dk_draft_prune(draft);
-    for (const dk_draft_step *step = draft->steps; step < draft->steps + draft->step_count; step++)
-        if (!step->removed && step->inference_only)
+dk_status dk_draft_lower_samples(const dk_model *model, const dk_shape *sample, dk_draft *draft) {
+    dk_draft_init(draft, model);
+    DK_TRY(dk_model_require_samples(model));
+    sample = sample ? sample : &model->sample;
+    DK_TRY(check_sample(&model->sample, sample));
+    return lower_for_any_batch((attempt){.sample = *sample}, draft);
+}
+
+dk_status dk_draft_lower_named_samples(const dk_model *model, const dk_named_tensor *inputs,
+                                       dk_draft *draft) {
+    dk_draft_init(draft, model);
+    for (size_t i = 0; i < model->inputs.count; i++) {
+        const dk_port *port = &model->inputs.list[i];
+        const dk_symbol *symbol = &model->symbols[model->inputs.symbols[i]];
+        if (!(symbol->needed_by & DK_FIRST_OUTPUT))
+            continue;
+        if (symbol->is_setting || port->shape.rank == 0 || inputs[i].shape.rank < 1)
             return dk_fail(DK_ERR_INPUT,
-                           "%s '%s' runs in inference only: training cannot differentiate it",
-                           step->origin->op_type, step->node.name);
-    return DK_OK;
+                           "the input '%.100s' is a parameter of the model, not a batch of "
+                           "samples; export it as a constant",
+                           port->name);
+        const dk_shape sample = dk_shape_without(&inputs[i].shape, 1);
+        const dk_shape declared =
+            port->shape.rank < 0 ? port->shape : dk_shape_without(&port->shape, 1);
+        const dk_status status = check_sample(&declared, &sample);
+        if (status != DK_OK)
+            return dk_fail_in(status, "the input '%.100s'", port->name);
+    }
+    return lower_for_any_batch((attempt){.inputs = inputs, .as_samples = true}, draft);
 }
 
 /* The length that the first axes of all data share, or 0. */
@@ -299,7 +338,7 @@ dk_status dk_draft_lower_tensors(const dk_model *model, const dk_named_tensor *i
     const int64_t fixed = common_length(model, inputs, true);
     const bool other_batch = samples > 0 && fixed > 0 && samples != fixed;
     DK_TRY(check_shapes(model, inputs, other_batch));
-    attempt how = {inputs, {0}, other_batch ? fixed : samples, samples, true};
+    attempt how = {inputs, {0}, other_batch ? fixed : samples, samples, true, false};
     bool mixes = false;
     if (samples > 1 || other_batch) {
         dk_status status = lower(&how, draft, &mixes);

@@ -265,8 +265,10 @@ dk_status dk_editable_make(const dk_model *original, size_t classes, dk_model *e
     DK_TRY(separate_parameters(&e));
     sweep(&e);
     DK_TRY(dk_model_schedule(editable));
-    const dk_symbol *input = bsearch(original->symbols[original->input].name, editable->symbols,
-                                     (size_t)editable->symbol_count, sizeof *input, compare_name);
-    editable->input = (int)(input - editable->symbols);
+    DK_TRY(dk_model_read_ports(editable));
+    editable->input = dk_model_find_symbol(editable, original->symbols[original->input].name);
+    for (size_t i = 0; i < editable->inputs.count; i++)
+        editable->symbols[editable->inputs.symbols[i]].is_setting =
+            original->symbols[original->inputs.symbols[i]].is_setting;
     return classes ? dk_editable_replace_head(editable, classes) : DK_OK;
 }

@@ -272,6 +272,10 @@ static dk_status bind_all(binder *b) {
     for (size_t i = 0; i < steps; i++) {
         if (b->draft.steps[i].removed)
             continue;
+        if (b->draft.steps[i].inference_only)
+            return dk_fail(DK_ERR_INPUT,
+                           "%s '%s' runs in inference only: training cannot differentiate it",
+                           b->draft.steps[i].origin->op_type, b->draft.steps[i].node.name);
         b->learners[kept] = plain_learner();
         DK_TRY(bind_step(b, &b->draft.steps[i], &b->learners[kept++]));
     }
@@ -295,7 +299,9 @@ static dk_status build(binder *b) {
     if (onnx__model_proto__get_packed_size(b->editable->proto) > MOST_WRITTEN_BYTES)
         return dk_fail(DK_ERR_INPUT, "the trained model would not fit one ONNX file of 2 GiB");
     DK_TRY(enable_dropout(b->editable, request->dropout > 0));
-    const dk_status status = dk_draft_lower(b->editable, request->sample, &b->draft);
+    const dk_status status =
+        request->inputs ? dk_draft_lower_named_samples(b->editable, request->inputs, &b->draft)
+                        : dk_draft_lower_samples(b->editable, request->sample, &b->draft);
     if (status != DK_OK)
         return request->classes
                    ? dk_fail_in(status, "with a head for %zu classes", request->classes)
