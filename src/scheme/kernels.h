@@ -40,6 +40,7 @@ typedef struct dk_blind_kernels {
     void (*measure)(const float *values, size_t pixels, size_t channels, const float *balance,
                     dk_extent *extent);
     double (*sum_squares)(const float *values, size_t count);
+    void (*split_signs)(const float *values, float *positive, float *negative, size_t count);
     /* Returns the sum of the integers. */
     int64_t (*round_weights)(const float *weights, double scale, int16_t *rounded, size_t count);
 } dk_blind_kernels;

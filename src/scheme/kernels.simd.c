@@ -135,6 +135,14 @@ static double sum_squares(const float *values, size_t count) {
     return total;
 }
 
+static void split_signs(const float *values, float *positive, float *negative, size_t count) {
+    DK_FOR_VECTORS(at, lanes, count, {
+        const vf32 value = vf32_load(values + at, lanes), above = vf32_max(value, (vf32){0});
+        vf32_store(positive + at, above, lanes);
+        vf32_store(negative + at, value - above, lanes);
+    });
+}
+
 static int64_t round_weights(const float *weights, double scale, int16_t *rounded, size_t count) {
     const double shift = 0x1.8p52; /* leaves no room for a fraction */
     int64_t sum = 0;
@@ -156,5 +164,6 @@ const dk_blind_kernels DK_SIMD_NAME(dk_blind_kernels) = {
     .lift = lift,
     .measure = measure,
     .sum_squares = sum_squares,
+    .split_signs = split_signs,
     .round_weights = round_weights,
 };

@@ -37,10 +37,7 @@ static double larger_side(const float *row, size_t terms) {
     float positive[SIDE_BLOCK], negative[SIDE_BLOCK];
     for (size_t at = 0; at < terms; at += SIDE_BLOCK) {
         const size_t count = DK_MIN(terms - at, SIDE_BLOCK);
-        for (size_t i = 0; i < count; i++) {
-            positive[i] = row[at + i] > 0 ? row[at + i] : 0;
-            negative[i] = row[at + i] - positive[i];
-        }
+        kernels->split_signs(row + at, positive, negative, count);
         sides[0] += kernels->sum_squares(positive, count);
         sides[1] += kernels->sum_squares(negative, count);
     }
