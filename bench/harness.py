@@ -153,7 +153,10 @@ def describe_machine() -> str:
     name = re.search(r"model name\s*: (.*)", cpu)
     features = [word for word in ("avx2", "avx512f", "avx512_vnni", "avx_vnni") if word in cpu]
     cores = f"{len(os.sched_getaffinity(0))} cores"
-    return ", ".join([name[1] if name else platform.machine(), cores, *features])
+    # A virtual machine's name often leaves out the generation.
+    model = re.search(r"cpu family\s*: (\d+)\nmodel\s*: (\d+)", cpu)
+    generation = f" (family {model[1]}, model {model[2]})" if model else ""
+    return ", ".join([(name[1] if name else platform.machine()) + generation, cores, *features])
 
 
 def describe_timing(arguments: argparse.Namespace, flags: Sequence[str]) -> str:

@@ -7,7 +7,6 @@ wall-clock speed-up. Set PYTHONPATH=python, and DARKNIGHT_LIBRARY to a build's l
 import argparse
 import statistics
 import sys
-import time
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +15,10 @@ import onnxruntime
 
 import darknight
 from bench import harness
+from bench.evaluation.common import TITLES
 from bench.harness import figure, positive
 from bench.reference import relative_error
-
-TOLERANCE = 1e-2
+from bench.turns import TOLERANCE, Timing
 
 
 def seeded_inputs(session: Any, batch: int, length: int) -> dict[str, Any]:
@@ -48,25 +47,20 @@ def measure(model: Path, arguments: argparse.Namespace) -> dict[str, str]:
     error = relative_error(first["provider"], first["reference"])
     if not error <= TOLERANCE:
         sys.exit(f"{model}: the output differs from ONNX Runtime's by {error:.1e}")
-    cpu: dict[str, list[float]] = {name: [] for name in sides}
-    wall: dict[str, list[float]] = {name: [] for name in sides}
-    # In turns, so that a change of load reaches all three.
+    for side in sides.values():  # the second run of a shape still allocates
+        side.run(None, inputs)
+    timings = {name: Timing() for name in sides}
     for _ in range(arguments.repeats):
         for name, side in sides.items():
-            began = time.process_time(), time.perf_counter()
-            side.run(None, inputs)
-            cpu[name].append((time.process_time() - began[0]) / arguments.batch)
-            wall[name].append((time.perf_counter() - began[1]) / arguments.batch)
+            timings[name].add(side.run, arguments.batch, None, inputs)
     sides["native"].close()
-    reference, native, provider = (statistics.median(cpu[name]) for name in sides)
+    reference, native, provider = (statistics.median(timings[name].cpu) for name in sides)
     return {
-        "Model": model.stem,
+        "Model": TITLES.get(model.stem, model.stem),
         "ONNX Runtime CPU, ms": figure(reference * 1e3),
         "Native relief": f"{reference / native:.2f}×",
         "Provider relief": f"{reference / provider:.2f}×",
-        "Of native": f"{native / provider:.0%}",
-        "Provider wall, ms": figure(statistics.median(wall["provider"]) * 1e3),
-        "Partitions": str(darknight.report(sides["provider"])["provider"]["partitions"]),
+        "Provider wall, ms": figure(statistics.median(timings["provider"].wall) * 1e3),
         "Error": f"{error:.1e}",
     }
 

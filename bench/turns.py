@@ -1,5 +1,7 @@
 """Times sessions in one process and in turns, so that a change of load reaches them all."""
 
+import itertools
+import statistics
 import sys
 import time
 from collections.abc import Callable, Mapping
@@ -15,6 +17,7 @@ from bench.reference import Reference, relative_error
 
 COMPARED_SAMPLES = 4
 TOLERANCE = 1e-2
+WARM_UP_RUNS = 2  # the second context may not join before the second
 
 
 @dataclass
@@ -41,20 +44,20 @@ class Entrant:
 def beside_onnxruntime(model: Path, entrants: Mapping[str, Entrant], turns: int) -> dict[str, Any]:
     """For each entrant: its times, those of ONNX Runtime around them, and its last report.
 
-    The first run also maps the session's memory, so it is given apart from the `turns` others.
+    The first runs also map the session's memory, so they come before the `turns` that count.
     """
     reference = Reference(model)
     most = max(entrant.samples for entrant in entrants.values())
     samples = np.random.default_rng(0).standard_normal([most, *reference.sample_shape], np.float32)
     expected = reference.run(samples[:COMPARED_SAMPLES])
     timings = {name: Timing() for name in entrants}
-    theirs = [reference.cpu_seconds_per_sample(samples)]
+    theirs = []
     with ExitStack() as stack:
         sessions = {
             name: stack.enter_context(darknight.Session(model, **entrant.options))
             for name, entrant in entrants.items()
         }
-        for _ in range(1 + turns):
+        for turn in range(WARM_UP_RUNS + turns):
             for name, session in sessions.items():
                 count = entrants[name].samples
                 feed = {session.get_inputs()[0].name: samples[:count]}
@@ -62,15 +65,16 @@ def beside_onnxruntime(model: Path, entrants: Mapping[str, Entrant], turns: int)
                 error = relative_error(output[:COMPARED_SAMPLES], expected[:count])
                 if not error <= TOLERANCE:
                     sys.exit(f"{model}, {name}: the output is {error:.1e} from ONNX Runtime's")
-            theirs.append(reference.cpu_seconds_per_sample(samples))
+            if turn + 1 >= WARM_UP_RUNS:
+                theirs.append(reference.cpu_seconds_per_sample(samples))
         reports = {name: session.report() for name, session in sessions.items()}
-    around = [(before + after) / 2 for before, after in zip(theirs[1:], theirs[2:], strict=False)]
+    around = [(before + after) / 2 for before, after in itertools.pairwise(theirs)]
     return {
         name: {
             "onnxruntime": around,
-            "first_cpu": timing.cpu[0],
-            "cpu": timing.cpu[1:],
-            "wall": timing.wall[1:],
+            "first_cpu": statistics.mean(timing.cpu[:WARM_UP_RUNS]),
+            "cpu": timing.cpu[WARM_UP_RUNS:],
+            "wall": timing.wall[WARM_UP_RUNS:],
             "samples": entrants[name].samples,
             "report": reports[name],
         }
@@ -79,4 +83,6 @@ def beside_onnxruntime(model: Path, entrants: Mapping[str, Entrant], turns: int)
 
 
 def reliefs(result: Any) -> list[float]:
-    return [theirs / ours for theirs, ours in zip(result["onnxruntime"], result["cpu"], strict=True)]
+    return [
+        theirs / ours for theirs, ours in zip(result["onnxruntime"], result["cpu"], strict=True)
+    ]

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 START_SECONDS = 60
 
@@ -38,6 +39,15 @@ class Cluster:
         for domain, worker in enumerate(self.workers):
             flags += ["--trust", str(worker.key.public), "--worker", f"d{domain}={worker.address}"]
         return flags
+
+    def options(self) -> dict[str, Any]:
+        """The same, for a session in Python."""
+        options: dict[str, Any] = {
+            "key": self.key.private,
+            "trust": [worker.key.public for worker in self.workers],
+            "worker": [f"d{index}={each.address}" for index, each in enumerate(self.workers)],
+        }
+        return options | ({"link_dir": self.link_dir} if self.link_dir else {})
 
 
 def make_key(bin_dir: Path, name: Path) -> KeyPair:

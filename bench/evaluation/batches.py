@@ -7,20 +7,20 @@ from bench.evaluation import plots
 from bench.evaluation.common import Settings, cpu_ms, median, profile, spread
 from bench.harness import markdown
 
-SIZES = range(1, 9)
+SIZES = (1, 2, 4, 8)
 BUDGETS = {"No limit": "", "128 MB": "--trusted-memory 128M"}
-LEAST_SAMPLES = 6
+LEAST_SAMPLES = 4
 
 
 def run(k: int, budget: str) -> Any:
     flags = f"--scheme gaussian --verify none -k {k} {budget}"
     count = -(-LEAST_SAMPLES // k) * k
-    return profile("vgg16", flags, count, 3 * k, refusable="of trusted memory")
+    return profile("vgg16", flags, count, 2 * k, refusable="of trusted memory")
 
 
 def measure(settings: Settings) -> Any:
     results: Any = {title: {str(k): [] for k in SIZES} for title in BUDGETS}
-    for _ in range(settings.repeats):
+    for _ in range(settings.fewer_repeats):
         for k in SIZES:
             for title, budget in BUDGETS.items():
                 if row := run(k, budget):
@@ -31,9 +31,7 @@ def measure(settings: Settings) -> Any:
 def table_row(k: str, results: Any) -> dict[str, str]:
     rows = results["No limit"][k]
     cells = {"K": k}
-    for title in ("Blinding", "Unblinding", "Non-linear"):
-        cells[f"{title}, ms"] = median(cpu_ms(row, *plots.PHASES[title]) for row in rows)
-    cells["All, ms"] = median(map(cpu_ms, rows))
+    cells["Trusted, ms"] = median(map(cpu_ms, rows))
     for title, by_size in results.items():
         alone = statistics.median(map(cpu_ms, by_size["1"]))
         gains = [alone / cpu_ms(row) for row in by_size[k]]

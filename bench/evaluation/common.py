@@ -31,6 +31,11 @@ class Settings:
     models: Sequence[str]
     short: bool = False
 
+    @property
+    def fewer_repeats(self) -> int:
+        """For the parts that give no headline."""
+        return 1 if self.short else self.repeats
+
     def among(self, models: Iterable[str]) -> list[str]:
         return [model for model in models if not self.models or model in self.models]
 
@@ -64,7 +69,9 @@ def median(values: Iterable[float]) -> str:
 def spread(values: Iterable[float], unit: str = "") -> str:
     """The median, and the range."""
     ordered = sorted(values)
-    return f"{median(ordered)}{unit} ({figure(ordered[0])} to {figure(ordered[-1])})"
+    if len(ordered) == 1:
+        return f"{figure(ordered[0])}{unit}"
+    return f"{median(ordered)}{unit} ({figure(ordered[0])}–{figure(ordered[-1])})"
 
 
 def verdict(values: Iterable[float], target: float, unit: str = "×", most: bool = False) -> str:

@@ -1,90 +1,70 @@
-"""Relief in inference, and the speed of our own baseline."""
+"""Relief in inference with one worker and with five, and the speed of our own baseline."""
 
+import statistics
 from typing import Any
 
-from bench.evaluation import plots, pytorch
-from bench.evaluation.common import TITLES, Settings, median, model_path, spread, verdict
-from bench.harness import Contest, Trial, markdown
+from bench.evaluation import plots
+from bench.evaluation.common import TITLES, Settings, median, model_path, spread
+from bench.harness import figure, markdown
+from bench.turns import Entrant, beside_onnxruntime, reliefs
 
-# Images in a run of exact, and the target for its relief.
-MODELS = {
-    "vgg16": (96, 14),
-    "resnet152": (64, 5),
-    "resnet50": (96, 4),
-    "vit": (48, 5),
-    "mobilenet_v2": (384, 1),
+# How many times a run takes two batches, one for each context.
+MODELS = {"vgg16": 1, "resnet152": 1, "resnet50": 2, "vit": 1, "mobilenet_v2": 8}
+ENTRANTS = {
+    "lattice": Entrant({"scheme": "lattice", "workers": 1}, 20),
+    "exact": Entrant({"scheme": "exact", "k": 4}, 8),
+    "trusted": Entrant({"scheme": "trusted"}, 4),
 }
-TRUSTED_TARGETS = {"vgg16": 1.15, "resnet50": 1.15}
-TOLERANCE = 5e-3
 
 
 def measure(settings: Settings) -> Any:
-    results = {}
-    for model in settings.among(MODELS):
-        count, _ = MODELS[model]
-        contest = Contest(model_path(model), count)
-        results[model] = [
-            {
-                "exact": vars(contest.trial(["-k", "4"], TOLERANCE)),
-                "trusted": vars(contest.trial(["--scheme", "trusted"], TOLERANCE, count // 4)),
-                "pytorch": pytorch.inference_seconds(model),
-            }
-            for _ in range(settings.repeats)
-        ]
-    return results
-
-
-def trials_of(runs: Any, scheme: str) -> list[Trial]:
-    return [Trial(**run[scheme]) for run in runs]
-
-
-def relief_row(model: str, runs: Any) -> dict[str, str]:
-    trials = trials_of(runs, "exact")
     return {
-        "Model": TITLES[model],
-        "Images a run": str(MODELS[model][0]),
-        "ONNX Runtime, ms": median(1e3 * trial.reference_cpu for trial in trials),
-        "Trusted CPU, ms": median(1e3 * trial.trusted_cpu for trial in trials),
-        "Relief": spread((trial.relief for trial in trials), "×"),
-        "Target": verdict((trial.relief for trial in trials), MODELS[model][1]),
-        "Wall, ms": median(1e3 * trial.wall for trial in trials),
-        "Offloaded": f"{trials[0].offloaded_share:.1%}",
+        model: beside_onnxruntime(
+            model_path(model),
+            {name: Entrant(e.options, e.samples * MODELS[model]) for name, e in ENTRANTS.items()},
+            settings.repeats,
+        )
+        for model in settings.among(MODELS)
     }
 
 
-def baseline_row(model: str, runs: Any) -> dict[str, str]:
-    trials = trials_of(runs, "trusted")
-    ratios = [1 / trial.relief for trial in trials]
-    target = TRUSTED_TARGETS.get(model)
+def milliseconds(seconds: list[float]) -> list[float]:
+    return [1e3 * value for value in seconds]
+
+
+def relief_row(model: str, result: Any) -> dict[str, str]:
+    report = result["report"]
     return {
         "Model": TITLES[model],
-        "PyTorch, ms": median(1e3 * run["pytorch"] for run in runs),
-        "ONNX Runtime, ms": median(1e3 * trial.reference_cpu for trial in trials),
-        "`trusted`, ms": median(1e3 * trial.trusted_cpu for trial in trials),
-        "`trusted` over ONNX Runtime": spread(ratios, "×"),
-        "At most": verdict(ratios, target, most=True) if target else "",
+        "ONNX Runtime, ms": median(milliseconds(result["onnxruntime"])),
+        "Trusted, ms": median(milliseconds(result["cpu"])),
+        "Relief": spread(reliefs(result), "×"),
+        "Cold": f"{figure(statistics.median(result['onnxruntime']) / result['first_cpu'])}×",
+        "Wall, ms": median(milliseconds(result["wall"])),
+        "Set-up, s": f"{report['setup_wall_seconds']:.1f}",
+        "Offloaded": f"{report['offloaded_flop_share']:.0%}",
     }
 
 
 def draw(results: Any) -> None:
-    def times(scheme: str, key: str) -> list[list[float]]:
-        return [[1e3 * run[scheme][key] for run in runs] for runs in results.values()]
+    def times(scheme: str, key: str = "cpu") -> list[list[float]]:
+        return [milliseconds(result[scheme][key]) for result in results.values()]
 
-    figure, (axes,) = plots.panels(1)
+    drawing, (axes,) = plots.panels(1)
     series = {
-        "PyTorch": [[1e3 * run["pytorch"] for run in runs] for runs in results.values()],
-        "ONNX Runtime": times("exact", "reference_cpu"),
-        "darknight, trusted": times("trusted", "trusted_cpu"),
-        "darknight, exact": times("exact", "trusted_cpu"),
+        "ONNX Runtime": times("trusted", "onnxruntime"),
+        "trusted, no worker": times("trusted"),
+        "lattice, one worker": times("lattice"),
+        "exact, five workers": times("exact"),
     }
     plots.bars(axes, [TITLES[model] for model in results], series)
     axes.set(yscale="log", ylabel="Trusted CPU time for an image, ms")
-    plots.save(figure, "inference.png")
+    plots.save(drawing, "inference.png")
 
 
 def render(results: Any) -> dict[str, str]:
     draw(results)
     return {
-        "inference": markdown([relief_row(*each) for each in results.items()]),
-        "baselines": markdown([baseline_row(*each) for each in results.items()]),
+        scheme: markdown([relief_row(model, result[scheme]) for model, result in results.items()])
+        for scheme in ("lattice", "exact")
     }

@@ -12,6 +12,7 @@ from bench.photos import preprocess
 from bench.reference import Floats, Reference
 
 MODEL = model_path("resnet50")
+SHORT_PHOTOS = 50
 PAPER_PLAIN_TOP_1 = 72.93
 # The mean and variance, then the paper's top-1 on ResNet-152 and its bound.
 NOISES = [
@@ -33,15 +34,16 @@ def measure(settings: Settings) -> Any:
     if not (settings.photos and settings.labels):
         raise ValueError("this part needs photos and their labels")
     labels = read_labels(settings.labels)
+    if settings.short:
+        labels = dict(list(labels.items())[:: max(1, len(labels) // SHORT_PHOTOS)])
     photos = [settings.photos / name for name in labels]
     truth = np.array(list(labels.values()))
     reference = Reference(MODEL)
     plain = reference.run(preprocess(photos, reference))
 
     def score(logits: Floats) -> dict[str, float]:
-        hits = np.argsort(-logits)[:, :5] == truth[:, None]
         same = float((logits.argmax(1) == plain.argmax(1)).mean())
-        return {"top1": float(hits[:, 0].mean()), "top5": float(hits.any(1).mean()), "same": same}
+        return {"top1": float((logits.argmax(1) == truth).mean()), "same": same}
 
     def run(flags: str) -> Any:
         logits, report = harness.infer(MODEL, photos, f"-k 4 --offload all {flags}".split())
@@ -51,7 +53,7 @@ def measure(settings: Settings) -> Any:
         run(f"--scheme gaussian --mu {mean} --sigma {float(variance) ** 0.5:g}")
         for mean, variance, _, _ in NOISES
     ]
-    return {"photos": len(photos), "plain": score(plain), "noisy": noisy, "exact": run("")}
+    return {"photos": len(photos), "plain": score(plain), "noisy": noisy}
 
 
 def table_row(title: str, run: Any, paper_top_1: float | None, paper_bound: str) -> dict[str, str]:
@@ -59,7 +61,6 @@ def table_row(title: str, run: Any, paper_top_1: float | None, paper_bound: str)
     return {
         "Noise": title,
         "Top-1": f"{run['top1']:.1%}",
-        "Top-5": f"{run['top5']:.1%}",
         "Same top-1 as plain": f"{run['same']:.1%}",
         "Paper's top-1": f"{paper_top_1}%" if paper_top_1 else "",
         "Bound, nats an element": f"{leak['leakage_nats_per_element']:.1e}" if leak else "",
@@ -72,5 +73,4 @@ def render(results: Any) -> dict[str, str]:
     rows = [table_row("None: ONNX Runtime", results["plain"], PAPER_PLAIN_TOP_1, "")]
     for (mean, variance, top_1, bound), run in zip(NOISES, results["noisy"], strict=True):
         rows.append(table_row(f"N({mean}, {variance})", run, top_1, bound))
-    rows.append(table_row("Uniform: `exact`", results["exact"], None, ""))
     return {"table-2": f"{harness.markdown(rows)}\n\nOver {results['photos']} photos."}

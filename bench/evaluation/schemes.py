@@ -3,11 +3,11 @@
 from typing import Any
 
 from bench.evaluation import plots
-from bench.evaluation.common import TITLES, Settings, cpu_ms, median, profile, spread, wall_ms
+from bench.evaluation.common import TITLES, Settings, cpu_ms, profile, spread
 from bench.harness import markdown
 
-SAMPLES = {"vgg16": 12, "mobilenet_v1": 120}
-WARM_UP = 3 * 4  # the second lane joins after the first batch
+SAMPLES = {"vgg16": 12, "mobilenet_v1": 60}
+WARM_UP = 2 * 4  # the second context joins after the first batch
 BASELINE = "Trusted only"
 # The flags, and the paper's speed-up on VGG16.
 SETTINGS = {
@@ -16,7 +16,6 @@ SETTINGS = {
     "Slalom with integrity": ("--scheme slalom", 13 / 1.45),
     "DarKnight(4)": ("--scheme gaussian -k 4 --verify none", 15),
     "DarKnight(3) with integrity": ("--scheme gaussian -k 3 --verify redundancy", 13),
-    "exact": ("--scheme exact -k 4", None),
 }
 
 
@@ -24,7 +23,7 @@ def measure(settings: Settings) -> Any:
     return {
         model: [
             {name: profile(model, flags, count, WARM_UP) for name, (flags, _) in SETTINGS.items()}
-            for _ in range(settings.repeats)
+            for _ in range(settings.fewer_repeats)
         ]
         for model, count in SAMPLES.items()
     }
@@ -39,9 +38,7 @@ def table_row(name: str, results: Any) -> dict[str, str]:
     row = {"Setting": name, "Flags": f"`{flags.removeprefix('--scheme ')}`"}
     row["Paper, VGG16"] = f"{round(paper, 1):g}×" if paper else ""
     for model, rounds in results.items():
-        cpu, wall = (median(of(rows[name]) for rows in rounds) for of in (cpu_ms, wall_ms))
         row[TITLES[model]] = spread(speed_ups(rounds, name), "×") if name != BASELINE else "1×"
-        row[f"{TITLES[model]}: CPU, wall ms"] = f"{cpu}, {wall}"
     return row
 
 

@@ -1,4 +1,4 @@
-"""The time to ResNet-50's first answer, and how time and memory grow with the photos."""
+"""With one worker: the time to a first answer, and the peak memory."""
 
 import subprocess
 import tempfile
@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from bench.evaluation.common import Settings, model_path, spread, verdict
-from bench.harness import BIN_DIR, darknight, markdown
+from bench.evaluation.common import Settings, model_path, spread
+from bench.harness import BIN_DIR, markdown
 from bench.memory import peak_private_bytes
 
 MODEL = model_path("resnet50")
-FEW, MANY = 24, 240
-FIRST_ANSWER_SECONDS = 2
+FEW, MANY = 20, 100
+ONE_WORKER = ("--workers", "1")
+MEMORY_LIMIT = "128M"
 
 
 def make_photos(folder: Path, count: int) -> Path:
@@ -28,8 +29,9 @@ def make_photos(folder: Path, count: int) -> Path:
     return folder
 
 
-def first_answer_seconds(photos: Path) -> float:
-    command: list[str | Path] = [BIN_DIR / "darknight", "infer", MODEL, photos]
+def first_answer_seconds(photos: Path, *flags: str) -> float:
+    command: list[str | Path] = [BIN_DIR / "darknight", "infer", MODEL, photos, *ONE_WORKER]
+    command += flags
     start = time.monotonic()
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
         answered = process.stdout and process.stdout.readline()
@@ -40,44 +42,33 @@ def first_answer_seconds(photos: Path) -> float:
     return seconds
 
 
-def growth(photos: Path) -> dict[str, float]:
-    report = darknight("infer", MODEL, photos)
-    return {"cpu": report["trusted_cpu_seconds"], "wall": report["wall_seconds"]}
-
-
-def peak_bytes(photos: Path) -> int:
-    output = photos.with_suffix(".npy")
-    return peak_private_bytes([BIN_DIR / "darknight", "infer", MODEL, photos, "-o", output])
+def peak_bytes(model: Path, photos: Path, *flags: str) -> int:
+    words: list[str | Path] = [model, photos, "-o", photos.with_suffix(".npy"), *ONE_WORKER, *flags]
+    return peak_private_bytes([BIN_DIR / "darknight", "infer", *words])
 
 
 def measure(settings: Settings) -> Any:
     with tempfile.TemporaryDirectory() as name:
         folders = {count: make_photos(Path(name, str(count)), count) for count in (1, FEW, MANY)}
-        repeats = range(settings.repeats)
+        limit = ("--trusted-memory", MEMORY_LIMIT)
         return {
-            "alone": [first_answer_seconds(folders[1]) for _ in repeats],
-            "of_many": [first_answer_seconds(folders[MANY]) for _ in repeats],
-            "times": [[growth(folders[FEW]), growth(folders[MANY])] for _ in repeats],
-            "memory": [peak_bytes(folders[count]) for count in (FEW, MANY)],
+            "uncached": first_answer_seconds(folders[1], "--cache", "none"),
+            # Before the next, so that the tables are in the cache.
+            "memory": [peak_bytes(MODEL, folders[count]) for count in (FEW, MANY)],
+            "alone": [first_answer_seconds(folders[1]) for _ in range(settings.repeats)],
+            "limited": peak_bytes(model_path("vgg16"), folders[1], *limit),
         }
 
 
 def render(results: Any) -> dict[str, str]:
-    def first(key: str, title: str) -> tuple[str, str, str]:
-        goal = verdict(results[key], FIRST_ANSWER_SECONDS, " s", most=True)
-        return title, spread(results[key], " s"), goal
-
-    def grown(key: str, title: str) -> tuple[str, str, str]:
-        ratios = [many[key] / few[key] for few, many in results["times"]]
-        return f"{title}, {MANY} photos over {FEW}", spread(ratios, "×"), "10×"
-
     few, many = (peak / 1e6 for peak in results["memory"])
-    rows = [
-        first("alone", "From start to the answer for one photo"),
-        first("of_many", f"From start to the first answer of {MANY}"),
-        grown("wall", "Wall time"),
-        grown("cpu", "Trusted CPU time"),
-        (f"Peak memory, {FEW} and {MANY} photos", f"{few:.0f} MB and {many:.0f} MB", "The same"),
-    ]
-    titles = ("ResNet-50", "Measured", "Target")
-    return {"start": markdown([dict(zip(titles, row, strict=True)) for row in rows])}
+    limited = results["limited"] / 1e6
+    rows = {
+        "ResNet-50, from start to one photo's answer": spread(results["alone"], " s"),
+        "The same without cached tables": spread([results["uncached"]], " s"),
+        f"Its peak memory on {FEW} and {MANY} photos": f"{few:.0f} and {many:.0f} MB",
+        f"VGG16's, with 553 MB of weights, under `--trusted-memory {MEMORY_LIMIT}`": (
+            f"{limited:.0f} MB"
+        ),
+    }
+    return {"start": markdown([{"One worker": key, "Measured": rows[key]} for key in rows])}

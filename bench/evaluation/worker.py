@@ -4,10 +4,8 @@ import json
 import subprocess
 from typing import Any
 
-from bench.evaluation.common import TITLES, Settings, median, spread, verdict
+from bench.evaluation.common import TITLES, Settings, median, spread
 from bench.harness import BIN_DIR, markdown
-
-VNNI_TARGET = 1.5
 
 
 def measure(_: Settings) -> Any:
@@ -18,13 +16,10 @@ def table_row(model: str, times: Any, method: str) -> dict[str, str]:
     def over_float(key: str) -> list[float]:
         return [ours / theirs for ours, theirs in zip(times[key], times["float32"], strict=True)]
 
-    judged = verdict(over_float("modular"), VNNI_TARGET, most=True)
     return {
         "Convolutions of": TITLES[model],
         "oneDNN float32, ms": median(1e3 * seconds for seconds in times["float32"]),
         f"A share in {method}, over that": spread(over_float("modular"), "×"),
-        "Splitting and joining residues, over that": f"{median(over_float('residues'))}×",
-        "At most, with VNNI": judged if method == "int8" else f"{VNNI_TARGET}×, not measured",
     }
 
 
