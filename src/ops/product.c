@@ -34,6 +34,7 @@ dk_status dk_product_new(const dk_conv *conv, dk_numbers numbers, const void *we
     const bool floats = numbers == DK_NUMBERS_FLOAT;
     const dk_method *const methods[] = {
         &dk_method_depthwise,
+        &dk_method_halves,
         floats && dk_direct_is_fastest(conv) ? NULL
         : floats                             ? &dk_method_onednn
         : dk_int8_is_exact()                 ? &dk_method_int8

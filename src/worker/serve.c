@@ -1,16 +1,21 @@
 #include "worker/serve.h"
 
 #include <math.h>
+#include <sched.h>
 #include <string.h>
 #include <unistd.h>
 
+#include "base/clock.h"
 #include "base/memory.h"
 #include "base/text.h"
+#include "ops/window.h"
 #include "wire/link_dir.h"
 #include "wire/message.h"
 
 #define STALL_SECONDS 120
 #define LINGER_SECONDS 10
+#define AWAKE_SECONDS 300e-6
+#define MOST_DECODED_ROWS 8
 
 typedef struct slot {
     dk_buffer inputs;
@@ -28,6 +33,7 @@ typedef struct connection {
     dk_link_files files;      /* mapped once a remote link has attached */
     dk_layer_offer missing;
     bool upload_due;
+    bool decoding, quick; /* the last request had a few rows; it came within AWAKE_SECONDS */
     uint32_t sequence;
 } connection;
 
@@ -210,6 +216,7 @@ static dk_status serve_forward(connection *peer, const dk_request *request) {
     product work;
     DK_TRY(receive_product(peer, request, &layer->offer, &work));
     DK_TRY(record(peer, &layer->offer.conv, layer->offer.numbers, work.shares, request->items));
+    peer->decoding = request->items * dk_conv_pixels(&layer->offer.conv) <= MOST_DECODED_ROWS;
     if (request->slot)
         DK_TRY(keep_inputs(peer, request->slot, &work));
     DK_TRY(peer->worker->backend->forward(peer->queue, layer->resident, work.shares, request->items,
@@ -248,7 +255,7 @@ static dk_status serve_gradient(connection *peer, const dk_request *request) {
 
 static dk_status serve_request(connection *peer, const dk_request *request) {
     const bool upload_due = peer->upload_due;
-    peer->upload_due = false;
+    peer->upload_due = peer->decoding = false;
     peer->sequence = request->sequence;
     switch (request->kind) {
     case DK_REQUEST_OFFER:
@@ -265,6 +272,20 @@ static dk_status serve_request(connection *peer, const dk_request *request) {
     }
 }
 
+/* Waking a thread can take longer than a product of a few rows, so between quick requests of that
+ * kind this one stays awake. It yields its core to any thread that wants it. */
+static dk_status await_request(connection *peer, dk_incoming header) {
+    dk_channel *channel = &peer->link->channel;
+    const double late = dk_wall_seconds() + AWAKE_SECONDS;
+    while (peer->decoding && peer->quick && header.left && dk_wall_seconds() < late) {
+        (void)sched_yield();
+        DK_TRY(dk_channel_receive_step(channel, &header));
+    }
+    DK_TRY(dk_channel_receive(channel, header, INFINITY));
+    peer->quick = dk_wall_seconds() < late;
+    return DK_OK;
+}
+
 static dk_status converse(connection *peer) {
     const dk_worker *worker = peer->worker;
     dk_channel *channel = &peer->link->channel;
@@ -274,7 +295,7 @@ static dk_status converse(connection *peer) {
     DK_TRY(send_text(channel, greeting, worker->backend->describe(worker->device)));
     for (;;) {
         uint8_t header[DK_REQUEST_BYTES];
-        if (dk_channel_receive(channel, (dk_incoming){header, sizeof header}, INFINITY) != DK_OK)
+        if (await_request(peer, (dk_incoming){header, sizeof header}) != DK_OK)
             return DK_OK;
         dk_request request;
         DK_TRY(dk_request_decode(header, &request));

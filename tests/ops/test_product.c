@@ -1,6 +1,7 @@
 #include <math.h>
 #include <pthread.h>
 
+#include "ops/product/halves.h"
 #include "ops/product/method.h"
 #include "ops/product/onednn.h"
 #include "ops/product/residues.h"
@@ -147,6 +148,77 @@ static void worst_case_operands_do_not_overflow(void **state) {
         }
 }
 
+static bool check_halves(const dk_conv *conv, const int16_t *weights, const uint32_t *input,
+                         size_t items) {
+    return check_exact(&dk_method_halves, conv, DK_NUMBERS_MODULAR, weights, input, items) &&
+           check_exact(&dk_method_halves_without_vnni, conv, DK_NUMBERS_MODULAR, weights, input,
+                       items);
+}
+
+static void check_matrix(int depth, int columns, size_t rows) {
+    uint64_t seed = rows;
+    const dk_conv conv = dk_conv_dense(depth, columns);
+    DK_AUTO_FREE int16_t *weights = new_weights(&seed, &conv, -3000, 3000);
+    DK_AUTO_FREE uint32_t *input = new_words(&seed, rows * (size_t)depth);
+    require(check_halves(&conv, weights, input, rows));
+}
+
+static void halves_match_the_reference_around_every_block_size(void **state) {
+    (void)state;
+    static const int sizes[] = {1, 2, 3, 4, 5, 7, 8, 9, 15, 16, 17, 31, 32, 33, 64, 65};
+    for (size_t i = 0; i < DK_COUNT(sizes); i++) {
+        check_matrix(sizes[i], 33, 2);
+        check_matrix(70, sizes[i], 1);
+    }
+    for (int beyond = -2; beyond <= 2; beyond++) {
+        check_matrix(DK_SLICE_TERMS + beyond, 33, 1);
+        check_matrix(2 * DK_SLICE_TERMS + beyond, 3, 7);
+        check_matrix(40, 9, (size_t)beyond + 96);
+    }
+    for (size_t rows = 1; rows <= 13; rows++)
+        check_matrix(100, 35, rows);
+    check_matrix(DK_SLICE_TERMS + 8, 900, 1); /* enough to share among threads */
+    check_matrix(24, 5, 3 * 96 + 1);
+}
+
+/* The weights lie on both sides of where a run of 1,024 terms, or of 32, stops being safe. */
+static void halves_carry_before_a_sum_can_overflow(void **state) {
+    (void)state;
+    const uint32_t values[] = {
+        0x8000, 0x7FFF, DK_MODULUS - 0x8000, DK_MODULUS / 2, DK_MODULUS / 2 + 1, UINT32_MAX};
+    const int sizes[] = {63, 64, 2047, 2048, 4095, -4095, -64};
+    const dk_conv conv = dk_conv_dense(2 * DK_SLICE_TERMS, 1);
+    uint64_t seed = 6;
+    for (size_t v = 0; v < DK_COUNT(values); v++) {
+        DK_AUTO_FREE uint32_t *input = new_copies(values[v], dk_conv_inputs(&conv));
+        for (size_t s = 0; s < DK_COUNT(sizes); s++) {
+            DK_AUTO_FREE int16_t *weights = new_weights(&seed, &conv, sizes[s], sizes[s]);
+            require(check_halves(&conv, weights, input, 1));
+        }
+        /* Each step of the first slice is as large as a run may be, and then one is larger. */
+        for (int sign = -1; sign <= 1; sign += 2) {
+            DK_AUTO_FREE int16_t *weights = new_weights(&seed, &conv, 0, 0);
+            for (size_t i = 0; i < DK_SLICE_TERMS; i += DK_STEP_TERMS)
+                weights[i] = weights[i + 1] = (int16_t)(sign * INT16_MAX);
+            require(check_halves(&conv, weights, input, 1));
+            weights[2] = (int16_t)sign;
+            require(!check_halves(&conv, weights, input, 1));
+            check_exact(NULL, &conv, DK_NUMBERS_MODULAR, weights, input, 1);
+        }
+    }
+}
+
+static void a_matrix_is_held_once_in_16_bits(void **state) {
+    (void)state;
+    uint64_t seed = 7;
+    const dk_conv conv = dk_conv_dense(DK_SLICE_TERMS, 64);
+    DK_AUTO_FREE int16_t *weights = new_weights(&seed, &conv, -1700, 1700);
+    dk_product *product = NULL;
+    assert_ok(dk_product_new(&conv, DK_NUMBERS_MODULAR, weights, &product));
+    require((double)dk_product_bytes(product) < 2.02 * (double)dk_conv_weights(&conv));
+    dk_product_free(product);
+}
+
 /* Residues within 64 of zero cannot saturate, so this runs on any CPU. */
 static bool check_int8(const dk_conv *conv, int least, int most, const uint32_t *input,
                        size_t items) {
@@ -258,6 +330,9 @@ int main(void) {
         cmocka_unit_test(random_layers_match_the_reference),
         cmocka_unit_test(long_sums_and_many_items_are_cut_up_correctly),
         cmocka_unit_test(worst_case_operands_do_not_overflow),
+        cmocka_unit_test(halves_match_the_reference_around_every_block_size),
+        cmocka_unit_test(halves_carry_before_a_sum_can_overflow),
+        cmocka_unit_test(a_matrix_is_held_once_in_16_bits),
         cmocka_unit_test(int8_matches_the_reference),
         cmocka_unit_test(int8_cuts_sums_that_a_float_would_round),
         cmocka_unit_test(the_probe_passes_only_exact_products),

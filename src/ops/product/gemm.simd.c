@@ -8,18 +8,6 @@ enum { TILE_ROWS = 6, PLANE_SUMS = DK_GEMM_ROWS * DK_PANEL };
 _Static_assert(DK_GEMM_TERMS *DK_LARGEST_RESIDUE *DK_LARGEST_RESIDUE <= DK_JOINABLE_SUM,
                "sums of residues must stay exact when they are joined");
 
-/* Each lane is two int16 values. Adds the product of the low ones and that of the high ones. */
-DK_INLINE vi32 add_pair_products(vi32 sum, vu32 a, vu32 b) {
-#ifdef DK_X86
-    sum += (vi32)DK_X86(madd_epi16)((dk_x86_int)a, (dk_x86_int)b);
-    DK_SETTLE(sum);
-    return sum;
-#else
-    return sum + ((vi32)(a << 16) >> 16) * ((vi32)(b << 16) >> 16) +
-           ((vi32)a >> 16) * ((vi32)b >> 16);
-#endif
-}
-
 DK_INLINE void multiply_tile(const dk_gemm *gemm, const int16_t *left, const uint32_t *offsets,
                              const uint32_t *right, int height, int vectors, int32_t *out) {
     vi32 sums[TILE_ROWS * 2];

@@ -29,6 +29,10 @@ extern const dk_method dk_method_onednn, dk_method_direct;
  * second declines nothing. */
 extern const dk_method dk_method_int8, dk_method_int16;
 
+/* Modular, for matrices with int16 weights of the sizes that the schemes round to. The second is
+ * for tests. */
+extern const dk_method dk_method_halves, dk_method_halves_without_vnni;
+
 /* Whether oneDNN's 8-bit products are free of saturation here. */
 bool dk_int8_is_exact(void);
 /* The experiment behind that, with weights up to `largest_weight` either side of zero. */

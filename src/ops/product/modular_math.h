@@ -25,6 +25,26 @@ DK_INLINE vf32 vf32_multiply_add(vf32 a, float b, vf32 c) {
 #endif
 }
 
+/* Each lane is two int16 values. Adds the product of the low ones and that of the high ones. */
+DK_INLINE vi32 add_pair_products(vi32 sum, vu32 a, vu32 b) {
+#ifdef DK_X86
+    sum += (vi32)DK_X86(madd_epi16)((dk_x86_int)a, (dk_x86_int)b);
+    DK_SETTLE(sum);
+    return sum;
+#else
+    return sum + ((vi32)(a << 16) >> 16) * ((vi32)(b << 16) >> 16) +
+           ((vi32)a >> 16) * ((vi32)b >> 16);
+#endif
+}
+
+typedef uint16_t vu16 __attribute__((vector_size(DK_LANES * 2)));
+
+/* The low 16 bits of each lane. */
+DK_INLINE void store_halves(int16_t *to, vu32 value, size_t count) {
+    const vu16 halves = __builtin_convertvector(value, vu16);
+    memcpy(to, &halves, count * sizeof *to);
+}
+
 /* The first or second half of the lanes. */
 DK_INLINE vf64 vi32_to_doubles(vi32 value, int half) {
 #if defined(DK_BUILD_AVX512)

@@ -4,8 +4,6 @@
 #include "base/quad.h"
 #include "ops/product/modular_math.h"
 
-typedef uint16_t vu16 __attribute__((vector_size(DK_LANES * 2)));
-
 static void find_windows(const dk_conv *conv, size_t items, size_t first_pixel, size_t count,
                          dk_windows *windows) {
     const dk_window w = conv->window;
@@ -42,11 +40,6 @@ static void find_tap(const dk_windows *windows, size_t tap, uint32_t *offsets) {
         const vu32 offset = vu32_load(windows->offset + at, count) + shift;
         vu32_store(offsets + at, (inside & offset) | (~inside & zeros), DK_LANES);
     });
-}
-
-DK_INLINE void store_halves(int16_t *to, vu32 value, size_t count) {
-    const vu16 halves = __builtin_convertvector(value, vu16);
-    memcpy(to, &halves, count * sizeof *to);
 }
 
 DK_INLINE void split_vector(dk_form form, vu32 value, int16_t *planes, size_t plane, size_t count) {

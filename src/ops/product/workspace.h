@@ -16,6 +16,10 @@ typedef enum dk_scratch_use {
  * memory runs out. */
 void *dk_workspace_scratch(dk_workspace *workspace, dk_scratch_use which, size_t bytes);
 
+/* From now on its threads sleep between runs, which spares a short run starting them. For a worker:
+ * the trusted side leaves no thread in its host program. */
+void dk_workspace_keep_threads(dk_workspace *workspace);
+
 int dk_workspace_threads(const dk_workspace *workspace);
 
 /* How many items of `elements` each to run at once, so that their scratch memory stays in cache.
@@ -35,7 +39,7 @@ static inline dk_range dk_part(size_t total, size_t part, size_t parts) {
 /* `thread` is below dk_workspace_threads, and no two tasks have the same one at the same time. */
 typedef void dk_task(const void *context, size_t task, int thread);
 
-/* Runs tasks 0 to count - 1 and waits for them. No thread outlives the call. */
+/* Runs tasks 0 to count - 1 and waits for them. */
 void dk_workspace_run(dk_workspace *workspace, size_t count, dk_task *task, const void *context);
 
 #endif

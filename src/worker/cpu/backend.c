@@ -6,6 +6,7 @@
 
 #include "base/isa.h"
 #include "ops/product.h"
+#include "ops/product/workspace.h"
 
 /* A queue is a dk_workspace and a layer is a dk_product. */
 typedef struct cpu_device {
@@ -37,6 +38,7 @@ static const char *describe(const dk_device *device) {
 static dk_status new_queue(dk_device *device, dk_device_queue **queue) {
     dk_workspace *workspace = NULL;
     DK_TRY(dk_workspace_new(((cpu_device *)device)->threads, &workspace));
+    dk_workspace_keep_threads(workspace);
     *queue = (dk_device_queue *)workspace;
     return DK_OK;
 }
