@@ -21,16 +21,6 @@ typedef struct observer {
     dk_failure failure;
 } observer;
 
-/* On the first layer whose secret masks enough elements. */
-static dk_status try_solve(observer *o, size_t layer, const dk_round *round) {
-    dk_audit *audit = o->audit;
-    if (!audit->policy.scheme->pad_equations || audit->solve.guessed || layer < o->unsolved)
-        return DK_OK;
-    audit->solved_layer = layer;
-    o->unsolved = layer + 1;
-    return dk_solve_for_secret(round, &audit->solve);
-}
-
 static dk_status observe(observer *o, const dk_offloaded *layer, const dk_round *round,
                          const size_t *domains) {
     dk_audit *audit = o->audit;
@@ -51,7 +41,9 @@ static dk_status observe(observer *o, const dk_offloaded *layer, const dk_round 
                    ? dk_untiler_add(&o->untiler, audit, round, domains[0], first)
                    : dk_audit_expose(audit, &observation, first));
     }
-    DK_TRY(try_solve(o, index, round));
+    if (index >= o->unsolved)
+        DK_TRY(dk_audit_try_solve(audit, index, round));
+    o->unsolved = DK_MAX(o->unsolved, index + 1);
     /* Without mixing the promise holds against all workers together. */
     if (!audit->policy.scheme->mixes)
         observation.shares[0].domain = 0;

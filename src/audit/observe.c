@@ -57,6 +57,13 @@ void dk_audit_aim(dk_audit *audit, const dk_graph *graph, const dk_node *node) {
     exposure->attack.collusion = audit->policy.scheme->mixes ? audit->policy.collusion : 0;
 }
 
+dk_status dk_audit_try_solve(dk_audit *audit, size_t layer, const dk_round *round) {
+    if (!audit->policy.scheme->pad_equations || audit->solve.guessed)
+        return DK_OK;
+    audit->solved_layer = layer;
+    return dk_solve_for_secret(round, &audit->solve);
+}
+
 dk_status dk_gallery_add(dk_gallery *gallery, const dk_observation *observation, size_t most) {
     for (size_t j = 0; j < observation->share_count && gallery->count < most; j++) {
         dk_share_picture *shown = &gallery->shares[gallery->count++];

@@ -31,4 +31,8 @@ DK_MUST_USE dk_status dk_audit_draw_input(dk_audit *audit, size_t index, const f
 DK_MUST_USE dk_status dk_drill_options(const dk_options *audited, const dk_worker_list *worker_list,
                                        dk_options **options);
 
+/* Solves for the round's secret, if the scheme has one and no earlier round masked enough elements.
+ */
+DK_MUST_USE dk_status dk_audit_try_solve(dk_audit *audit, size_t layer, const dk_round *round);
+
 #endif

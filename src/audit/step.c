@@ -3,6 +3,7 @@
 
 #include "audit/observe.h"
 #include "audit/step_drills.h"
+#include "audit/tiles.h"
 #include "base/memory.h"
 #include "base/shape.h"
 #include "base/text.h"
@@ -22,6 +23,7 @@ typedef struct observer {
     dk_engine_view engine;
     const dk_engine_layer *layers;
     dk_uniformity *uniformity;
+    dk_untiler untiler;
     track *tracks;                           /* [layer][product] */
     size_t pictured[DK_PRODUCT_COUNT], head; /* layers; SIZE_MAX for none */
     const track *last;
@@ -46,9 +48,12 @@ static dk_status receive(observer *o, size_t layer, dk_product_kind product,
     for (size_t j = 0; j < observation->share_count; j++)
         o->audit->step->received[observation->shares[j].domain][product] +=
             dk_layout_elements(&observation->layout);
-    return tested
-               ? dk_uniformity_add(o->uniformity, layer * DK_PRODUCT_COUNT + product, observation)
-               : DK_OK;
+    /* Without mixing the promise holds against all workers together. */
+    dk_observation pooled = *observation;
+    if (!o->audit->policy.scheme->mixes)
+        pooled.shares[0].domain = 0;
+    return tested ? dk_uniformity_add(o->uniformity, layer * DK_PRODUCT_COUNT + product, &pooled)
+                  : DK_OK;
 }
 
 static dk_status observe_round(observer *o, const dk_offloaded *offloaded, const dk_round *round,
@@ -62,12 +67,16 @@ static dk_status observe_round(observer *o, const dk_offloaded *offloaded, const
     const dk_product_kind product = forward ? DK_PRODUCT_FORWARD : DK_PRODUCT_INPUT_GRADIENT;
     track *t = &o->tracks[layer * DK_PRODUCT_COUNT + product];
     const size_t offset = round->clear->index;
+    if (t->end == 0)
+        DK_TRY(dk_audit_try_solve(audit, (size_t)(t - o->tracks), round));
     const size_t first = advance(o, t, offset == 0, offset, round->inputs);
     t->bare = round->layer->policy.scheme->masking == DK_MASKING_NONE;
 
     const size_t examined = audit->request.count * audit->exposure.secrets_per_sample;
     if (forward && layer == o->pictured[product] && first < examined)
-        DK_TRY(dk_audit_expose(audit, &observation, first));
+        DK_TRY(audit->policy.scheme->layout
+                   ? dk_untiler_add(&o->untiler, audit, round, domains[0], first)
+                   : dk_audit_expose(audit, &observation, first));
     if (!forward && layer == o->pictured[product])
         DK_TRY(dk_gallery_add(&audit->step->input_gradients, &observation, PRODUCT_PICTURES));
     if (!forward && layer == o->head)
@@ -173,16 +182,19 @@ static void choose_targets(observer *o) {
         }
         if (layer->input_gradient)
             picture_first(o, DK_PRODUCT_INPUT_GRADIENT, index, &audit->step->input_gradients);
-        if (layer->weight_gradient)
+        if (layer->weight_gradient && audit->policy.scheme->gradients != DK_GRADIENTS_NONE)
             picture_first(o, DK_PRODUCT_WEIGHT_GRADIENT, index, &audit->step->weight_gradients);
     }
 }
 
 static void list_products(observer *o, size_t tracks) {
     dk_audit *audit = o->audit;
+    const size_t solved_track = audit->solved_layer;
     for (size_t i = 0; i < tracks; i++) {
         if (o->tracks[i].end == 0)
             continue;
+        if (i == solved_track)
+            audit->solved_layer = audit->layer_count;
         dk_audited_layer *row = &audit->layers[audit->layer_count++];
         dk_text_append(row->name, sizeof row->name, "%s", o->layers[i / DK_PRODUCT_COUNT].name);
         row->product = (dk_product_kind)(i % DK_PRODUCT_COUNT);
@@ -236,6 +248,7 @@ static dk_status watch_step(observer *o) {
     DK_TRY(dk_trainer_run(o->trainer, NULL, NULL));
     if (o->failure.status)
         return dk_failure_raise(&o->failure);
+    DK_TRY(dk_untiler_flush(&o->untiler, audit));
     memcpy(labels->truth, o->trainer->network.labels, labels->count * sizeof *labels->truth);
     list_products(o, tracks);
     DK_TRY(draw_batch(o));
@@ -267,6 +280,7 @@ dk_status dk_audit_step(const dk_step_request *request, dk_audit **result) {
     request->watch(NULL);
     dk_trainer_close(o.trainer);
     dk_uniformity_free(o.uniformity);
+    dk_untiler_release(&o.untiler);
     free(o.tracks);
 
     dk_step_request drilled = *request;

@@ -94,16 +94,17 @@ static dk_status run_with(course *c, const char *drill, dk_drill_outcome *result
 static dk_status run_course(course *c, size_t count, dk_lie_result *results) {
     static const char *const drills[DK_LIE_COUNT] = {"0=change:1", "all=weights:1", "0=replay:2",
                                                      "0=gradient:1"};
-    const bool floats = c->request->options->policy.scheme->numbers == DK_NUMBERS_FLOAT;
+    const dk_scheme *scheme = c->request->options->policy.scheme;
+    const bool varies = scheme->numbers == DK_NUMBERS_FLOAT || scheme->input_noise > 0;
     dk_drill_outcome honest = {0};
     DK_TRY(run_with(c, NULL, &honest));
-    if (floats)
+    if (varies)
         DK_TRY(run_with(c, NULL, &honest));
     for (size_t lie = 0; lie < count; lie++) {
         dk_drill_outcome found = {0};
         DK_TRY(run_with(c, drills[lie], &found));
-        /* In floats, a retry's fresh noise can flip a ReLU, and that is no damage by the liar. */
-        if (floats && found.alarmed)
+        /* A retry's fresh noise can flip a ReLU, and that is no damage by the liar. */
+        if (varies && found.alarmed)
             found.damage = 0;
         results[lie] = dk_drill_judge(&found, &honest);
     }

@@ -42,7 +42,7 @@ static void describe_setting(const dk_audit *audit, dk_verdict *verdict) {
         dk_text_append(text, room, ", %zu domain%s, check %s", domains, plural(domains),
                        dk_verify_names[policy->verify]);
     if (audit->step && dk_scheme_offloads(policy->scheme))
-        dk_text_append(text, room, ", %s weights", policy->hidden_weights ? "hidden" : "public");
+        dk_text_append(text, room, ", %s weights", dk_policy_weights_name(policy));
     if (audit->step)
         dk_text_append(text, room, ", one training step on %zu sample%s", audit->step->labels.count,
                        plural(audit->step->labels.count));
@@ -110,16 +110,26 @@ static void judge_solve(const dk_audit *audit, dk_verdict *verdict) {
 }
 
 static void judge_outputs(const dk_audit *audit, dk_verdict *verdict) {
+    const char *victims = audit->policy.isolate ? "that sample" : "every sample that shares it";
+    if (audit->step) {
+        SAY(add(verdict, "Outputs", DK_GRADE_NEUTRAL),
+            "not attacked. Keep checkpoints and briefly trained models from the workers: they can "
+            "give exact results of an offloaded layer, and with those a worker can solve for a "
+            "secret, and read %s",
+            victims);
+        return;
+    }
     SAY(add(verdict, "Outputs", DK_GRADE_NEUTRAL),
         "not attacked. %s a worker's view and exact results of an offloaded layer can solve for a "
         "secret, and read %s",
         audit->last_layer_offloaded
             ? "The last layer was offloaded, so keep the raw outputs from the workers: whoever has"
             : "The last layer stayed on the trusted side, since whoever has",
-        audit->policy.isolate ? "that sample" : "every sample that shares it");
+        victims);
 }
 
-static void judge_labels(const dk_audited_step *step, dk_verdict *verdict) {
+static void judge_labels(const dk_audit *audit, dk_verdict *verdict) {
+    const dk_audited_step *step = audit->step;
     const dk_label_score score = dk_labels_attack_score(&step->labels);
     dk_finding *finding = score.threshold < score.guessed
                               ? add_test(verdict, "Labels", score.right > score.threshold)
@@ -128,6 +138,8 @@ static void judge_labels(const dk_audited_step *step, dk_verdict *verdict) {
         SAY(finding, "not attacked: %s",
             step->head_offloaded
                 ? "workers got no share that stands for one sample's gradient of the scores"
+            : audit->policy.keeps_trained
+                ? "the last layer ran on the trusted side, as all trained layers do"
                 : "the last layer ran on the trusted side; --offload all would test it");
         return;
     }
@@ -141,12 +153,20 @@ static void judge_labels(const dk_audited_step *step, dk_verdict *verdict) {
 }
 
 static void judge_weights(const dk_policy *policy, dk_verdict *verdict) {
-    SAY(add(verdict, "Weights", DK_GRADE_NEUTRAL), "%s",
+    dk_finding *finding = add(verdict, "Weights", DK_GRADE_NEUTRAL);
+    SAY(finding, "%s",
         policy->hidden_weights
             ? "hidden: a domain gets only its own share of them, with new noise when they change"
+        : policy->keeps_trained
+            ? "workers get the frozen ones; trained ones and their gradients stay on the trusted "
+              "side"
             : "public: two successive sets give workers the batch's summed gradient. That shows "
               "which classes it has, and can give back its inputs, the more so the smaller the "
-              "batch. This audit does not try that attack; --weights hidden prevents it");
+              "batch. This audit does not try that attack");
+    if (!policy->hidden_weights && !policy->keeps_trained)
+        SAY(finding, "; %s prevents it",
+            policy->scheme->gradients == DK_GRADIENTS_NONE ? "leaving out --weights public"
+                                                           : "--weights hidden");
 }
 
 static void judge_uniformity(const dk_audit *audit, dk_verdict *verdict) {
@@ -198,7 +218,7 @@ void dk_verdict_reach(const dk_audit *audit, dk_verdict *verdict) {
     if (audit->policy.scheme->shares_secrets)
         judge_outputs(audit, verdict);
     if (audit->step) {
-        judge_labels(audit->step, verdict);
+        judge_labels(audit, verdict);
         judge_weights(&audit->policy, verdict);
     }
     if (audit->tested_uniformity)
@@ -206,7 +226,8 @@ void dk_verdict_reach(const dk_audit *audit, dk_verdict *verdict) {
     if (dk_policy_is_noisy(&audit->policy) && !audit->step)
         judge_bound(json_object_get(audit->report, audit->policy.scheme->name), verdict);
     judge_lies(audit, verdict);
-    const bool shows_updates = audit->step && !audit->policy.hidden_weights;
+    const bool shows_updates =
+        audit->step && !audit->policy.hidden_weights && !audit->policy.keeps_trained;
     verdict->headline = verdict->leaks  ? "This setting leaks"
                         : shows_updates ? "No leak found beyond the public weights"
                                         : "No leak found";

@@ -56,18 +56,24 @@ bool dk_worth_offloading(const dk_worker_list *workers, const dk_conv *conv, siz
     const dk_policy *policy = &own;
     if (dk_sums_are_too_long(policy->scheme, conv))
         return false;
-    const bool narrow = conv->out_c / conv->groups < 8 || (conv->window.out_w < 4 && !changing);
+    const bool narrow = conv->out_c / conv->groups < 8 ||
+                        (conv->window.out_w < 4 && !changing && policy->call_items < MANY_ROWS);
     const double kept = dk_conv_multiplies(conv) * (narrow ? NARROW_MULTIPLY : DENSE_MULTIPLY);
     const size_t together = items * dk_policy_least_batch(policy);
     const link_cost link = cost_of_links(workers);
-    const double blinded = policy->scheme->cost(policy, conv, together).nanoseconds +
-                           link.byte * bytes_of_an_item(policy, conv, together);
+    const dk_layer_cost cost = policy->scheme->cost(policy, conv, together);
+    const double blinded = cost.nanoseconds + link.byte * bytes_of_an_item(policy, conv, together);
     const double weight =
         SENT_WEIGHT + link.byte *
                           (double)(workers->count *
                                    dk_conv_weight_bytes(conv, dk_policy_weight_numbers(policy))) /
                           (double)dk_conv_weights(conv);
-    const double sent = changing ? (double)dk_conv_weights(conv) * weight : 0;
+    const dk_conv tile = dk_policy_layout(policy, conv, 1).conv;
+    const size_t table_elements =
+        cost.table_items * (dk_conv_inputs(&tile) + dk_conv_outputs(&tile));
+    const double table =
+        cost.table_nanoseconds + link.byte * (double)(table_elements * sizeof(uint32_t));
+    const double sent = changing ? (double)dk_conv_weights(conv) * weight + table : 0;
     return (double)items * (kept - blinded) > link.exchange + sent;
 }
 

@@ -24,6 +24,10 @@
 #define TIMES_THE_NOISE 80
 #define WIDEST_NOISY_LIMIT 8e-2
 
+/* Of a whole item of a gradient, under a scheme whose noise stays. That is unbiased, and of the
+ * size of what float16 operands do to a step. */
+#define NOISY_GRADIENT_LIMIT 5e-2F
+
 /* One position in this many is judged on all its channels, and the others on a few. The number is
  * odd so that such probes do not line up in a column. */
 #define PROBE_EVERY 37
@@ -36,7 +40,8 @@
 typedef struct dk_item_forecast {
     size_t rough, spoilt, zero;
     int64_t probed, logarithms; /* as in dk_ratios, over the probes that were not spoilt */
-    bool has_precise;           /* only of a gradient */
+    bool has_precise;           /* only of a gradient, like: */
+    float weighed;              /* as in dk_ratios, over the positions so far */
 } item_forecast;
 
 bool dk_sums_are_too_long(const dk_scheme *scheme, const dk_conv *conv) {
@@ -189,6 +194,27 @@ static void search_row(const dk_forecast *f, const dk_result_row *row, const dk_
     }
 }
 
+/* Noise that stays falls on every position alike, and a few large ones must outweigh it all. */
+static void total_row(const dk_forecast *f, const dk_result_row *row, const dk_judged *judged) {
+    item_forecast *item = &f->by_item[row->of->index];
+    /* Noise left in an item of zeros would be a signal to the next layer. */
+    if (row->of->extent.largest == 0) {
+        item->zero = f->pixels;
+        return;
+    }
+    const size_t channels = judged->recipe->channels;
+    const float enough =
+        f->weight_energy * (float)f->pixels / (NOISY_GRADIENT_LIMIT * NOISY_GRADIENT_LIMIT);
+    for (size_t x = 0; !item->has_precise && x < judged->recipe->pixels; x++) {
+        dk_judged pixel = *judged;
+        pixel.values = (const uint32_t *)pixel.values + x * channels;
+        pixel.residual = pixel.residual ? pixel.residual + x * channels : NULL;
+        item->weighed += f->kernels->ratios(&pixel, f->weights, 1).weighed;
+        item->has_precise = !(item->weighed < enough);
+    }
+    item->spoilt = !item->has_precise;
+}
+
 static void mark_row(const dk_forecast *f, const dk_result_row *row, const dk_judged *judged) {
     const size_t width = judged->recipe->pixels, index = row->of->index;
     const size_t first = index % f->items_per_sample * f->pixels + (size_t)row->y * width;
@@ -232,7 +258,12 @@ void dk_forecast_row(dk_forecast *forecast, const dk_result_row *row) {
     const dk_judged judged = {&finisher->recipe, row->values,
                               dk_finisher_residual(finisher, index, row->y), row->unscale,
                               forecast->errors};
-    (forecast->layer.summed ? search_row : mark_row)(forecast, row, &judged);
+    if (!forecast->layer.summed)
+        mark_row(forecast, row, &judged);
+    else if (forecast->layer.policy->scheme->input_noise > 0)
+        total_row(forecast, row, &judged);
+    else
+        search_row(forecast, row, &judged);
 }
 
 static void spoil(dk_forecast *f, size_t item) {
@@ -254,6 +285,8 @@ dk_sample_precision dk_forecast_settle(dk_forecast *forecast, size_t sample, boo
         item_forecast *item = &forecast->by_item[i];
         if (forecast->layer.summed && !item->has_precise && item->spoilt && !item->rough)
             spoil(forecast, i);
+        else if (forecast->layer.summed && item->zero)
+            memset(forecast->marks + i * forecast->pixels, DK_MARK_ZERO, forecast->pixels);
         else if (forecast->layer.summed)
             *item = (item_forecast){0};
         all.rough += item->rough;

@@ -38,7 +38,9 @@ static const option table[] = {
       "exact, lattice, gaussian, slalom, trusted or open (default: exact, or lattice on too few "
       "domains)"},
      .kind = SCHEME},
-    {{"weights", "HOW", "public (default for inference) or hidden (default for exact training)"},
+    {{"weights", "HOW",
+      "public (default for inference) or hidden (default for exact training); training under "
+      "lattice shows only frozen weights, unless public"},
      .kind = WEIGHTS},
     {{"accept-leak", NULL, "run a setting that shows workers the data"},
      SWITCH,

@@ -10,12 +10,11 @@ json_t *dk_describe_privacy(const dk_worker_list *worker_list, double offloaded_
     char learns[256];
     dk_policy_describe(&in_effect, worker_list->domains, learns, sizeof learns);
     return json_pack("{si ss ss sI sI ss sI sb ss sf}", "version", FORMAT_VERSION, "scheme",
-                     policy->scheme->name, "weights", policy->hidden_weights ? "hidden" : "public",
-                     "k", (json_int_t)policy->k, "collusion", (json_int_t)policy->collusion,
-                     "verify", dk_verify_names[policy->verify], "domains",
-                     (json_int_t)worker_list->domains, "private",
-                     !dk_policy_leaks(&in_effect, worker_list->domains), "exposure", learns,
-                     "offloaded_flop_share", offloaded_share);
+                     policy->scheme->name, "weights", dk_policy_weights_name(policy), "k",
+                     (json_int_t)policy->k, "collusion", (json_int_t)policy->collusion, "verify",
+                     dk_verify_names[policy->verify], "domains", (json_int_t)worker_list->domains,
+                     "private", !dk_policy_leaks(&in_effect, worker_list->domains), "exposure",
+                     learns, "offloaded_flop_share", offloaded_share);
 }
 
 json_t *dk_describe_workers(dk_pool *pool, const dk_traffic *traffic) {

@@ -163,7 +163,7 @@ dk_status dk_worker_list_admit(dk_worker_list *worker_list) {
  * any number of domains. */
 static bool leaves_the_scheme_open(const dk_options *options) {
     const dk_policy *policy = &options->policy;
-    return !options->scheme_given && !policy->training && !policy->accept_leak && !policy->k &&
+    return !options->scheme_given && !policy->accept_leak && !policy->k &&
            !policy->hidden_weights && policy->verify != DK_VERIFY_REDUNDANCY;
 }
 
@@ -172,6 +172,9 @@ bool dk_worker_list_fall_back(dk_worker_list *worker_list) {
     if (!worker_list->may_fall_back || !dk_policy_leaks(policy, worker_list->domains))
         return false;
     policy->scheme = dk_scheme_for_one_domain();
+    /* Weights are hidden here only by training's default, which still holds for trained ones. */
+    policy->keeps_trained = policy->hidden_weights;
+    policy->hidden_weights = false;
     policy->k = default_k(policy);
     worker_list->may_fall_back = false;
     return true;
@@ -184,6 +187,9 @@ dk_status dk_worker_list_make(const dk_options *options, dk_worker_list *worker_
     dk_policy *policy = &worker_list->policy;
     if (!options->weights_given || !dk_scheme_offloads(policy->scheme))
         policy->hidden_weights = policy->training && policy->scheme->can_hide_weights;
+    policy->keeps_trained = policy->training && !options->weights_given &&
+                            dk_scheme_offloads(policy->scheme) &&
+                            policy->scheme->gradients == DK_GRADIENTS_NONE;
     if (!worker_list->k_given)
         policy->k = default_k(policy);
     if (!dk_scheme_offloads(policy->scheme))

@@ -33,10 +33,10 @@ static dk_status list_terms(const dk_trainer *trainer, dk_digest terms[TERMS]) {
             dk_recipe_format(&trainer->recipe, i, text);
         DK_TRY(digest_bytes(text, strlen(text), &terms[i]));
     }
-    const dk_options *options = trainer->options;
-    const dk_policy *policy = &options->policy;
-    const uint64_t privacy[] = {policy->scheme->id, options->weights_given, policy->hidden_weights,
-                                policy->verify,     policy->collusion,      policy->accept_leak};
+    /* As it was settled: a rank with too few domains may have turned to another scheme. */
+    const dk_policy *policy = &dk_engine_inspect(trainer->network.engine).worker_list->policy;
+    const uint64_t privacy[] = {policy->scheme->id, policy->keeps_trained, policy->hidden_weights,
+                                policy->verify,     policy->collusion,     policy->accept_leak};
     const uint64_t step = trainer->step;
     DK_TRY(digest_bytes(dk_version(), strlen(dk_version()), &terms[VERSION]));
     DK_TRY(digest_bytes(privacy, sizeof privacy, &terms[PRIVACY]));

@@ -14,6 +14,10 @@ dk_policy dk_policy_backward(const dk_policy *policy) {
     return backward;
 }
 
+const char *dk_policy_weights_name(const dk_policy *policy) {
+    return policy->hidden_weights ? "hidden" : policy->keeps_trained ? "frozen-public" : "public";
+}
+
 dk_numbers dk_policy_weight_numbers(const dk_policy *policy) {
     return policy->hidden_weights ? DK_NUMBERS_SHARED : policy->scheme->numbers;
 }
@@ -25,7 +29,8 @@ dk_share_layout dk_policy_layout(const dk_policy *policy, const dk_conv *conv, s
 }
 
 size_t dk_policy_least_batch(const dk_policy *policy) {
-    return dk_policy_isolates(policy) ? 1 : DK_MAX(policy->scheme->least_batch, 1);
+    return dk_policy_isolates(policy) || policy->training ? 1
+                                                          : DK_MAX(policy->scheme->least_batch, 1);
 }
 
 size_t dk_policy_shares(const dk_policy *policy, size_t inputs) {
@@ -84,17 +89,18 @@ void dk_policy_describe(const dk_policy *policy, size_t domains, char *text, siz
 static dk_status refuse(const dk_policy *policy, size_t domains) {
     const dk_scheme *scheme = policy->scheme;
     char leak[256];
-    char cure[384] = "";
+    char cure[448] = "";
     char own_cure[64] = "";
     dk_policy_describe(policy, domains, leak, sizeof leak);
     const size_t needed = dk_policy_domains(policy, policy->k);
     const size_t largest = dk_policy_largest_k(policy, domains);
     const bool curable = is_private_when_spread(policy) ||
                          (scheme->suggest && scheme->suggest(policy, own_cure, sizeof own_cure));
-    if (!policy->training)
-        dk_text_append(cure, sizeof cure, "--scheme %s (one worker is enough%s), ",
-                       dk_scheme_for_one_domain()->name,
-                       policy->hidden_weights ? ", and it sees the weights" : "");
+    dk_text_append(cure, sizeof cure, "--scheme %s%s (one worker is enough%s), ",
+                   dk_scheme_for_one_domain()->name, policy->training ? " without --weights" : "",
+                   policy->training         ? ", and it sees the frozen weights"
+                   : policy->hidden_weights ? ", and it sees the weights"
+                                            : "");
     if (!curable)
         dk_text_append(cure, sizeof cure, "--scheme %s, ", dk_scheme_default()->name);
     if (curable && domains < needed && largest > 0)
@@ -121,7 +127,10 @@ dk_status dk_policy_admit(const dk_policy *policy, size_t domains) {
     const size_t shares =
         DK_MAX(dk_policy_shares(policy, policy->k), dk_policy_domains_wanted(policy, policy->k));
     if (policy->hidden_weights && !policy->scheme->can_hide_weights)
-        return dk_fail(DK_ERR_USAGE, "--weights hidden needs --scheme exact");
+        return dk_fail(DK_ERR_USAGE, "--weights hidden needs --scheme exact%s",
+                       policy->training && policy->scheme == dk_scheme_for_one_domain()
+                           ? "; without --weights, workers see the frozen weights and no others"
+                           : "");
     if (policy->hidden_weights && policy->verify == DK_VERIFY_REDUNDANCY)
         return dk_fail(DK_ERR_USAGE, "--verify redundancy needs --weights public");
     if (shares > DK_MAX_SHARES)

@@ -28,19 +28,25 @@ struct dk_policy {
     double sigma, mu;
     bool nonnegative;  /* no input of one layer can be below 0 */
     dk_row_count rows; /* what one layer is laid out for; it takes any count all the same */
+    size_t call_items; /* the same, where it is known exactly; else 0 */
+    bool renewed;      /* the weights of one layer change at every step */
     bool accept_leak;
     bool hidden_weights;
     bool training;
-    bool isolate;    /* no secret serves two samples */
-    bool one_owner;  /* all calls are one party's, who keeps raw outputs from the workers */
-    bool streamed;   /* trusted memory is too small, so a scheme's tables stay in a file */
-    bool shared_gpu; /* some workers are on one GPU, where more workers would add no domain */
+    bool keeps_trained; /* only layers with frozen weights are offloaded */
+    bool isolate;       /* no secret serves two samples */
+    bool one_owner;     /* all calls are one party's, who keeps raw outputs from the workers */
+    bool streamed;      /* trusted memory is too small, so a scheme's tables stay in a file */
+    bool shared_gpu;    /* some workers are on one GPU, where more workers would add no domain */
 };
 
 /* The policy of a run that offloads no layer. */
 dk_policy dk_policy_without_workers(const dk_policy *policy);
 /* The policy of input gradients. */
 dk_policy dk_policy_backward(const dk_policy *policy);
+
+/* "hidden", "public", or "frozen-public" where workers see only weights that are not trained. */
+const char *dk_policy_weights_name(const dk_policy *policy);
 
 /* The scheme's, but DK_NUMBERS_SHARED when workers get shares of the weights. */
 dk_numbers dk_policy_weight_numbers(const dk_policy *policy);

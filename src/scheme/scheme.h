@@ -22,7 +22,7 @@ typedef enum dk_masking { DK_MASKING_NONE, DK_MASKING_NORMAL, DK_MASKING_UNIFORM
 
 /* How weight gradients are offloaded. */
 typedef enum dk_gradient_code {
-    DK_GRADIENTS_NONE,
+    DK_GRADIENTS_NONE,   /* they stay on the trusted side */
     DK_GRADIENTS_FLOAT,  /* gaussian/float_gradient.h: workers see the output gradients */
     DK_GRADIENTS_MODULAR /* exact/gradient.h: both operands are secret */
 } dk_gradient_code;
@@ -36,12 +36,13 @@ typedef struct dk_share_layout {
 
 /* What a layer costs the trusted side. */
 typedef struct dk_layer_cost {
-    double nanoseconds;   /* to blind, unblind and check one item, on a typical core */
-    size_t held_bytes;    /* for as long as the layer lives */
-    size_t shared_bytes;  /* the same, but all layers together hold only the largest */
-    size_t passing_bytes; /* while it is prepared, beside its weights */
-    size_t scratch_bytes; /* in each thread, beside a few rows of each share */
-    size_t table_items;   /* that links should have room for, for `fetch_table` */
+    double nanoseconds;       /* to blind, unblind and check one item, on a typical core */
+    double table_nanoseconds; /* to fetch and check a table, whenever the weights change */
+    size_t held_bytes;        /* for as long as the layer lives */
+    size_t shared_bytes;      /* the same, but all layers together hold only the largest */
+    size_t passing_bytes;     /* while it is prepared, beside its weights */
+    size_t scratch_bytes;     /* in each thread, beside a few rows of each share */
+    size_t table_items;       /* that links should have room for, for `fetch_table` */
 } dk_layer_cost;
 
 /* Where a scheme may keep files, and how it tells the user things. All must outlive it. */

@@ -92,6 +92,8 @@ dk_status dk_network_connect(dk_network *network, dk_engine_config config, size_
             (dk_engine_layer){.name = stage->node->name,
                               .conv = linear->conv,
                               .items = batch * linear->items,
+                              .sample_items = linear->items,
+                              .call_items = stage->chunk * linear->items,
                               .input_gradient = program->slots[stage->input].has_gradient,
                               .weight_gradient = dk_stage_trains(program, stage, DK_ROLE_WEIGHTS),
                               .weights = weights ? weights : linear->weights};

@@ -334,6 +334,19 @@ def test_a_leaky_step_gives_every_label(audit, classifier, options):
     assert "64 of 64 are right" in found.page.text
 
 
+@pytest.mark.parametrize("setting", [["--freeze", "first"], ["--weights", "public"]])
+def test_a_step_on_one_worker_shows_only_masked_shares(audit, classifier, setting):
+    found = audit(classifier, labelled(16), "--workers", 1, *setting)
+    public = "public" in setting
+    assert max(found.correlations) < found.chance
+    assert [row["passed"] for row in found.uniformity] == [True] * (3 if public else 1)
+    assert found.received[0]["weight_gradient"] == 0
+    assert ("summed gradient" in found.stdout) == public
+    assert "a secret solved from" in found.stdout
+    assert "missed" not in found.drills.values()
+    assert found.drills["change"] == found.drills["weights"] == "caught"
+
+
 def test_labels_stay_in_step_across_tasks_and_retries(audit, classifier):
     lies = [f"--drill=0={lie}" for lie in ("change:5", "gradient:1")]
     options = ["--scheme", "open", "--accept-leak", "--fresh", "--batch", 300, *lies]

@@ -246,17 +246,3 @@ def test_a_default_client_accepts_a_lattice_server(darknight, bin_dir, small_job
         remote = ["--server", server.url, "--pin", server.pin]
         darknight("infer", small_job.inputs, *remote, "-o", output)
     assert relative_error(np.load(output), small_job.expected) < 5e-3
-
-
-def test_training_is_refused(darknight, small_job, tmp_path):
-    np.savez(tmp_path / "data.npz", x=small_job.samples, y=np.arange(len(small_job.samples)))
-    command = [
-        "train",
-        small_job.model,
-        "--data",
-        tmp_path / "data.npz",
-        "-o",
-        tmp_path / "out.onnx",
-    ]
-    result = darknight(*command, "--scheme", "lattice", expect=2)
-    assert "cannot train" in result.stderr

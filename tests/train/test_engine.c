@@ -2,6 +2,7 @@
 #include <math.h>
 
 #include "base/memory.h"
+#include "ops/window.h"
 #include "support/conv_cases.h"
 #include "support/unit.h"
 #include "train/engine/engine.h"
@@ -66,7 +67,7 @@ static void pose(const char *name, dk_conv conv, size_t items) {
         p->addend = seeded_floats(p->sizes[INPUT_GRADIENT], 1e-8F, &seed);
     for (size_t i = 0; p->addend && i < p->sizes[INPUT_GRADIENT]; i++)
         p->truth[INPUT_GRADIENT][i] += p->addend[i];
-    layers[layer_count++] = (dk_engine_layer){name, conv, items, true, true, p->weights};
+    layers[layer_count++] = (dk_engine_layer){name, conv, items, true, true, .weights = p->weights};
 }
 
 static int pose_all(void **state) {
@@ -77,19 +78,22 @@ static int pose_all(void **state) {
     return 0;
 }
 
+static void forget(problem *p) {
+    free(p->weights);
+    free(p->input);
+    free(p->addend);
+    free(p->output_gradient);
+    for (int i = 0; i < PRODUCTS; i++) {
+        free(p->truth[i]);
+        free(p->found[i]);
+        free(p->first_exact[i]);
+    }
+}
+
 static int forget_all(void **state) {
     (void)state;
-    for (problem *p = problems; p < problems + layer_count; p++) {
-        free(p->weights);
-        free(p->input);
-        free(p->addend);
-        free(p->output_gradient);
-        for (int i = 0; i < PRODUCTS; i++) {
-            free(p->truth[i]);
-            free(p->found[i]);
-            free(p->first_exact[i]);
-        }
-    }
+    for (problem *p = problems; p < problems + layer_count; p++)
+        forget(p);
     return 0;
 }
 
@@ -106,6 +110,7 @@ static rig open_rig(const char *settings, size_t count) {
     assert_ok(dk_options_new(&r.options));
     assert_ok(dk_options_set(r.options, "offload", "all"));
     assert_ok(dk_options_set(r.options, "worker-program", DK_BIN_DIR "/darknight-worker"));
+    assert_ok(dk_options_set(r.options, "cache", "none"));
     char *text = strdup(settings);
     char *rest = text;
     for (char *value = NULL; (value = strsep(&rest, " "));) {
@@ -250,29 +255,95 @@ static void wrong_float_gradients_are_caught(void **state) {
 
 static void new_weights_reach_every_context(void **state) {
     (void)state;
-    rig r = open_rig("weights=hidden threads=2", 1);
+    const char *const settings[] = {"weights=hidden threads=2",
+                                    "weights=public workers=1 threads=2"};
     problem *p = problems;
-    for (int step = 0; step < 2; step++) {
-        run_layer(&r, 0);
-        for (size_t i = 0; i < p->sizes[WEIGHT_GRADIENT]; i++)
-            p->weights[i] = -p->weights[i];
-        dk_engine_reweigh(r.engine, 0);
-        assert_float_equal(error_of(p, OUTPUT), 2 * step, 1e-2);
-        assert_float_equal(error_of(p, INPUT_GRADIENT), 2 * step, 1e-2);
+    for (size_t run = 0; run < DK_COUNT(settings); run++) {
+        rig r = open_rig(settings[run], 1);
+        for (int step = 0; step < 2; step++) {
+            run_layer(&r, 0);
+            for (size_t i = 0; i < p->sizes[WEIGHT_GRADIENT]; i++)
+                p->weights[i] = -p->weights[i];
+            dk_engine_reweigh(r.engine, 0);
+            assert_float_equal(error_of(p, OUTPUT), 2 * step, 1e-2);
+            assert_float_equal(error_of(p, INPUT_GRADIENT), 2 * step, 1e-2);
+        }
+        assert_int_equal(close_rig(&r, "faults"), 0);
     }
-    assert_int_equal(close_rig(&r, "faults"), 0);
+}
+
+static void lattice_matches_the_references_through_faults(void **state) {
+    (void)state;
+    rig r = open_rig("scheme=lattice weights=public", SIZE_MAX);
+    expect_close(&r, 5e-3);
+    assert_int_equal(close_rig(&r, "retries"), 0);
+    /* A worker's first product is a table, and its later ones are results too. */
+    const char *const settings[] = {
+        "scheme=lattice weights=public drill=change:1 drill=change:3",
+        "scheme=lattice weights=public drill=die:2 drill=weights:1 isolate=true",
+    };
+    for (size_t i = 0; i < DK_COUNT(settings); i++) {
+        r = open_rig(settings[i], 3);
+        expect_close(&r, 5e-3);
+        assert_int_equal(close_rig(&r, "faults"), 2);
+    }
+}
+
+/* Returns the share of the input gradient's positions that were recomputed. */
+static double guard_gradient(dk_conv conv, size_t items, float (*size)(size_t pixel)) {
+    const dk_engine_layer before = layers[0];
+    pose("guarded", conv, items);
+    problem *p = &problems[--layer_count];
+    layers[0] = layers[layer_count];
+    for (size_t i = 0; i < p->sizes[OUTPUT]; i++)
+        p->output_gradient[i] *= size(i / (size_t)conv.out_c);
+    memset(p->truth[INPUT_GRADIENT], 0, p->sizes[INPUT_GRADIENT] * sizeof(double));
+    solve(&conv, items, p);
+    rig r = open_rig("scheme=lattice weights=public", 1);
+    float *found = p->found[INPUT_GRADIENT];
+    assert_ok(dk_engine_input_gradient(r.engine, 0, p->output_gradient, items, NULL, found));
+    assert_true(error_of(p, INPUT_GRADIENT) < 3e-2);
+    for (size_t i = 0; dk_conv_pixels(&conv) == 1 && i < p->sizes[INPUT_GRADIENT]; i++)
+        assert_true(p->truth[INPUT_GRADIENT][i] != 0 || found[i] == 0);
+    json_t *report = dk_engine_report(r.engine);
+    const double share = json_number_value(json_object_get(report, "recomputed_share"));
+    json_decref(report);
+    close_rig(&r, "faults");
+    layers[0] = before;
+    forget(p);
+    return share;
+}
+
+static float zero_or_of_any_size(size_t pixel) {
+    return pixel % 3 ? 0 : powf(10, -(float)(pixel % 20));
+}
+
+static float heavy_tailed(size_t pixel) {
+    return pixel % 50 ? 0.01F : 1;
+}
+
+static float lone_spike(size_t pixel) {
+    return pixel == 5000;
+}
+
+static void gradients_are_recomputed_only_where_noise_drowns_them(void **state) {
+    (void)state;
+    assert_true(guard_gradient(dk_conv_dense(24, 40), 60, zero_or_of_any_size) == 0);
+    assert_true(guard_gradient(square_conv(32, 3, 1, 2, 32, 1), 1, heavy_tailed) == 0);
+    assert_true(guard_gradient(square_conv(128, 3, 1, 2, 32, 1), 1, lone_spike) == 1);
 }
 
 static void a_nan_gives_nan_and_blames_nobody(void **state) {
     (void)state;
-    const char *const settings[] = {"weights=hidden", "scheme=gaussian accept-leak=true k=1"};
+    const char *const settings[] = {"weights=hidden", "scheme=gaussian accept-leak=true k=1",
+                                    "scheme=lattice weights=public"};
     problem *p = problems;
     const float before = p->output_gradient[3];
     p->output_gradient[3] = NAN;
     for (size_t i = 0; i < DK_COUNT(settings); i++) {
         rig r = open_rig(settings[i], 1);
         run_layer(&r, 0);
-        require(isnan(p->found[WEIGHT_GRADIENT][0]));
+        require(isnan(p->found[WEIGHT_GRADIENT][dk_conv_terms(&layers[0].conv) - 1]));
         assert_int_equal(close_rig(&r, "retries"), 0);
     }
     p->output_gradient[3] = before;
@@ -285,6 +356,8 @@ int main(void) {
         cmocka_unit_test(faults_change_no_bit),
         cmocka_unit_test(wrong_float_gradients_are_caught),
         cmocka_unit_test(new_weights_reach_every_context),
+        cmocka_unit_test(lattice_matches_the_references_through_faults),
+        cmocka_unit_test(gradients_are_recomputed_only_where_noise_drowns_them),
         cmocka_unit_test(a_nan_gives_nan_and_blames_nobody),
     };
     return cmocka_run_group_tests(tests, pose_all, forget_all);

@@ -15,11 +15,24 @@
 /* Only the last block of a round is partly empty. */
 #define ROUND_CELLS 32768
 
+/* Nanoseconds on a typical core, for each coefficient of a table and of the basis under it. */
+#define TABLE_COEFFICIENT 8.0
+
 static void describe(const dk_policy *policy, char *text, size_t capacity) {
-    (void)policy;
+    if (policy->training && !policy->keeps_trained) {
+        dk_text_append(text, capacity,
+                       "workers learn shapes and the weights at every step, and so each batch's "
+                       "summed gradient, which can give its labels and inputs, wholly if the batch "
+                       "is small; the shares add nothing if ring-LWE is hard and workers get no "
+                       "checkpoint or trained model");
+        return;
+    }
     dk_text_append(text, capacity,
-                   "workers learn only shapes and weights, even if all collude, as long as "
-                   "ring-LWE is hard and they do not get exact outputs of an offloaded layer");
+                   "workers learn only shapes and %sweights, even if all collude, as long as "
+                   "ring-LWE is hard and they do not get exact outputs of an offloaded layer%s",
+                   policy->training ? "the frozen " : "",
+                   policy->training ? ", which a checkpoint or a briefly trained model can give"
+                                    : "");
 }
 
 static int security_bits(const dk_ring *ring) {
@@ -27,9 +40,7 @@ static int security_bits(const dk_ring *ring) {
 }
 
 static dk_status validate(const dk_policy *policy) {
-    if (policy->training)
-        return dk_fail(DK_ERR_USAGE, "--scheme lattice cannot train yet, since its tables need "
-                                     "fixed weights; use --scheme exact or trusted");
+    (void)policy;
     for (const dk_ring *ring = dk_rings; ring < dk_rings + DK_RING_COUNT; ring++)
         if (!security_bits(ring))
             return dk_fail(DK_ERR_PRIVACY,
@@ -67,6 +78,7 @@ static dk_layer_cost cost(const dk_policy *policy, const dk_conv *conv, size_t i
                           .scratch_bytes = dk_pads_scratch_bytes(&tiling, policy->streamed,
                                                                  inputs * dk_item_tiles(&tiling)),
                           .table_items = dk_table_tiles(&tiling)};
+    cost.table_nanoseconds = TABLE_COEFFICIENT * (double)(basis + table / sizeof(int32_t));
     if (policy->verify == DK_VERIFY_FREIVALDS)
         cost.held_bytes += dk_freivalds_bytes(&tiling.sent, group_tiles(&tiling));
     return cost;
@@ -101,7 +113,7 @@ static dk_status prepare(dk_blind_layer *layer, const void *weights, dk_noise *n
     if (!lattice->weakest || security_bits(tiling.ring) < security_bits(lattice->weakest))
         lattice->weakest = tiling.ring;
     bool found = false;
-    DK_TRY(dk_table_init(table, lattice, &tiling, layer->policy.streamed, weights, noise, &found));
+    DK_TRY(dk_table_init(table, lattice, &tiling, &layer->policy, weights, noise, &found));
     layer->lacks_table = !found;
     return DK_OK;
 }

@@ -121,13 +121,17 @@ static dk_status load(dk_table *table, bool *found) {
 }
 
 dk_status dk_table_init(dk_table *table, dk_lattice *lattice, const dk_tiling *tiling,
-                        bool streamed, const int16_t *weights, dk_noise *noise, bool *found) {
-    *table = (dk_table){.lattice = lattice, .tiling = *tiling, .streamed = streamed};
+                        const dk_policy *policy, const int16_t *weights, dk_noise *noise,
+                        bool *found) {
+    *table = (dk_table){.lattice = lattice,
+                        .tiling = *tiling,
+                        .streamed = policy->streamed,
+                        .cached = lattice->cache.folder[0] && !policy->renewed};
     *found = false;
     DK_TRY(make_room(table));
     DK_TRY(dk_table_check_new(tiling, &lattice->basis, weights, noise, lattice->stream,
                               &table->check));
-    if (!lattice->cache.folder[0])
+    if (!table->cached)
         return DK_OK;
     DK_TRY(dk_table_name_for(&lattice->basis.seed, tiling, weights, &table->name));
     return load(table, found);
@@ -248,7 +252,7 @@ dk_status dk_table_fetch(dk_table *table, const dk_table_source *source, bool *r
         return DK_OK;
     complete(table);
     table->lattice->tables_computed++;
-    if (table->lattice->cache.folder[0])
+    if (table->cached && table->lattice->cache.folder[0])
         dk_table_cache_save(&table->lattice->cache, &table->name, all, bytes);
     return DK_OK;
 }

@@ -27,15 +27,16 @@ typedef struct dk_table {
     dk_tiling tiling;
     dk_table_name name;
     dk_table_check *check; /* while the table is missing or streamed */
-    bool streamed;
+    bool streamed, cached;
     double *spectra; /* unless streamed */
     size_t spill_offset;
 } dk_table;
 
-/* Takes the table from the cache, if it is there and right. Release it whatever the result. */
+/* Takes the table from the cache, if it is there and right. The table of weights that are being
+ * trained never enters the cache. Release it whatever the result. */
 DK_MUST_USE dk_status dk_table_init(dk_table *table, dk_lattice *lattice, const dk_tiling *tiling,
-                                    bool streamed, const int16_t *weights, dk_noise *noise,
-                                    bool *found);
+                                    const dk_policy *policy, const int16_t *weights,
+                                    dk_noise *noise, bool *found);
 void dk_table_release(dk_table *table);
 
 /* As the descriptor's `fetch_table`. */

@@ -132,6 +132,8 @@ static void consider_folds(search *s, const dk_ring *ring) {
 }
 
 static size_t usual_items(const dk_policy *policy, size_t positions) {
+    if (policy->call_items)
+        return policy->call_items;
     if (policy->isolate || (policy->streamed && policy->rows != DK_ROWS_ONE))
         return 1;
     if (positions > 1 || policy->rows == DK_ROWS_ONE)

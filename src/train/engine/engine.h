@@ -18,6 +18,8 @@ typedef struct dk_engine_layer {
     size_t items;                         /* of a whole batch: decides what is worth offloading */
     bool input_gradient, weight_gradient; /* which will be asked for */
     const float *weights;                 /* the caller's, at a fixed address */
+    size_t sample_items;                  /* calls take whole samples; 0 stands for 1 */
+    size_t call_items;                    /* the most in one call; 0 stands for `items` */
 } dk_engine_layer;
 
 typedef struct dk_engine_config {

@@ -27,10 +27,11 @@ dk_status dk_stage_refresh(dk_engine *engine, dk_trained_layer *layer, dk_engine
     stage->product = NULL;
     dk_linear *linear = &stage->linear;
     dk_linear_setup setup = {.options = engine->config.options,
-                             .policy = stage->policy,
+                             .policy = &stage->policy,
+                             .shared = engine->shared,
                              .offloader = &engine->contexts[0].offloader,
                              .next_handle = stage->handle};
-    DK_TRY(layer->offloaded
+    DK_TRY(stage->offloaded
                ? dk_linear_prepare(linear, &setup)
                : dk_product_new(&linear->conv, DK_NUMBERS_FLOAT, linear->weights, &stage->product));
     engine->tolerance = DK_MAX(engine->tolerance, dk_linear_tolerance(linear));
@@ -38,10 +39,10 @@ dk_status dk_stage_refresh(dk_engine *engine, dk_trained_layer *layer, dk_engine
     return DK_OK;
 }
 
-dk_status dk_engine_run(dk_engine *engine, const dk_trained_layer *layer, size_t tasks,
-                        dk_task_fn *task, void *user) {
-    return (layer->offloaded ? dk_thread_pool_run_waiting : dk_thread_pool_run)(engine->thread_pool,
-                                                                                tasks, task, user);
+dk_status dk_engine_run(dk_engine *engine, bool offloaded, size_t tasks, dk_task_fn *task,
+                        void *user) {
+    return (offloaded ? dk_thread_pool_run_waiting : dk_thread_pool_run)(engine->thread_pool, tasks,
+                                                                         task, user);
 }
 
 dk_kept *dk_kept_at(dk_engine *engine, dk_trained_layer *layer, size_t first_item) {
@@ -76,7 +77,7 @@ static dk_finishing finishing_of(const work *w, size_t first, float *output) {
                           .residual = call->addend ? call->addend + first * outputs : NULL,
                           .activation = {DK_ACT_CLIP, call->least, call->most},
                           .output = output,
-                          .streamed = w->layer->offloaded && !w->scatter &&
+                          .streamed = w->stage->offloaded && !w->scatter &&
                                       w->layer->given.items * outputs >= DK_STREAMED_FLOATS};
 }
 
@@ -98,12 +99,13 @@ static dk_status run_task(void *user, size_t context_index, size_t index) {
     const size_t count = DK_MIN(w->stage->task_items, w->call->items - first);
     const float *input = w->call->input + first * dk_conv_inputs(conv);
     float *out = w->scatter ? context->scratch : w->call->output + first * dk_conv_outputs(conv);
-    if (w->layer->offloaded) {
-        dk_linear_call call = {.input = input,
-                               .items = count,
-                               .finishing = finishing_of(w, first, out),
-                               .distrusted = w->engine->mode == DK_ENGINE_DISTRUST,
-                               .items_per_sample = 1};
+    if (w->stage->offloaded) {
+        dk_linear_call call = {
+            .input = input,
+            .items = count,
+            .finishing = finishing_of(w, first, out),
+            .distrusted = w->engine->mode == DK_ENGINE_DISTRUST,
+            .items_per_sample = w->stage->policy.scheme->layout ? w->layer->given.sample_items : 1};
         if (w->call->will_learn)
             call.kept = dk_kept_at(w->engine, w->layer, w->call->first_item + first);
         /* What workers kept is not what the weight gradient will be checked against. */
@@ -137,8 +139,8 @@ static dk_status run_stage(dk_engine *engine, dk_trained_layer *layer, dk_engine
     const bool scatters = stage == &layer->backward && !dk_transpose_is_direct(&layer->transpose);
     work w = {engine, layer, stage, call, scatters ? &layer->transpose : NULL};
     if (!layer->dense)
-        return dk_engine_run(engine, layer, dk_divide_up(call->items, stage->task_items), run_task,
-                             &w);
+        return dk_engine_run(engine, stage->offloaded, dk_divide_up(call->items, stage->task_items),
+                             run_task, &w);
     const size_t inputs = (size_t)stage->linear.conv.in_c;
     const size_t outputs = (size_t)stage->linear.conv.out_c;
     DK_TRY(

@@ -2,6 +2,8 @@
 #ifndef DK_TRAIN_ENGINE_STATE_H
 #define DK_TRAIN_ENGINE_STATE_H
 
+#include <string.h>
+
 #include "linear/linear.h"
 #include "ops/matrix.h"
 #include "ops/product.h"
@@ -11,7 +13,8 @@
 
 /* A product with weights: a layer's forward pass, or its input gradient. */
 typedef struct dk_engine_product {
-    const dk_policy *policy;
+    dk_policy policy;
+    bool offloaded;
     uint32_t handle;
     bool stale;          /* the weights have changed since they were packed or sent */
     size_t task_items;   /* the most that a context takes at a time */
@@ -27,7 +30,8 @@ typedef struct dk_kept_task {
 
 typedef struct dk_trained_layer {
     dk_engine_layer given;
-    bool offloaded;
+    bool offloaded;      /* its forward product */
+    bool sums_offloaded; /* its weight gradient */
     bool dense; /* kept, and a plain matrix product: it needs no packed or transposed weights */
     bool thin;  /* kept, depthwise and strided: its input gradient has a kernel of its own */
     dk_engine_product forward, backward;
@@ -50,8 +54,8 @@ typedef struct dk_engine_context {
 struct dk_engine {
     dk_engine_config config;
     dk_worker_list worker_list;
-    dk_policy backward; /* of input gradients */
-    dk_pool *pool;      /* NULL when nothing is offloaded */
+    void *shared;  /* from the scheme's `open` */
+    dk_pool *pool; /* NULL when nothing is offloaded */
     dk_thread_pool *thread_pool;
     dk_trained_layer *layers;
     dk_engine_context *contexts;
@@ -64,7 +68,17 @@ struct dk_engine {
     uint32_t slots;
     double tolerance; /* the loosest of any product with float weights */
     double multiplies, offloaded_multiplies;
+    size_t table_bytes, shared_bytes; /* parts of `bytes`, as in dk_layer_cost */
 };
+
+/* Decides for the worker list what is offloaded and in what pieces, and sizes links and memory. It
+ * may be called again until a product has run. */
+DK_MUST_USE dk_status dk_engine_plan(dk_engine *engine);
+
+static inline bool dk_is_matrix_product(const dk_conv *conv) {
+    const dk_conv matrix = dk_conv_dense(conv->in_c, conv->out_c);
+    return memcmp(conv, &matrix, sizeof matrix) == 0;
+}
 
 /* Whether workers keep their shares of a forward product for its weight gradient. */
 static inline bool dk_workers_keep_inputs(const dk_policy *policy) {
@@ -81,8 +95,8 @@ DK_MUST_USE dk_status dk_stage_refresh(dk_engine *engine, dk_trained_layer *laye
 
 DK_MUST_USE dk_status dk_engine_multiply(dk_engine *engine, dk_matrix_product *product);
 
-/* Shares out a layer's tasks. */
-DK_MUST_USE dk_status dk_engine_run(dk_engine *engine, const dk_trained_layer *layer, size_t tasks,
+/* Shares out a product's tasks. */
+DK_MUST_USE dk_status dk_engine_run(dk_engine *engine, bool offloaded, size_t tasks,
                                     dk_task_fn *task, void *user);
 
 /* The record of the inputs kept from `first_item` on; NULL if there is none and none can be made.

@@ -40,7 +40,7 @@ static void pass_turn(work *w) {
 static dk_status compute(const work *w, dk_engine_context *context, size_t first,
                          dk_gradient_job *job) {
     const dk_gradient_operands *o = &job->operands;
-    if (!w->layer->offloaded)
+    if (!w->layer->sums_offloaded)
         return dk_product_gradient(context->workspace, o->conv, DK_NUMBERS_FLOAT, o->inputs,
                                    o->output_gradients, o->items, context->scratch);
     job->exact = context->gradient;
@@ -108,9 +108,9 @@ static dk_status run_task(void *user, size_t context_index, size_t index) {
                      call->dither * 0xD1B54A32D192ED03U + place},
         .tap = w->engine->config.gradient_tap,
     };
-    const float *floats = w->layer->offloaded ? NULL : context->scratch;
+    const float *floats = w->layer->sums_offloaded ? NULL : context->scratch;
     dk_status status = compute(w, context, first, &job);
-    if (status == DK_OK && w->layer->offloaded)
+    if (status == DK_OK && w->layer->sums_offloaded)
         status = recompute(w, context, &job, &floats);
     /* A task that failed takes its turn too, since later ones are waiting for it. */
     await_turn(w, index);
@@ -132,7 +132,7 @@ dk_status dk_engine_weight_gradient(dk_engine *engine, size_t index, const dk_ba
             memset(call->weight_gradient, 0, dk_conv_weights(&layer->given.conv) * sizeof(float));
         return DK_OK;
     }
-    if (layer->dense)
+    if (!layer->sums_offloaded && dk_is_matrix_product(&layer->given.conv))
         return dk_engine_multiply(engine,
                                   &(dk_matrix_product){.rows = outputs,
                                                        .columns = inputs,
@@ -142,7 +142,9 @@ dk_status dk_engine_weight_gradient(dk_engine *engine, size_t index, const dk_ba
                                                        .out = call->weight_gradient,
                                                        .out_stride = inputs,
                                                        .add = call->add});
-    DK_TRY(dk_stage_refresh(engine, layer, &layer->forward));
+    if (layer->sums_offloaded)
+        DK_TRY(dk_stage_refresh(engine, layer, &layer->forward));
     work w = {engine, layer, call, PTHREAD_MUTEX_INITIALIZER, PTHREAD_COND_INITIALIZER, 0};
-    return dk_engine_run(engine, layer, dk_divide_up(call->items, layer->sum_items), run_task, &w);
+    return dk_engine_run(engine, layer->sums_offloaded, dk_divide_up(call->items, layer->sum_items),
+                         run_task, &w);
 }
