@@ -14,12 +14,14 @@ dk_status dk_linear_forward_stage(dk_chunk *chunk) {
     const dk_program *program = &chunk->network->program;
     const float *bias = dk_stage_values(program, stage, DK_ROLE_BIAS);
     DK_TRY(dk_chunk_pin(chunk, stage->unpooled, DK_VALUES, DK_WRITE, &chunk->unpooled));
+    DK_TRY(dk_chunk_pin(chunk, stage->residual, DK_VALUES, DK_READ, &chunk->residual));
     const dk_forward call = {
         .input = chunk->input.data,
         .items = chunk->count * stage->node->linear.items,
         .first_item = chunk->first * stage->node->linear.items,
         .will_learn = chunk->batch->learning && dk_stage_trains(program, stage, DK_ROLE_WEIGHTS),
         .bias = bias ? bias : nonzero(stage->node->linear.bias, stage->channels),
+        .addend = chunk->residual.data,
         .least = stage->clip.least,
         .most = stage->clip.most,
         .output = stage->pool ? chunk->unpooled.data : chunk->output.data};
@@ -50,7 +52,8 @@ static dk_status weight_gradient(dk_chunk *chunk, const float *upstream) {
 dk_status dk_linear_backward_stage(dk_chunk *chunk) {
     const dk_stage *stage = chunk->stage;
     const dk_program *program = &chunk->network->program;
-    if (stage->clipped || stage->pool || dk_stage_trains(program, stage, DK_ROLE_BIAS))
+    if (stage->clipped || stage->pool || dk_stage_trains(program, stage, DK_ROLE_BIAS) ||
+        (dk_wants_gradient(chunk, stage->residual) && !dk_residual_inherits(chunk)))
         DK_TRY(dk_gate_chunk(chunk));
     const float *upstream = stage->pool ? chunk->unpooled.data : chunk->upstream.data;
     if (dk_stage_trains(program, stage, DK_ROLE_WEIGHTS))
