@@ -10,6 +10,7 @@
 #define SAMPLED_ROWS 3
 #define MOST_ROWS 48 /* of a normalisation, and of a layer whose rows turn out to be empty */
 #define SAMPLED_IN_A_ROW 16
+#define SHORT_ROW 32
 /* So that one result of exactly 0 does not decide the mean. */
 #define MOST_RATIO 0x1p12
 
@@ -189,10 +190,11 @@ static float nearness_to_zero(const dk_graph *graph, const dk_step *step,
     return taken > 0 ? (float)fmin(sqrt(squares * inverses) / taken, MOST_RATIO) : 1;
 }
 
-/* Each row is magnified by its own size over its spread, and the worst row counts. */
+/* Each row is magnified by its own size over its spread, and the worst row counts. A short row can
+ * also be small by chance, and then has the errors of a row of the usual size. */
 static float offset_of_rows(const dk_norm_params *norm, size_t rows, const float *input) {
     const size_t taken = DK_MIN(norm->length, SAMPLED_IN_A_ROW);
-    double worst = 0;
+    double worst = 0, least = INFINITY, logarithms = 0, filled = 0;
     for (size_t i = 0; i < DK_MIN(rows, MOST_ROWS); i++) {
         const float *row = input + spread(i, MOST_ROWS, rows) * norm->length;
         double sum = 0, squares = 0;
@@ -201,9 +203,17 @@ static float offset_of_rows(const dk_norm_params *norm, size_t rows, const float
             sum += value;
             squares += value * value;
         }
-        const double variance = squares - sum * sum / (double)taken;
-        worst = DK_MAX(squares / (DK_MAX(variance, 0) + (double)taken * norm->epsilon), worst);
+        const double variance = squares - (norm->centres ? sum * sum / (double)taken : 0);
+        const double divisor = DK_MAX(variance, 0) + (double)taken * norm->epsilon;
+        worst = DK_MAX(squares / divisor, worst);
+        if (norm->length > SHORT_ROW || !(squares > 0))
+            continue;
+        least = DK_MIN(divisor, least);
+        logarithms += log(squares);
+        filled++;
     }
+    if (filled > 0)
+        worst = DK_MAX(exp(logarithms / filled) / least, worst);
     return (float)fmin(sqrt(worst), MOST_RATIO);
 }
 
@@ -274,7 +284,7 @@ bool dk_can_cancel(const dk_node *node) {
     case DK_OP_BINARY:
         return node->binary == DK_BINARY_ADD || node->binary == DK_BINARY_SUBTRACT;
     case DK_OP_NORM:
-        return node->norm.centres;
+        return node->norm.centres || node->norm.length <= SHORT_ROW;
     case DK_OP_REDUCE:
         return node->reduce.kind == DK_REDUCE_MEAN || node->reduce.kind == DK_REDUCE_SUM;
     case DK_OP_FORMULA:

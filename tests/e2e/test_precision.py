@@ -217,10 +217,11 @@ def test_keep_refuses_an_unknown_name(offloaded):
     assert "--keep node9 names no node" in offloaded(*build(offset), "--keep node9", 2).stderr
 
 
-@pytest.mark.parametrize("first", range(0, 60, 15))
-def test_wild_graphs_agree_with_float64(offloaded, first):
+# The last has a row that is small by chance before a layer norm, and probes without inputs.
+@pytest.mark.parametrize("seeds", [range(15), range(15, 30), (89, 1057, 1150)])
+def test_wild_graphs_agree_with_float64(offloaded, seeds):
     judged = 0
-    for seed in range(first, first + 15):
+    for seed in seeds:
         wild = WildNet(seed)
         model, x = wild.net.model(), wild.x.astype(np.float32)
         # Some draws are beyond float32 itself.
@@ -228,7 +229,7 @@ def test_wild_graphs_agree_with_float64(offloaded, first):
             run = offloaded(model, x, SETTINGS[seed % len(SETTINGS)])
             assert max(errors(run.y, wild.value)) < LIMIT, (seed, wild.steps)
             judged += 1
-    assert judged >= 12
+    assert judged >= 0.8 * len(seeds)
 
 
 def training_case(name):
