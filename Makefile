@@ -5,7 +5,7 @@ PREFIX ?= /usr/local
 VENV := .venv/bin
 CURRENT := .venv-current/bin
 MODELS := resnet18 resnet50
-EVALUATED_MODELS := vgg16 resnet152 resnet50 vit mobilenet_v1 mobilenet_v2
+EVALUATED_MODELS := vgg16 resnet152 resnet50 vit distilbert mobilenet_v1 mobilenet_v2
 # Every build folder, and pip, looks for ONNX Runtime's headers here.
 ORT_HEADERS := build/onnxruntime/onnxruntime_c_api.h
 FUZZ_SECONDS := 600
@@ -17,7 +17,7 @@ build = cmake -S . -B $1 -G Ninja --log-level=WARNING $2 && cmake --build $1 --p
 unit_tests = ctest --test-dir $1 --parallel $(JOBS) --output-on-failure --no-tests=error --timeout 600
 
 .NOTPARALLEL:
-.PHONY: all packages test-packages venv demo test lint format sanitized release-check fuzz bench \
+.PHONY: all packages test-packages venv demo test lint format sanitized release-check fuzz bench bench-short \
         models clean install uninstall deb wheel install-check provider venv-current test-current
 
 all:
@@ -115,12 +115,16 @@ fuzz: venv
 	$(VENV)/python tests/fuzz/seeds.py $(BUILD)/fuzz/corpus
 	scripts/fuzz.sh $(BUILD)/fuzz $(FUZZ_SECONDS) $(FUZZ_TARGETS)
 
-bench: venv all $(patsubst %,models/%.onnx,$(or $(BENCH_MODELS),$(EVALUATED_MODELS)))
+bench-short: BENCH_FORM := --short
+bench-short: bench
+
+bench: venv venv-current provider $(patsubst %,models/%.onnx,$(or $(BENCH_MODELS),$(EVALUATED_MODELS)))
 ifdef BENCH_MODELS
 	DK_BIN_DIR=$(BUILD)/bin $(VENV)/python bench/relief.py $(BENCH_MODELS:%=models/%.onnx) -- $(BENCH_FLAGS)
 else
 	cmake --build $(BUILD) --target bench-worker
-	DK_BIN_DIR=$(BUILD)/bin $(VENV)/python -m bench.evaluation $(PARTS) \
+	DK_BIN_DIR=$(BUILD)/bin DARKNIGHT_LIBRARY=$(abspath $(BUILD))/lib/libdarknight.so.0 PYTHONPATH=python \
+		$(VENV)/python -m bench.evaluation $(BENCH_FORM) $(PARTS) \
 		$(if $(PHOTOS),--photos "$(PHOTOS)") $(if $(LABELS),--labels "$(LABELS)")
 endif
 

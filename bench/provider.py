@@ -1,7 +1,7 @@
 """Measures relief through the ONNX Runtime provider, beside that of darknight's own session.
 
 Relief is ONNX Runtime's CPU time on one thread over that of the trusted process. It is not a
-wall-clock speed-up. Set PYTHONPATH=python, and DARKNIGHT_LIBRARY to a build's libdarknight.so.
+wall-clock speed-up. Set PYTHONPATH=python.
 """
 
 import argparse
