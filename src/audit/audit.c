@@ -72,8 +72,10 @@ static dk_status list_layers(observer *o) {
         if (audit->layer_count == 0)
             dk_audit_aim(audit, session->graph, node);
         audit->last_layer_offloaded |= step->last;
+        if (step->part)
+            continue;
         /* Under --trusted-memory a matrix can go in parts, each with a handle of its own. */
-        for (size_t row = 0; row < (size_t)node->linear.conv.out_c; row += step->tile_rows) {
+        for (size_t row = 0; row < (size_t)dk_step_conv(step).out_c; row += step->tile_rows) {
             dk_audited_layer *layer = &audit->layers[audit->layer_count++];
             dk_text_append(layer->name, sizeof layer->name, "%s", node->name);
         }

@@ -106,7 +106,7 @@ static void sample_linear(const dk_step *step, const dk_weight_norms *norms,
             /* The squares of a group's column norms add up to its count of rows. */
             if (j == 0 || conv->groups > 1)
                 size = weighed_input(input + first, norms->columns + first, group_in) /
-                       sqrt((double)group_out);
+                       sqrt((double)norms->outputs / conv->groups);
             double terms = size * norms->rows[o] * fabsf(linear->scale[o]);
             if (step->node->input_count > 1 && !step->pool)
                 terms = fmax(terms, fabsf(inputs[1][at * out + o]));

@@ -39,7 +39,7 @@ dk_status dk_context_init(dk_context *context, const dk_schedule *schedule, cons
     context->extents = dk_alloc(schedule->batch * schedule->extents, sizeof(dk_extent));
     context->nats = dk_alloc(schedule->batch, sizeof(double));
     context->sample_errors = dk_alloc(schedule->batch, sizeof(char *));
-    context->precision = dk_alloc(schedule->batch, sizeof *context->precision);
+    context->precision = dk_alloc(DK_MOST_PARTS * schedule->batch, sizeof *context->precision);
     context->states = dk_alloc(schedule->batch, sizeof *context->states);
     context->inputs = dk_alloc(most_inputs, sizeof(float *));
     if (!context->arena || !context->product || !context->row || !context->scratch ||
@@ -133,12 +133,16 @@ static void refuse_if_asked(dk_context *context, size_t sample, const dk_step *s
         context->sample_errors[sample] = step->imprecise_message;
 }
 
-static dk_status run_offloaded(dk_context *context, const dk_step *step, const dk_layer *layer,
-                               size_t samples) {
+static dk_sample_precision *precision_of(const dk_context *context, const dk_step *step) {
+    return context->precision + step->part * context->schedule->batch;
+}
+
+static dk_linear_call call_of(const dk_context *context, const dk_step *step, const dk_layer *layer,
+                              size_t samples) {
     const dk_node *node = step->node;
     const dk_home *home = home_of(context, node->inputs[0]);
     const bool measured = home->measured_items && context->layers + home->measured_for == layer;
-    const dk_linear_call call = {
+    return (dk_linear_call){
         .input = input_of(context, node->inputs[0], 0),
         .items = samples * node->linear.items,
         .input_items = constant_of(context, node->inputs[0]) ? node->linear.items : 0,
@@ -149,15 +153,26 @@ static dk_status run_offloaded(dk_context *context, const dk_step *step, const d
         .last = step->last,
         .items_per_sample = node->linear.items,
         .nats = context->nats,
-        .precision = context->precision};
+        .precision = precision_of(context, step)};
+}
+
+static dk_status run_offloaded(dk_context *context, const dk_step *step, const dk_layer *layer,
+                               size_t samples) {
+    dk_linear_call calls[DK_MOST_PARTS];
+    for (size_t part = 0; part <= step->siblings; part++)
+        calls[part] = call_of(context, step + part, layer, samples);
+    if (step->too_short)
+        return dk_linear_run_short(&layer->offloaded, calls, &context->linear);
     if (context->in_floats)
-        return dk_linear_run_in_floats(&layer->offloaded, &call, &context->linear);
-    DK_TRY(dk_linear_run(&layer->offloaded, &call, &context->offloader, &context->linear));
-    for (size_t i = 0; i < samples; i++) {
-        context->states[context->first_sample + i].recomputed += context->precision[i].recomputed;
-        if (context->precision[i].recomputed)
-            refuse_if_asked(context, context->first_sample + i, step);
-    }
+        return dk_linear_run_in_floats(&layer->offloaded, calls, &context->linear);
+    DK_TRY(dk_linear_run(&layer->offloaded, calls, &context->offloader, &context->linear));
+    for (size_t part = 0; part <= step->siblings; part++)
+        for (size_t i = 0; i < samples; i++) {
+            const size_t recomputed = calls[part].precision[i].recomputed;
+            context->states[context->first_sample + i].recomputed += recomputed;
+            if (recomputed)
+                refuse_if_asked(context, context->first_sample + i, step + part);
+        }
     return DK_OK;
 }
 
@@ -226,7 +241,7 @@ static dk_status run_step(dk_context *context, const dk_step *step, const dk_lay
     if (node->op == DK_OP_LINEAR) {
         const size_t count = samples * node->linear.items;
         if (step->place == DK_PLACE_WORKERS)
-            return run_offloaded(context, step, layer, samples);
+            return step->part ? DK_OK : run_offloaded(context, step, layer, samples);
         const dk_finishing finishing = finishing_of(context, step);
         const dk_finisher finisher =
             dk_finisher_make(&node->linear.conv, &finishing, false, context->row);
@@ -255,16 +270,19 @@ static dk_status follow_error(dk_context *context, int index, size_t sample) {
         for (int i = 0; i < step->node->input_count; i++)
             context->inputs[i] = input_of(context, step->node->inputs[i], sample);
         float factor = 1;
-        DK_TRY(dk_cancellation(graph, step, dk_layer_norms(&context->layers[index]),
-                               context->inputs, input_of(context, dk_step_output(step), sample),
-                               &factor));
+        const dk_layer *layer = &context->layers[(size_t)index - step->part];
+        const dk_weight_norms norms = step->place == DK_PLACE_WORKERS
+                                          ? dk_linear_part(&layer->offloaded, step->part).norms
+                                          : layer->norms;
+        DK_TRY(dk_cancellation(graph, step, &norms, context->inputs,
+                               input_of(context, dk_step_output(step), sample), &factor));
         if (factor >= DK_LEAST_CANCELLATION)
             state->error *= factor;
         if (factor >= DK_LEAST_CANCELLATION && state->error > MOST_MAGNIFIED_ERROR)
             state->cancelling = step;
     }
-    if (step->place == DK_PLACE_WORKERS)
-        state->error = DK_MAX(state->error, context->precision[sample].error);
+    if (step->place == DK_PLACE_WORKERS && !step->too_short)
+        state->error = DK_MAX(state->error, precision_of(context, step)[sample].error);
     return DK_OK;
 }
 
@@ -272,7 +290,7 @@ static size_t offloaded_positions(const dk_schedule *schedule) {
     size_t positions = 0;
     for (int i = 0; i < schedule->graph->node_count; i++) {
         const dk_linear_params *linear = &schedule->graph->nodes[i].linear;
-        if (schedule->steps[i].place == DK_PLACE_WORKERS)
+        if (schedule->steps[i].place == DK_PLACE_WORKERS && !schedule->steps[i].too_short)
             positions += linear->items * dk_conv_pixels(&linear->conv);
     }
     return positions;

@@ -28,7 +28,7 @@ typedef struct dk_context {
     dk_extent *extents;
     dk_linear_scratch linear;
     double *nats;
-    dk_sample_precision *precision; /* of the last offloaded step */
+    dk_sample_precision *precision; /* [part][sample], of the last offloaded layer */
     dk_sample_state *states;
     bool in_floats; /* offloaded steps run on the trusted side */
     bool told_of_cancelling;

@@ -13,10 +13,13 @@ static bool is_laid_out_for(const dk_layer *layer, dk_policy policy) {
 
 static bool serves(const dk_layer *layer, const dk_step *before, const dk_step *step,
                    const dk_policy *policy) {
-    return !dk_layer_is_empty(layer) && before->place == step->place &&
-           is_laid_out_for(layer, dk_step_policy(step, policy)) &&
-           (!step->watched || dk_layer_norms(layer)->rows) &&
-           dk_linear_same_product(before->node, step->node);
+    bool same = !dk_layer_is_empty(layer) && before->place == step->place && !step->part &&
+                before->siblings == step->siblings &&
+                is_laid_out_for(layer, dk_step_policy(step, policy)) &&
+                (!step->watched || dk_layer_norms(layer)->rows);
+    for (size_t i = 0; same && i <= step->siblings; i++)
+        same = dk_linear_same_product(before[i].node, step[i].node);
+    return same;
 }
 
 bool dk_inherits_offloaded(const dk_schedule *schedule, const dk_policy *policy,
@@ -28,7 +31,7 @@ bool dk_inherits_offloaded(const dk_schedule *schedule, const dk_policy *policy,
     memset(taken, 0, (size_t)count);
     for (int i = 0, at = 0; i < schedule->graph->node_count; i++) {
         const dk_step *step = &schedule->steps[i];
-        bool found = step->place != DK_PLACE_WORKERS;
+        bool found = !dk_step_sends(step);
         for (int tried = 0; !found && tried < count; tried++, at = (at + 1) % count) {
             found = !taken[at] && serves(&old_layers[at], &old->steps[at], step, policy);
             taken[at] |= found;

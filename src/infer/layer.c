@@ -18,8 +18,13 @@ dk_status dk_layer_init(dk_layer *layer, const dk_step *step, dk_linear_setup *s
     const dk_node *node = step->node;
     if (step->place == DK_PLACE_TRUSTED)
         return init_kept(layer, step);
-    layer->offloaded = (dk_linear){
-        .name = node->name, .conv = node->linear.conv, .node = node, .tile_rows = step->tile_rows};
+    if (step->part)
+        return DK_OK;
+    layer->offloaded = (dk_linear){.name = node->name,
+                                   .conv = dk_step_conv(step),
+                                   .node = node,
+                                   .siblings = step->siblings,
+                                   .tile_rows = step->tile_rows};
     const dk_policy *session_policy = setup->policy, own = dk_step_policy(step, session_policy);
     setup->policy = &own;
     const dk_status status = dk_linear_prepare(&layer->offloaded, setup);

@@ -7,7 +7,7 @@
 #include "ops/direct.h"
 #include "ops/product.h"
 
-/* One of the three forms is set. */
+/* One of the three forms is set, but none for a later sibling. */
 typedef struct dk_layer {
     dk_direct *direct;
     dk_product *product;

@@ -34,6 +34,9 @@
 /* Relative. A layer with more, even on its best input, would use up a whole model's allowance. */
 #define MOST_ERROR 4e-3
 
+/* Weights are prepared a layer at a time, so this bounds the memory that joining siblings takes. */
+#define MOST_JOINED_WEIGHTS ((size_t)1 << 29)
+
 /* A larger table is asked for in parts. */
 #define MOST_TABLE_BYTES (32 * MEGABYTE)
 
@@ -46,30 +49,69 @@ size_t dk_step_product_floats(const dk_step *step, size_t batch) {
                            : DK_MIN(dk_direct_band(conv), items * conv->window.out_h) * row;
 }
 
-static dk_place place_of(const dk_step *step, const dk_node *node, const dk_options *options,
-                         const dk_worker_list *workers, bool lengths_vary) {
-    if (node->op == DK_OP_RESHAPE)
+static bool may_leave(const dk_step *step, const dk_options *options) {
+    return step->node->op == DK_OP_LINEAR && dk_scheme_offloads(options->policy.scheme) &&
+           !step->magnified && !dk_is_kept_by_name(options, step->node->name);
+}
+
+/* Adds a sibling's channels to a layer, if it can take them. */
+static bool add_sibling(dk_conv *conv, const dk_step *step, const dk_step *other) {
+    if (step->pool || other->pool || !dk_are_siblings(step->node, other->node) ||
+        ((size_t)conv->out_c + (size_t)other->node->linear.conv.out_c) * (size_t)conv->in_c >
+            MOST_JOINED_WEIGHTS)
+        return false;
+    conv->out_c += other->node->linear.conv.out_c;
+    return true;
+}
+
+/* Siblings share the cost of their input, so they are weighed together. */
+static dk_conv with_siblings(const dk_schedule *schedule, int index, const dk_options *options) {
+    const dk_step *steps = schedule->steps;
+    dk_conv conv = steps[index].node->linear.conv;
+    for (int way = -1; way <= 1; way += 2)
+        for (int i = index + way; i >= 0 && i < schedule->graph->node_count; i += way)
+            if (abs(i - index) == DK_MOST_PARTS || !may_leave(&steps[i], options) ||
+                !add_sibling(&conv, &steps[index], &steps[i]))
+                break;
+    return conv;
+}
+
+static dk_place place_of(const dk_schedule *schedule, int index, const dk_options *options,
+                         const dk_worker_list *workers) {
+    const dk_step *step = &schedule->steps[index];
+    if (step->node->op == DK_OP_RESHAPE)
         return DK_PLACE_NOWHERE;
-    if (node->op != DK_OP_LINEAR || !dk_scheme_offloads(options->policy.scheme) ||
-        step->magnified || dk_is_kept_by_name(options, node->name))
+    if (!may_leave(step, options))
         return DK_PLACE_TRUSTED;
+    const dk_conv conv = with_siblings(schedule, index, options);
     /* A layer must not change sides with the length, or its weights would be sent again. */
-    const size_t items =
-        lengths_vary && dk_conv_is_dense(&node->linear.conv) ? USUAL_LENGTH : node->linear.items;
+    const size_t items = schedule->graph->lengths_vary && dk_conv_is_dense(&conv)
+                             ? USUAL_LENGTH
+                             : step->node->linear.items;
     /* Under --trusted-memory there may be no room to keep such a layer. */
-    const bool rough = !options->trusted_memory &&
-                       dk_best_error(&workers->policy, &node->linear.conv) > MOST_ERROR;
+    const bool rough =
+        !options->trusted_memory && dk_best_error(&workers->policy, &conv) > MOST_ERROR;
     const bool offloaded =
-        options->offload_all ||
-        (!rough && dk_worth_offloading(workers, &node->linear.conv, items, false));
+        options->offload_all || (!rough && dk_worth_offloading(workers, &conv, items, false));
     return offloaded ? DK_PLACE_WORKERS : DK_PLACE_TRUSTED;
 }
 
-static size_t tile_rows_of(const dk_node *node, const dk_options *options,
+static void join_siblings(dk_schedule *schedule) {
+    const dk_step *end = schedule->steps + schedule->graph->node_count;
+    for (dk_step *first = schedule->steps; first < end; first += first->siblings + 1) {
+        if (first->place != DK_PLACE_WORKERS)
+            continue;
+        dk_conv conv = first->node->linear.conv;
+        for (dk_step *next = first + 1;
+             next < end && next < first + DK_MOST_PARTS && next->place == DK_PLACE_WORKERS &&
+             add_sibling(&conv, first, next);
+             next++)
+            next->part = ++first->siblings;
+    }
+}
+
+static size_t tile_rows_of(const dk_conv *conv, const dk_options *options,
                            const dk_policy *policy) {
-    if (node->op != DK_OP_LINEAR)
-        return 0;
-    const dk_conv *conv = &node->linear.conv;
     const size_t rows = (size_t)conv->out_c;
     const bool tiled = options->trusted_memory && !policy->scheme->stock && conv->groups == 1 &&
                        dk_conv_outputs(conv) == rows;
@@ -84,16 +126,14 @@ static void place_steps(dk_schedule *schedule, const dk_options *options,
         schedule->homes[v].root = v;
         last_use[v] = -1;
     }
+    for (int i = 0; i < graph->node_count; i++)
+        schedule->steps[i].node = &graph->nodes[i];
     for (int i = 0; i < graph->node_count; i++) {
         const dk_node *node = &graph->nodes[i];
         dk_step *step = &schedule->steps[i];
-        *step = (dk_step){.node = node,
-                          .place = place_of(step, node, options, workers, graph->lengths_vary),
-                          .magnified = step->magnified,
-                          .by_onednn = node->op == DK_OP_LINEAR &&
-                                       !dk_scheme_offloads(options->policy.scheme) &&
-                                       !dk_direct_is_fastest(&node->linear.conv),
-                          .tile_rows = tile_rows_of(node, options, &workers->policy)};
+        step->place = place_of(schedule, i, options, workers);
+        step->by_onednn = node->op == DK_OP_LINEAR && !dk_scheme_offloads(options->policy.scheme) &&
+                          !dk_direct_is_fastest(&node->linear.conv);
         if (node->op == DK_OP_RESHAPE)
             schedule->homes[node->output].root = schedule->homes[node->inputs[0]].root;
         for (int j = 0; j < node->input_count; j++)
@@ -116,7 +156,8 @@ static void place_steps(dk_schedule *schedule, const dk_options *options,
 static dk_status keep_last_layers(dk_schedule *schedule, const dk_options *options,
                                   const dk_policy *policy, int *last_layer) {
     const dk_graph *graph = schedule->graph;
-    if (!policy->scheme->shares_secrets || policy->one_owner || options->offload_all)
+    if (!policy->scheme->shares_secrets || policy->one_owner || options->offload_all ||
+        graph->is_part)
         return DK_OK;
     DK_AUTO_FREE bool *shown = dk_alloc((size_t)graph->value_count + 1, sizeof *shown);
     if (!shown)
@@ -153,13 +194,40 @@ static bool goes_by_sample(const dk_step *step, const dk_worker_list *worker_lis
     const dk_policy own = dk_step_policy(step, &worker_list->policy), *policy = &own;
     if (step->place != DK_PLACE_WORKERS || !policy->scheme->least_batch || worker_list->count > 1)
         return false;
-    const dk_conv *conv = &step->node->linear.conv;
+    const dk_conv whole = dk_step_conv(step), *conv = &whole;
     const size_t items = step->node->linear.items;
     return items * (dk_conv_inputs(conv) + dk_conv_outputs(conv)) >= LEAST_FLOATS_BY_SAMPLE &&
            policy->scheme->cost(policy, conv, items).nanoseconds <=
                MOST_LOSS_BY_SAMPLE *
                    policy->scheme->cost(policy, conv, items * dk_policy_least_batch(policy))
                        .nanoseconds;
+}
+
+/* A block of pad costs the same however few rows it masks. */
+static bool is_too_short(const dk_schedule *schedule, const dk_step *step,
+                         const dk_options *options, const dk_worker_list *workers) {
+    if (!schedule->graph->lengths_vary || options->offload_all || options->trusted_memory)
+        return false;
+    const dk_policy policy = dk_step_policy(step, &workers->policy);
+    const dk_conv conv = dk_step_conv(step);
+    const size_t samples = step->by_sample ? 1 : dk_policy_least_batch(&policy);
+    return dk_is_too_short(workers, &policy, &conv,
+                           step->node->linear.items *
+                               DK_MAX(DK_MIN(samples, schedule->graph->samples), 1));
+}
+
+static void lay_out_layer(const dk_schedule *schedule, dk_step *step, const dk_options *options,
+                          const dk_worker_list *workers) {
+    const dk_conv conv = dk_step_conv(step);
+    step->tile_rows = tile_rows_of(&conv, options, &workers->policy);
+    step->rows = dk_rows_of(&workers->policy, &conv, step->node->linear.items,
+                            schedule->graph->lengths_vary);
+    step->by_sample = goes_by_sample(step, workers);
+    step->too_short = is_too_short(schedule, step, options, workers);
+    for (size_t i = 1; i <= step->siblings; i++) {
+        step[i].by_sample = step->by_sample;
+        step[i].too_short = step->too_short;
+    }
 }
 
 double dk_node_multiplies(const dk_node *node) {
@@ -183,10 +251,12 @@ static void count_work(dk_schedule *schedule, int *writer) {
             continue;
         const dk_linear_params *linear = &step->node->linear;
         writer[dk_step_output(step)] = i;
-        if (step->place != DK_PLACE_WORKERS)
+        if (step->place == DK_PLACE_WORKERS && !step->too_short)
+            schedule->offloaded_multiplies += multiplies;
+        if (!dk_step_sends(step))
             continue;
-        schedule->offloaded_layers += dk_divide_up((size_t)linear->conv.out_c, step->tile_rows);
-        schedule->offloaded_multiplies += multiplies;
+        schedule->offloaded_layers +=
+            dk_divide_up((size_t)dk_step_conv(step).out_c, step->tile_rows);
 
         const int input = schedule->homes[step->node->inputs[0]].root;
         dk_home *home = &schedule->homes[input];
@@ -228,7 +298,7 @@ static void size_offloaded(dk_schedule *schedule, const dk_worker_list *worker_l
                            const dk_step *step, needs *need) {
     const dk_policy own = dk_step_policy(step, &worker_list->policy), *policy = &own;
     const dk_linear_params *linear = &step->node->linear;
-    const dk_conv *conv = &linear->conv;
+    const dk_conv whole = dk_step_conv(step), *conv = &whole;
     const size_t shares = dk_policy_domains(policy, policy->k);
     const size_t items = (step->by_sample ? 1 : schedule->batch) * linear->items;
     const dk_share_layout layout = dk_policy_layout(policy, conv, items);
@@ -256,7 +326,7 @@ static void size_offloaded(dk_schedule *schedule, const dk_worker_list *worker_l
     scratch += dk_step_is_tiled(step) ? items * dk_conv_outputs(conv) * sizeof(float) : 0;
     need->scratch = DK_MAX(need->scratch, scratch);
 
-    const size_t copies = (linear->stored != NULL) + policy->hidden_weights;
+    const size_t copies = (linear->stored || step->siblings) + policy->hidden_weights;
     need->passing = DK_MAX(
         need->passing, cost.passing_bytes + copies * dk_conv_weights(&one_tile) * sizeof(float) +
                            dk_conv_weight_bytes(&one_tile, policy->scheme->numbers));
@@ -271,9 +341,9 @@ static void size_up(dk_schedule *schedule, const dk_worker_list *worker_list) {
     schedule->capacity = schedule->least_capacity = (dk_link_capacity){0};
     for (int i = 0; i < schedule->graph->node_count; i++) {
         const dk_step *step = &schedule->steps[i];
-        if (step->place == DK_PLACE_WORKERS)
+        if (dk_step_sends(step))
             size_offloaded(schedule, worker_list, step, &need);
-        else if (step->node->op == DK_OP_LINEAR)
+        else if (step->node->op == DK_OP_LINEAR && !step->part)
             size_kept(schedule, step, &need);
     }
     const size_t arena = dk_arena_floats(schedule) * sizeof(float);
@@ -354,15 +424,13 @@ dk_status dk_schedule_make(const dk_graph *graph, const dk_options *options,
     DK_TRY(dk_find_magnified(schedule));
     place_steps(schedule, options, worker_list, last_use);
     DK_TRY(keep_last_layers(schedule, options, &worker_list->policy, scratch));
+    join_siblings(schedule);
     DK_TRY(dk_follow_rounding(schedule));
     if (options->imprecise_fails)
         DK_TRY(write_messages(schedule));
-    for (dk_step *step = schedule->steps; step < schedule->steps + graph->node_count; step++) {
-        if (step->place == DK_PLACE_WORKERS)
-            step->rows = dk_rows_of(&worker_list->policy, &step->node->linear.conv,
-                                    step->node->linear.items, graph->lengths_vary);
-        step->by_sample = goes_by_sample(step, worker_list);
-    }
+    for (dk_step *step = schedule->steps; step < schedule->steps + graph->node_count; step++)
+        if (dk_step_sends(step))
+            lay_out_layer(schedule, step, options, worker_list);
     count_work(schedule, scratch);
     if (schedule->offloaded_layers > DK_MAX_LAYERS)
         return dk_fail(DK_ERR_INPUT, "at most %d layers can be offloaded", DK_MAX_LAYERS);

@@ -29,7 +29,7 @@ static json_t *describe_shape(const dk_shape *shape) {
 static json_t *describe_step(const dk_session *session, const dk_step *step, double totals[2]) {
     const dk_node *node = step->node;
     const dk_policy *policy = &session->worker_list.policy;
-    const bool offloaded = step->place == DK_PLACE_WORKERS;
+    const bool offloaded = step->place == DK_PLACE_WORKERS && !step->too_short;
     const double multiplies = dk_node_multiplies(node);
     double sent = 0;
     double received = 0;
@@ -38,7 +38,8 @@ static json_t *describe_step(const dk_session *session, const dk_step *step, dou
         const double shares =
             (double)(node->linear.items * layout.items * dk_policy_shares(policy, policy->k)) /
             (double)policy->k;
-        totals[0] += sent = shares * (double)dk_conv_inputs(&layout.conv) * sizeof(float);
+        const size_t inputs = step->part ? 0 : dk_conv_inputs(&layout.conv);
+        totals[0] += sent = shares * (double)inputs * sizeof(float);
         totals[1] += received = shares * (double)dk_conv_outputs(&layout.conv) * sizeof(float);
     }
     return json_pack("{ss ss ss so sf sf sf}", "name", node->name, "type", node->onnx_type,

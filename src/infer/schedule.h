@@ -23,6 +23,10 @@ typedef struct dk_step {
     bool nonnegative;    /* the same */
     bool by_sample;      /* an offloaded layer so large that a batch would gain it nothing */
     size_t tile_rows;    /* the output channels that are offloaded at a time */
+    /* Offloaded siblings are one layer, with one share. The first step runs them all. */
+    size_t siblings; /* of the first: how many follow */
+    size_t part;     /* of a later one: how far back the first is */
+    bool too_short;  /* at this length the trusted side computes it, though workers have it */
     /* One sample goes through all the steps before `chain_end`, and then the next, so that their
      * values stay in cache. 0 for a step that takes the whole batch. */
     int chain_end;
@@ -74,9 +78,21 @@ static inline int dk_step_output(const dk_step *step) {
     return (step->pool ? step->pool : step->node)->output;
 }
 
+/* Whether the step has a layer of its own on the workers. */
+static inline bool dk_step_sends(const dk_step *step) {
+    return step->place == DK_PLACE_WORKERS && !step->part;
+}
+
+/* Of a linear step, with the channels of its siblings. */
+static inline dk_conv dk_step_conv(const dk_step *step) {
+    dk_conv conv = step->node->linear.conv;
+    for (size_t i = 1; i <= step->siblings; i++)
+        conv.out_c += step[i].node->linear.conv.out_c;
+    return conv;
+}
+
 static inline bool dk_step_is_tiled(const dk_step *step) {
-    return step->place == DK_PLACE_WORKERS &&
-           step->tile_rows < (size_t)step->node->linear.conv.out_c;
+    return dk_step_sends(step) && step->tile_rows < (size_t)dk_step_conv(step).out_c;
 }
 
 #endif

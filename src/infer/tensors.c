@@ -71,7 +71,7 @@ static dk_status prepare_for(dk_session *session, const dk_named_tensor *inputs)
         fits = dk_shape_equal(&graph->inputs[i].shape, &inputs[i].shape);
     const dk_times began = dk_times_now();
     const dk_status status = fits ? DK_OK : dk_session_reshape(session, inputs);
-    dk_times_add(&session->setup, began);
+    dk_times_add(session->samples ? &session->running : &session->setup, began);
     return status;
 }
 

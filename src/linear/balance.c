@@ -26,6 +26,7 @@ dk_status dk_weight_norms_add(dk_weight_norms *norms, const dk_conv *conv, size_
     const size_t group_in = in / (size_t)conv->groups, group_out = out / (size_t)conv->groups;
     if (first == 0) {
         dk_weight_norms_release(norms);
+        norms->outputs = out;
         norms->rows = dk_alloc(out, sizeof(float));
         norms->columns = dk_alloc(in, sizeof(float));
         norms->squares = calloc(in, sizeof(double));

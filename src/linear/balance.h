@@ -9,6 +9,7 @@
 typedef struct dk_weight_norms {
     float *rows;     /* [out_c] */
     float *columns;  /* [in_c], of the weights with each row divided by its norm */
+    size_t outputs;  /* the rows that those are of */
     double *squares; /* of the columns, until the last row has been added */
 } dk_weight_norms;
 

@@ -77,6 +77,18 @@ bool dk_worth_offloading(const dk_worker_list *workers, const dk_conv *conv, siz
     return (double)items * (kept - blinded) > link.exchange + sent;
 }
 
+/* A kept matrix product of few rows is bound by reading its weights. */
+bool dk_is_too_short(const dk_worker_list *workers, const dk_policy *policy, const dk_conv *conv,
+                     size_t rows) {
+    if (!policy->scheme->layout || !dk_conv_is_dense(conv) || rows >= MANY_ROWS)
+        return false;
+    const link_cost link = cost_of_links(workers);
+    const double blinded = policy->scheme->cost(policy, conv, rows).nanoseconds +
+                           link.byte * bytes_of_an_item(policy, conv, rows);
+    return dk_conv_multiplies(conv) * DK_MAX(NARROW_MULTIPLY, (double)rows * DENSE_MULTIPLY) <
+           (double)rows * blinded + link.exchange;
+}
+
 static bool is_among(const char *name, const char *const *names, size_t count) {
     for (size_t i = 0; i < count; i++)
         if (strcmp(names[i], name) == 0)

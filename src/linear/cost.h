@@ -8,6 +8,9 @@
  * sending its weights if they are `changing`. */
 bool dk_worth_offloading(const dk_worker_list *workers, const dk_conv *conv, size_t items,
                          bool changing);
+/* Whether a call of so many rows costs less here, though longer ones are worth offloading. */
+bool dk_is_too_short(const dk_worker_list *workers, const dk_policy *policy, const dk_conv *conv,
+                     size_t rows);
 /* Whether --keep names the layer. */
 bool dk_is_kept_by_name(const dk_options *options, const char *layer);
 /* Fails for a --keep that names none of the layers. */

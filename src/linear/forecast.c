@@ -1,6 +1,5 @@
 #include "linear/forecast.h"
 
-#include <float.h>
 #include <math.h>
 #include <string.h>
 
@@ -50,28 +49,9 @@ bool dk_sums_are_too_long(const dk_scheme *scheme, const dk_conv *conv) {
 }
 
 static void forecast_errors(const dk_forecast *f, dk_rounded_patch patch, float *errors) {
-    const dk_row_recipe *recipe = &f->finisher->recipe;
-    const float variance = (float)dk_error_variance(f->layer.policy, patch);
-    for (size_t o = 0; o < recipe->channels; o++) {
-        const float drift = (float)patch.drift * f->layer.weight_sums[o];
-        const float error = sqrtf(variance + drift * drift) * fabsf(recipe->scale[o]);
-        errors[o] = recipe->scale[o] == 0 ? 0 : DK_MAX(error, FLT_TRUE_MIN);
-    }
-}
-
-static void weigh_channels(dk_forecast *f) {
-    const size_t channels = f->finisher->recipe.channels;
-    float most = FLT_TRUE_MIN;
-    for (size_t o = 0; o < channels; o++) {
-        f->weights[o] = f->errors[o] * (f->layer.importance ? f->layer.importance[o] : 1);
-        most = DK_MAX(most, f->weights[o]);
-    }
-    for (size_t o = 0; o < channels; o++) {
-        const float weight = f->weights[o] / most;
-        /* Its square would be a slow denormal. */
-        f->weights[o] = weight > 0x1p-60F ? weight : 0;
-        f->weight_energy += f->weights[o] * f->weights[o];
-    }
+    f->kernels->errors(&f->finisher->recipe, f->layer.weight_sums,
+                       (float)dk_error_variance(f->layer.policy, patch), (float)patch.drift,
+                       errors);
 }
 
 double dk_best_error(const dk_policy *policy, const dk_conv *conv) {
@@ -118,7 +98,8 @@ dk_status dk_forecast_begin(dk_forecast *forecast, const dk_rounded_layer *layer
                               .marks = bytes,
                               .counts = bytes + items * pixels};
     forecast_errors(forecast, dk_any_patch(layer->policy), forecast->errors);
-    weigh_channels(forecast);
+    forecast->weight_energy =
+        forecast->kernels->weigh(forecast->errors, layer->importance, channels, forecast->weights);
     return DK_OK;
 }
 

@@ -1,9 +1,15 @@
+#include <float.h>
+
 #include "linear/forecast_kernels.h"
+#include "ops/node/vector_math.h"
 #include "scheme/measure.h"
 
 /* Ratios are held within these, so that one lost or exact result does not decide a mean. */
 #define LEAST_RATIO 0.5F
 #define MOST_RATIO 0x1p24F
+
+#define LEAST_SCALE 0x1p-120F
+#define MOST_SCALE 0x1p96F
 
 DK_INLINE vf32 result_size(const dk_judged *at, size_t offset, size_t c, size_t lanes) {
     const dk_row_recipe *recipe = at->recipe;
@@ -20,6 +26,52 @@ DK_INLINE int32_t sum_lanes(vi32 lanes) {
     int32_t total = 0;
     DK_UNROLL for (size_t lane = 0; lane < DK_LANES; lane++) total += lanes[lane];
     return total;
+}
+
+static bool join_scales(const float *given, const float *unscale, size_t count, float *scale) {
+    vi32 outside = {0};
+    DK_FOR_VECTORS(o, lanes, count, {
+        const vf32 a = vf32_load(given + o, lanes), b = vf32_load(unscale + o, lanes);
+        const vf32 size = vf32_abs(a * b);
+        vf32_store(scale + o, a * b, lanes);
+        outside -= (a != 0) & (b != 0) &
+                   ~((size >= LEAST_SCALE) & (size <= MOST_SCALE) & (b >= LEAST_SCALE));
+    });
+    return sum_lanes(outside) == 0;
+}
+
+static void forecast_errors(const dk_row_recipe *recipe, const float *weight_sums, float variance,
+                            float drift, float *errors) {
+    const float *scales = recipe->scale;
+    const size_t channels = recipe->channels;
+    DK_FOR_VECTORS(o, lanes, channels, {
+        const vf32 scale = vf32_load(scales + o, lanes);
+        const vf32 moved = vf32_load(weight_sums + o, lanes) * drift;
+        const vf32 error = vf32_sqrt(moved * moved + variance) * vf32_abs(scale);
+        vf32_store(errors + o,
+                   vf32_select(scale == 0, (vf32){0}, vf32_max(error, vf32_splat(FLT_TRUE_MIN))),
+                   lanes);
+    });
+}
+
+static float weigh(const float *errors, const float *importance, size_t count, float *weights) {
+    vf32 largest = vf32_splat(FLT_TRUE_MIN), energy[DK_SUM_PARTS] = {0};
+    DK_FOR_VECTORS(o, lanes, count, {
+        const vf32 weight = dk_balanced(vf32_load(errors + o, lanes), importance, o, lanes);
+        vf32_store(weights + o, weight, lanes);
+        largest = vf32_max(largest, weight);
+    });
+    float most = largest[0];
+    for (size_t lane = 1; lane < DK_LANES; lane++)
+        most = DK_MAX(most, largest[lane]);
+    DK_FOR_GAUGED_VECTORS(o, lanes, part, count, {
+        vf32 weight = vf32_load(weights + o, lanes) / most;
+        /* Its square would be a slow denormal. */
+        weight = vf32_select(weight > 0x1p-60F, weight, (vf32){0});
+        vf32_store(weights + o, weight, lanes);
+        energy[part] += weight * weight;
+    });
+    return dk_sum_parts(energy);
 }
 
 /* Lanes with no error, which those past the end are too, never count. */
@@ -122,5 +174,5 @@ static void add_squares(const float *weights, size_t taps, size_t channels, doub
             squares[c] += (double)weights[c] * weights[c] * factor;
 }
 
-const dk_forecast_kernels DK_SIMD_NAME(dk_forecast_kernels) = {screen, ratios, round_inputs,
-                                                               add_squares};
+const dk_forecast_kernels DK_SIMD_NAME(dk_forecast_kernels) = {
+    join_scales, forecast_errors, weigh, screen, ratios, round_inputs, add_squares};

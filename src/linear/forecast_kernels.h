@@ -27,6 +27,15 @@ typedef struct dk_ratios {
 #define DK_OCTAVE 256
 
 typedef struct dk_forecast_kernels {
+    /* scale = given * unscale. Returns false if finishing a result with one of them could underflow
+     * or overflow on the way. */
+    bool (*join_scales)(const float *given, const float *unscale, size_t count, float *scale);
+    /* errors = |scale| * sqrt(variance + (drift * weight_sums)^2), and 0 only where the scale is */
+    void (*errors)(const dk_row_recipe *recipe, const float *weight_sums, float variance,
+                   float drift, float *errors);
+    /* weights = errors * importance, over the largest of those. Returns the sum of their squares.
+     * `importance` may be NULL. */
+    float (*weigh)(const float *errors, const float *importance, size_t count, float *weights);
     /* Counts, for each pixel of a row, the results below `ratio` times their error among
      * DK_SCREENED channels. Those move on with each pixel, from block `turn`. */
     void (*screen)(const dk_judged *row, size_t turn, float ratio, uint8_t *counts);

@@ -1,16 +1,11 @@
 #include "linear/linear.h"
 
-#include <math.h>
 #include <string.h>
 
 #include "base/memory.h"
 #include "base/phase.h"
 #include "linear/recompute.h"
 #include "ops/window.h"
-
-/* With a scale outside these, finishing a result could underflow or overflow on the way. */
-#define LEAST_SCALE 0x1p-120F
-#define MOST_SCALE 0x1p96F
 
 static size_t rows_in_a_tile(const dk_linear *linear) {
     return linear->tile_rows ? linear->tile_rows : (size_t)linear->conv.out_c;
@@ -22,7 +17,7 @@ static dk_status make_tiles(dk_linear *linear, dk_linear_setup *setup) {
     linear->options = setup->options;
     linear->unscale = dk_alloc((size_t)linear->conv.out_c, sizeof(float));
     linear->weight_sums = dk_alloc((size_t)linear->conv.out_c, sizeof(float));
-    linear->noticed = calloc(1, sizeof *linear->noticed);
+    linear->noticed = calloc(linear->siblings + 1, sizeof *linear->noticed);
     if (!linear->tiles || !linear->unscale || !linear->weight_sums || !linear->noticed)
         return dk_fail_memory();
     for (; linear->tile_count < count; linear->tile_count++) {
@@ -128,6 +123,23 @@ void dk_linear_attach(dk_linear *linear, const dk_node *node) {
     }
 }
 
+dk_linear dk_linear_part(const dk_linear *linear, size_t part) {
+    dk_linear view = *linear;
+    if (!linear->siblings)
+        return view;
+    size_t first = 0;
+    for (; view.part < part; view.part++, view.node++)
+        first += (size_t)view.node->linear.conv.out_c;
+    view.name = view.node->name;
+    view.conv = view.node->linear.conv;
+    view.siblings = 0;
+    view.norms.rows += first;
+    view.unscale += first;
+    view.weight_sums += first;
+    view.noticed += part;
+    return view;
+}
+
 double dk_linear_tolerance(const dk_linear *linear) {
     double loosest = 0;
     for (size_t i = 0; i < linear->tile_count; i++)
@@ -136,8 +148,10 @@ double dk_linear_tolerance(const dk_linear *linear) {
 }
 
 void dk_linear_scratch_release(dk_linear_scratch *scratch) {
-    dk_scratch *all[] = {&scratch->items, &scratch->rows,    &scratch->scale,
-                         &scratch->row,   &scratch->product, &scratch->forecast};
+    dk_scratch *all[] = {&scratch->items, &scratch->rows, &scratch->scale, &scratch->row,
+                         &scratch->product};
+    for (size_t i = 0; i < DK_MOST_PARTS; i++)
+        dk_scratch_release(&scratch->forecasts[i]);
     for (size_t i = 0; i < DK_COUNT(all); i++)
         dk_scratch_release(all[i]);
 }
@@ -158,50 +172,69 @@ const dk_clear *dk_linear_measure(const dk_linear *linear, const dk_linear_call 
     return items;
 }
 
-/* One call, while its results arrive. */
-typedef struct run {
+/* One node's channels of a call. */
+typedef struct part {
+    dk_linear linear;
+    size_t first;
     dk_finisher finisher;
     dk_forecast forecast;
     bool spoilt; /* whatever the results turn out to be */
+} part;
+
+/* One call, while its results arrive. */
+typedef struct run {
+    part *parts;
+    size_t part_count, channels;
     const dk_offloaded *tile;
     /* A layer in tiles collects each item's pixel here, and finishes it after the last tile. */
     uint32_t *product;
     dk_result_row *rows;
 } run;
 
-static void finish(void *user, const dk_result_row *row) {
-    run *r = user;
-    if (r->spoilt)
-        return;
-    dk_finish_row(&r->finisher, row->of->index, row->y, row->values, row->unscale);
-    dk_forecast_row(&r->forecast, row);
+/* A row of several parts is one pixel, so each has a slice of it. */
+static void finish(void *user, const dk_result_row *whole) {
+    const run *r = user;
+    for (part *p = r->parts; p < r->parts + r->part_count; p++) {
+        if (p->spoilt)
+            continue;
+        dk_result_row row = *whole;
+        row.values = (const uint32_t *)whole->values + p->first;
+        dk_finish_row(&p->finisher, row.of->index, row.y, row.values, row.unscale);
+        dk_forecast_row(&p->forecast, &row);
+    }
 }
 
 static void collect(void *user, const dk_result_row *row) {
     const run *r = user;
-    uint32_t *pixel = r->product + row->of->index * r->finisher.recipe.channels;
+    uint32_t *pixel = r->product + row->of->index * r->channels;
     memcpy(pixel + r->tile->first_row, row->values,
            (size_t)r->tile->blind.conv.out_c * sizeof *pixel);
     r->rows[row->of->index] = *row;
     r->rows[row->of->index].values = pixel;
 }
 
-/* Returns false if a scale is out of range. */
-static bool join_scales(const float *given, const float *unscale, size_t count, float *scale) {
-    bool in_range = true;
-    for (size_t o = 0; o < count; o++) {
-        scale[o] = given[o] * unscale[o];
-        in_range &= given[o] == 0 || unscale[o] == 0 ||
-                    (fabsf(scale[o]) >= LEAST_SCALE && fabsf(scale[o]) <= MOST_SCALE &&
-                     unscale[o] >= LEAST_SCALE);
-    }
-    return in_range;
+/* `scale` and `row` are scratch memory. */
+static dk_status begin_part(part *p, const dk_linear_call *call, float *scale, float *row,
+                            dk_scratch *forecast) {
+    const dk_linear *linear = &p->linear;
+    const dk_blind_layer *blind = &linear->tiles->blind;
+    p->spoilt = !DK_SIMD_PICK(dk_forecast_kernels)
+                     ->join_scales(call->finishing.scale, linear->unscale,
+                                   (size_t)linear->conv.out_c, scale) ||
+                call->distrusted || dk_sums_are_too_long(blind->policy.scheme, &linear->conv);
+    dk_finishing finishing = call->finishing;
+    finishing.scale = scale;
+    p->finisher =
+        dk_finisher_make(&linear->conv, &finishing, blind->numbers != DK_NUMBERS_FLOAT, row);
+    const dk_rounded_layer rounded = {&blind->policy,   linear->balance, linear->weight_sums,
+                                      call->importance, call->last,      linear->is_gradient};
+    return dk_forecast_begin(&p->forecast, &rounded, &p->finisher, call->items,
+                             call->items_per_sample, forecast);
 }
 
 static dk_status begin(run *r, const dk_linear *linear, const dk_linear_call *call,
                        dk_linear_scratch *scratch) {
-    const dk_blind_layer *blind = &linear->tiles->blind;
-    const size_t channels = (size_t)linear->conv.out_c;
+    const size_t channels = r->channels;
     float *scale = dk_scratch_get(&scratch->scale, channels * sizeof *scale);
     float *row =
         dk_scratch_get(&scratch->row, (size_t)linear->conv.window.out_w * channels * sizeof *row);
@@ -210,16 +243,14 @@ static dk_status begin(run *r, const dk_linear *linear, const dk_linear_call *ca
     r->rows = dk_scratch_get(&scratch->rows, collected * sizeof *r->rows);
     if (!scale || !row || !r->product || !r->rows)
         return dk_fail_memory();
-    r->spoilt = !join_scales(call->finishing.scale, linear->unscale, channels, scale) ||
-                call->distrusted || dk_sums_are_too_long(blind->policy.scheme, &linear->conv);
-    dk_finishing finishing = call->finishing;
-    finishing.scale = scale;
-    r->finisher =
-        dk_finisher_make(&linear->conv, &finishing, blind->numbers != DK_NUMBERS_FLOAT, row);
-    const dk_rounded_layer rounded = {&blind->policy,   linear->balance, linear->weight_sums,
-                                      call->importance, call->last,      linear->is_gradient};
-    return dk_forecast_begin(&r->forecast, &rounded, &r->finisher, call->items,
-                             call->items_per_sample, &scratch->forecast);
+    for (size_t i = 0, first = 0; i < r->part_count; i++) {
+        part *p = &r->parts[i];
+        p->linear = dk_linear_part(linear, i);
+        p->first = first;
+        DK_TRY(begin_part(p, &call[i], scale + first, row, &scratch->forecasts[i]));
+        first += (size_t)p->linear.conv.out_c;
+    }
+    return DK_OK;
 }
 
 void dk_linear_notice_recomputing(const dk_linear *linear) {
@@ -230,15 +261,15 @@ void dk_linear_notice_recomputing(const dk_linear *linear) {
                   linear->name, linear->name);
 }
 
-static dk_status mend(run *r, const dk_linear *linear, const dk_linear_call *call,
-                      dk_traffic *traffic) {
-    if (r->spoilt)
-        dk_forecast_spoil_all(&r->forecast);
+static dk_status mend(part *p, const dk_linear_call *call, dk_traffic *traffic) {
+    const dk_linear *linear = &p->linear;
+    if (p->spoilt)
+        dk_forecast_spoil_all(&p->forecast);
     size_t recomputed = 0;
     bool any = false;
     for (size_t i = 0; i < dk_divide_up(call->items, call->items_per_sample); i++) {
         bool marked = false;
-        const dk_sample_precision precision = dk_forecast_settle(&r->forecast, i, &marked);
+        const dk_sample_precision precision = dk_forecast_settle(&p->forecast, i, &marked);
         recomputed += precision.recomputed;
         any |= marked;
         if (call->precision)
@@ -248,12 +279,16 @@ static dk_status mend(run *r, const dk_linear *linear, const dk_linear_call *cal
     traffic->recomputed += recomputed;
     if (recomputed && !call->distrusted)
         dk_linear_notice_recomputing(linear);
-    return any ? dk_recompute(linear, call, r->forecast.marks) : DK_OK;
+    return any ? dk_recompute(linear, call, p->forecast.marks) : DK_OK;
 }
 
 dk_status dk_linear_run(const dk_linear *linear, const dk_linear_call *call,
                         dk_offloader *offloader, dk_linear_scratch *scratch) {
-    run r = {.tile = linear->tiles};
+    part parts[DK_MOST_PARTS];
+    run r = {.parts = parts,
+             .part_count = linear->siblings + 1,
+             .channels = (size_t)linear->conv.out_c,
+             .tile = linear->tiles};
     const bool tiled = linear->tile_count > 1;
     const dk_offload_job job = {.items = dk_linear_measure(linear, call, scratch),
                                 .count = call->items,
@@ -268,13 +303,32 @@ dk_status dk_linear_run(const dk_linear *linear, const dk_linear_call *call,
     for (size_t i = 0; tiled && i < call->items; i++)
         finish(&r, &r.rows[i]);
     dk_end_streaming();
-    return mend(&r, linear, call, &offloader->traffic);
+    dk_float_weights_count_call(linear->floats);
+    for (size_t i = 0; i < r.part_count; i++)
+        DK_TRY(mend(&parts[i], &call[i], &offloader->traffic));
+    return DK_OK;
 }
 
 dk_status dk_linear_run_in_floats(const dk_linear *linear, const dk_linear_call *call,
                                   dk_linear_scratch *scratch) {
     const size_t positions = call->items * dk_conv_pixels(&linear->conv);
-    uint8_t *marks = dk_scratch_get(&scratch->forecast, positions);
-    return marks ? dk_recompute(linear, call, memset(marks, DK_MARK_SPOILT, positions))
-                 : dk_fail_memory();
+    uint8_t *marks = dk_scratch_get(scratch->forecasts, positions);
+    if (!marks)
+        return dk_fail_memory();
+    memset(marks, DK_MARK_SPOILT, positions);
+    for (size_t i = 0; i <= linear->siblings; i++) {
+        const dk_linear view = dk_linear_part(linear, i);
+        DK_TRY(dk_recompute(&view, &call[i], marks));
+    }
+    return DK_OK;
+}
+
+/* A decoder's layer goes on so until the next prompt, and its table need not stay in memory too. */
+dk_status dk_linear_run_short(const dk_linear *linear, const dk_linear_call *call,
+                              dk_linear_scratch *scratch) {
+    const dk_blind_layer *blind = &linear->tiles->blind;
+    if (dk_float_weights_hold(linear->floats, call->items_per_sample == 1) &&
+        blind->policy.scheme->shelve)
+        DK_TRY(blind->policy.scheme->shelve(blind));
+    return dk_linear_run_in_floats(linear, call, scratch);
 }

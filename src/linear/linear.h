@@ -29,12 +29,15 @@ void dk_linear_release(dk_linear *linear);
 /* Hands a prepared layer to another node with the same product. */
 void dk_linear_attach(dk_linear *linear, const dk_node *node);
 
+/* The layer as it is for one of its nodes. It owns nothing, and cannot be offloaded. */
+dk_linear dk_linear_part(const dk_linear *linear, size_t part);
+
 /* The loosest tolerance of its checks; 0 if they are exact. */
 double dk_linear_tolerance(const dk_linear *linear);
 
 /* One thread's memory, which grows to the largest call. Start from zero. */
 typedef struct dk_linear_scratch {
-    dk_scratch items, rows, scale, row, product, forecast;
+    dk_scratch items, rows, scale, row, product, forecasts[DK_MOST_PARTS];
 } dk_linear_scratch;
 
 void dk_linear_scratch_release(dk_linear_scratch *scratch);
@@ -46,7 +49,8 @@ const dk_clear *dk_linear_measure(const dk_linear *linear, const dk_linear_call 
 
 /* On success, all that it wrote has passed the check, or was recomputed because rounding spoilt it.
  * The offloader counts such positions; under --imprecise fail the caller is to fail for them, once
- * that tells workers nothing. Several threads may run one layer. */
+ * that tells workers nothing. Several threads may run one layer. A layer with siblings takes a
+ * call for each part, all on the same input. */
 DK_MUST_USE dk_status dk_linear_run(const dk_linear *linear, const dk_linear_call *call,
                                     dk_offloader *offloader, dk_linear_scratch *scratch);
 
@@ -56,5 +60,10 @@ void dk_linear_notice_recomputing(const dk_linear *linear);
 /* The same results, all computed on the trusted side. */
 DK_MUST_USE dk_status dk_linear_run_in_floats(const dk_linear *linear, const dk_linear_call *call,
                                               dk_linear_scratch *scratch);
+
+/* The same, for calls that are too short to repay their pads, and so are to be expected again. The
+ * weights then stay in memory. No other thread may be offloading the layer. */
+DK_MUST_USE dk_status dk_linear_run_short(const dk_linear *linear, const dk_linear_call *call,
+                                          dk_linear_scratch *scratch);
 
 #endif

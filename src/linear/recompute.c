@@ -13,9 +13,16 @@
 /* The weights that are packed at a time under --trusted-memory. */
 #define CHUNK_WEIGHTS ((size_t)1 << 19)
 
+/* Weights are read so often, and once more for so many calls, before they are kept. */
+#define FREE_READINGS 4
+#define CALLS_FOR_A_READING 64
+
 struct dk_float_weights {
     pthread_mutex_t lock;
-    dk_direct *direct;
+    dk_direct *directs[DK_MOST_PARTS];
+    size_t readings[DK_MOST_PARTS];
+    atomic_size_t calls;
+    atomic_bool held, decoding;
 };
 
 dk_status dk_float_weights_new(dk_float_weights **weights) {
@@ -27,9 +34,19 @@ dk_status dk_float_weights_new(dk_float_weights **weights) {
 }
 
 void dk_float_weights_free(dk_float_weights *weights) {
-    if (weights)
-        dk_direct_free(weights->direct);
+    for (size_t i = 0; weights && i < DK_MOST_PARTS; i++)
+        dk_direct_free(weights->directs[i]);
     free(weights);
+}
+
+void dk_float_weights_count_call(dk_float_weights *weights) {
+    if (weights)
+        atomic_fetch_add(&weights->calls, 1);
+}
+
+bool dk_float_weights_hold(dk_float_weights *weights, bool decoding) {
+    atomic_store(&weights->held, true);
+    return decoding && !atomic_exchange(&weights->decoding, true);
 }
 
 static size_t patch_floats(const dk_conv *conv) {
@@ -100,17 +117,28 @@ static dk_status multiply_in_chunks(const block *b) {
     return DK_OK;
 }
 
+static bool is_worth_packing(const dk_linear *linear) {
+    dk_float_weights *floats = linear->floats;
+    return linear->weights || dk_linear_is_resident(linear->node) || atomic_load(&floats->held) ||
+           ++floats->readings[linear->part] >
+               FREE_READINGS + atomic_load(&floats->calls) / CALLS_FOR_A_READING;
+}
+
 static dk_status multiply(const block *b) {
     dk_float_weights *floats = b->linear->floats;
     if (!floats)
         return multiply_in_chunks(b);
     pthread_mutex_lock(&floats->lock);
-    const dk_status status =
-        floats->direct ? DK_OK : pack(b->linear, 0, (size_t)b->linear->conv.out_c, &floats->direct);
+    dk_direct **packed = &floats->directs[b->linear->part];
+    const dk_status status = *packed || !is_worth_packing(b->linear)
+                                 ? DK_OK
+                                 : pack(b->linear, 0, (size_t)b->linear->conv.out_c, packed);
+    const dk_direct *direct = *packed;
     pthread_mutex_unlock(&floats->lock);
     DK_TRY(status);
-    dk_direct_run(floats->direct,
-                  &(dk_band){b->patches, 0, b->count, b->products, NULL, b->scratch});
+    if (!direct)
+        return multiply_in_chunks(b);
+    dk_direct_run(direct, &(dk_band){b->patches, 0, b->count, b->products, NULL, b->scratch});
     return DK_OK;
 }
 
@@ -219,7 +247,8 @@ static dk_status recompute_items(block *b, const uint8_t *marks) {
 dk_status dk_recompute(const dk_linear *linear, const dk_linear_call *call, const uint8_t *marks) {
     DK_IN_PHASE(DK_PHASE_PRODUCTS);
     const dk_conv *conv = &linear->conv, patch = on_patches(conv, (size_t)conv->out_c);
-    const size_t capacity = block_positions(conv), results = capacity * (size_t)conv->out_c;
+    const size_t capacity = DK_MIN(block_positions(conv), call->items * dk_conv_pixels(conv));
+    const size_t results = capacity * (size_t)conv->out_c;
     const size_t floats = capacity * patch_floats(conv) + 2 * results;
     block b = {.linear = linear,
                .call = call,

@@ -6,6 +6,9 @@
 #include "linear/forecast.h"
 #include "offload/offload.h"
 
+/* The most nodes that make one layer. */
+#define DK_MOST_PARTS 8
+
 /* Start from zero, and set the first group of fields. */
 typedef struct dk_linear {
     const char *name;
@@ -13,6 +16,8 @@ typedef struct dk_linear {
     /* The weights must outlive the layer: an array, or else a node's. */
     const float *weights;
     const dk_node *node;
+    /* The nodes after that one whose output channels follow its own; see dk_are_siblings. */
+    size_t siblings;
     /* The output channels that are offloaded at a time, or 0 for all. Only a layer with one group
      * and one output pixel can be cut. */
     size_t tile_rows;
@@ -25,7 +30,8 @@ typedef struct dk_linear {
     float *balance;                  /* NULL if the channels are even; see scheme/rounding.h */
     float *unscale, *weight_sums;    /* [out_c], as in the tiles */
     struct dk_float_weights *floats; /* NULL under --trusted-memory */
-    atomic_bool *noticed;            /* the user has been told that it recomputes */
+    atomic_bool *noticed;            /* by part: the user has been told that it recomputes */
+    size_t part;                     /* in what dk_linear_part returns */
 } dk_linear;
 
 typedef struct dk_linear_call {

@@ -18,8 +18,9 @@ typedef struct dk_draft_step {
     dk_shape operand_shapes[2];
     /* A LINEAR's weights are this walk over node.linear.weights. */
     dk_walk weight_walk;
-    /* A removed LINEAR whose output channels follow this one's own. */
-    const struct dk_draft_step *next_part;
+    /* A later LINEAR that is to run right after this one; see dk_are_siblings. */
+    const struct dk_draft_step *next_sibling;
+    bool follows_sibling;
     bool inference_only;
     bool trains_as_norm; /* an AFFINE that training runs as a batch norm */
     /* Before fusing: the ONNX node, and for each of its inputs the initializer whose elements it
@@ -58,8 +59,8 @@ DK_MUST_USE dk_status dk_draft_lower_tensors(const dk_model *model, const dk_nam
 DK_MUST_USE dk_status dk_draft_lower_named_samples(const dk_model *model,
                                                    const dk_named_tensor *inputs, dk_draft *draft);
 DK_MUST_USE dk_status dk_draft_fuse(dk_draft *draft);
-/* The graph takes over the draft's arena. Its nodes are the steps that are not removed, in order,
- * and RESHAPEs between them. */
+/* The graph takes over the draft's arena. Its nodes are the steps that are not removed, in order
+ * but for siblings, and RESHAPEs between them. */
 DK_MUST_USE dk_status dk_draft_finish(dk_draft *draft, dk_graph **graph);
 
 void dk_draft_init(dk_draft *draft, const dk_model *model);

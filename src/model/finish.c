@@ -35,13 +35,15 @@ static dk_status reshape(finisher *state, const char *name, const dk_shape *shap
 }
 
 static dk_status leave_weights(dk_arena *arena, const dk_draft_step *step,
-                               dk_linear_params *linear) {
-    dk_stored_weights *first = NULL;
-    for (dk_stored_weights **link = &first; step; step = step->next_part, link = &(*link)->next) {
-        DK_TRY(dk_arena_take(arena, 1, sizeof **link, link));
-        **link = (dk_stored_weights){step->node.linear.weights, step->weight_walk, NULL};
-    }
-    linear->stored = first;
+                               const dk_weight_store *store, dk_linear_params *linear) {
+    if (store && (store->outputs != (size_t)linear->conv.out_c ||
+                  store->inputs != dk_conv_terms(&linear->conv)))
+        return dk_fail(DK_ERR_SYSTEM, "the weights of %s were stored for another product",
+                       step->node.name);
+    dk_stored_weights *stored = NULL;
+    DK_TRY(dk_arena_take(arena, 1, sizeof *stored, &stored));
+    *stored = (dk_stored_weights){linear->weights, step->weight_walk, store};
+    linear->stored = stored;
     linear->weights = NULL;
     return DK_OK;
 }
@@ -51,8 +53,9 @@ static dk_status lay_out_weights(dk_draft *draft, const dk_draft_step *step,
                                  dk_linear_params *linear) {
     dk_arena *arena = &draft->arena;
     const dk_walk *walk = &step->weight_walk;
-    if (draft->samples || step->next_part || dk_model_maps(draft->model, linear->weights))
-        return leave_weights(arena, step, linear);
+    const dk_weight_store *store = dk_model_store_at(draft->model, linear->weights);
+    if (draft->samples || store || dk_model_maps(draft->model, linear->weights))
+        return leave_weights(arena, step, store, linear);
     if (dk_walk_is_dense(walk))
         return DK_OK;
     float *weights = NULL;
@@ -115,9 +118,12 @@ static dk_status fill(dk_draft *draft, dk_graph *graph) {
 
     dk_draft_prune(draft);
     graph->input = rename_ports(&state, draft->inputs, draft->input_count);
-    for (size_t i = 0; i < steps; i++)
-        if (!draft->steps[i].removed)
-            DK_TRY(add_node(&state, &draft->steps[i]));
+    for (const dk_draft_step *first = draft->steps; first < draft->steps + steps; first++) {
+        if (first->removed || first->follows_sibling)
+            continue;
+        for (const dk_draft_step *step = first; step; step = step->next_sibling)
+            DK_TRY(add_node(&state, step));
+    }
     graph->output = rename_ports(&state, draft->outputs, draft->output_count);
     if (graph->output == graph->input && !draft->samples) {
         DK_TRY(reshape(&state, "output", &graph->values[graph->input].shape, &graph->output));

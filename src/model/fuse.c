@@ -224,9 +224,10 @@ dk_status dk_draft_fuse(dk_draft *draft) {
     rule_fn *const patterns[] = {dk_match_sixth, dk_match_gate,      dk_match_gelu,
                                  dk_match_norm,  dk_match_attention, dk_read_in_place};
     rule_fn *const folds[] = {fold_pad, fold_affine};
-    rule_fn *const merges[] = {merge_epilogue, dk_merge_projections};
+    rule_fn *const merges[] = {merge_epilogue};
     DK_TRY(sweep(draft, patterns, DK_COUNT(patterns)));
     DK_TRY(sweep(draft, folds, DK_COUNT(folds)));
     dk_mark_epilogues(draft, &(dk_epilogue_rules){.takes = takes_in_inference});
-    return sweep(draft, merges, DK_COUNT(merges));
+    DK_TRY(sweep(draft, merges, DK_COUNT(merges)));
+    return dk_gather_siblings(draft);
 }

@@ -15,10 +15,16 @@ DK_MUST_USE dk_status dk_graph_build_for_tensors(const dk_model *model,
 void dk_graph_free(dk_graph *graph);
 
 /* Points `weights` at `rows` output channels of a linear node. If they had to be read from a file,
- * `copy` is the same, and is to be freed whatever the result. */
+ * `copy` is the same, and is to be freed whatever the result. Channels past the node's own are
+ * those of the siblings that follow it. */
 DK_MUST_USE dk_status dk_linear_weights(const dk_node *node, size_t first, size_t rows,
                                         const float **weights, float **copy);
 /* Whether two linear nodes from graphs of named tensors have the same geometry and weights. */
 bool dk_linear_same_product(const dk_node *a, const dk_node *b);
+/* False if its weights are in a dk_weight_store. */
+bool dk_linear_is_resident(const dk_node *node);
+/* Whether two nodes multiply the same rows by matrices, and add no residual. A graph for inference
+ * has such nodes side by side. */
+bool dk_are_siblings(const dk_node *a, const dk_node *b);
 
 #endif

@@ -5,6 +5,7 @@
 #include "model/arena.h"
 #include "model/graph.h"
 #include "model/walk.h"
+#include "model/weight_store.h"
 
 struct dk_graph_storage {
     dk_graph graph;
@@ -13,8 +14,8 @@ struct dk_graph_storage {
 
 typedef struct dk_stored_weights {
     const void *data;
-    dk_walk walk;                   /* whose first axis is the output channels */
-    struct dk_stored_weights *next; /* more of them, where products were merged */
+    dk_walk walk;                 /* whose first axis is the output channels */
+    const dk_weight_store *store; /* unless NULL, `data` cannot be read */
 } dk_stored_weights;
 
 static inline dk_status dk_refuse_parameters(const dk_node *node) {

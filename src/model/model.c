@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "base/memory.h"
+#include "model/weight_store.h"
 
 bool dk_onnx_is_standard_domain(const char *domain) {
     return !domain || !*domain || strcmp(domain, "ai.onnx") == 0;
@@ -43,6 +44,13 @@ size_t dk_model_bytes(const dk_model *model) {
     for (size_t i = 0; i < model->file_count; i++)
         largest_file = DK_MAX(largest_file, model->files[i].size);
     return model->arena.bytes + largest_file;
+}
+
+const dk_weight_store *dk_model_store_at(const dk_model *model, const void *data) {
+    const dk_weight_store *store = model->stores;
+    while (store && store->place != data)
+        store = store->next;
+    return store;
 }
 
 dk_shape dk_model_sample_shape(const dk_model *model) {

@@ -74,6 +74,7 @@ struct dk_model {
     bool unbatched;        /* named tensors are taken whole, never split into samples */
     dk_mapped_file *files; /* that a lean model's weights point into */
     size_t file_count, file_capacity;
+    const struct dk_weight_store *stores; /* a list, which must outlive it */
 };
 
 /* The stages of dk_model_open, in order. */

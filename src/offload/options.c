@@ -102,6 +102,9 @@ static const option table[] = {
     {{"trusted-memory", "SIZE", "memory that the trusted side may use, such as 512M"},
      SIZE,
      AT(trusted_memory)},
+    {{"table-memory", "SIZE", "memory for lattice's tables; the rest are read from --scratch"},
+     SIZE,
+     AT(table_memory)},
     {{"scratch", "DIR", "folder for encrypted temporary data (default: $TMPDIR or /var/tmp)"},
      TEXT,
      AT(scratch)},
@@ -310,6 +313,6 @@ static void notify_for_scheme(const void *options, const char *line) {
 }
 
 dk_scheme_setup dk_scheme_setup_for(const dk_options *options) {
-    return (dk_scheme_setup){options->scratch, options->cache, options->cache_limit,
-                             notify_for_scheme, options};
+    return (dk_scheme_setup){options->scratch,  options->cache, options->cache_limit,
+                             notify_for_scheme, options,        options->table_memory};
 }

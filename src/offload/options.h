@@ -20,6 +20,7 @@ struct dk_options {
     size_t local_workers; /* 0 until it is given */
     size_t threads;
     size_t trusted_memory; /* 0 for no limit */
+    size_t table_memory;   /* the same */
     size_t cache_limit;
     double timeout;
     /* NULL for the defaults. */

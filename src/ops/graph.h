@@ -281,6 +281,7 @@ typedef struct dk_graph {
     size_t input_count, output_count;
     size_t samples;        /* that named tensors were split into; otherwise 0, for any number */
     bool lengths_vary;     /* the same model may be built for other lengths later */
+    bool is_part;          /* of a larger model, whose last layers come later */
     size_t constant_bytes; /* held by the graph and its model together */
     struct dk_graph_storage *storage; /* owns what the above point to, or the model does */
 } dk_graph;

@@ -73,7 +73,7 @@ static dk_status schedule(const dk_partition *partition, const dk_resources *res
      * reported, so that one is named too. */
     dk_options options = *resources->options;
     dk_worker_list workers = resources->workers;
-    workers.policy.one_owner |= last->count == 0;
+    plan->graph->is_part = last->count == 0;
     options.keep = (dk_text_list){.items = kept};
     for (size_t i = 0; i < last->count; i++)
         if (has_node(plan->graph, last->items[i]))

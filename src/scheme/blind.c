@@ -84,6 +84,7 @@ dk_noise *dk_blinder_noise(dk_blinder *blinder) {
 }
 
 void *dk_round_secrets(dk_round *round, size_t bytes) {
+    round->secret_bytes = DK_MAX(round->secret_bytes, bytes + DK_ALIGNMENT);
     return dk_scratch_get(&round->secrets, bytes);
 }
 
@@ -119,7 +120,8 @@ void dk_round_end(dk_round *round) {
     if (round->layer && round->layer->policy.scheme->end_round)
         round->layer->policy.scheme->end_round(round);
     if (round->secrets.memory)
-        explicit_bzero(round->secrets.memory, round->secrets.bytes);
+        explicit_bzero(round->secrets.memory, DK_MIN(round->secret_bytes, round->secrets.bytes));
+    round->secret_bytes = 0;
     if (round->scales)
         explicit_bzero(round->scales, round->scale_capacity * sizeof *round->scales);
     explicit_bzero(&round->checksum, sizeof round->checksum);

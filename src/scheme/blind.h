@@ -68,7 +68,8 @@ struct dk_round {
     /* Secrets, from dk_blind to dk_unblind. */
     float *scales; /* [inputs] */
     dk_checksum checksum;
-    dk_scratch secrets; /* the scheme's own; see dk_round_secrets */
+    dk_scratch secrets;  /* the scheme's own; see dk_round_secrets */
+    size_t secret_bytes; /* of them that this round has used */
     double *mixing;
     float *expected;
     size_t scale_capacity, mixing_capacity, expected_capacity;

@@ -52,6 +52,7 @@ typedef struct dk_scheme_setup {
     size_t cache_limit;
     void (*notify)(const void *user, const char *line); /* may be NULL */
     const void *user;
+    size_t table_memory; /* further tables stay in a file; 0 for no limit */
 } dk_scheme_setup;
 
 /* One worker, which applies a layer to public inputs. */
@@ -141,6 +142,8 @@ typedef struct dk_scheme {
      * lost or lied, and another may be asked. */
     dk_status (*fetch_table)(const dk_blind_layer *layer, const dk_table_source *source,
                              bool *right);
+    /* Optional. Moves the layer's table from memory to a file, while no round of it is open. */
+    dk_status (*shelve)(const dk_blind_layer *layer);
     /* Optional. Frees the layer's `state`. */
     void (*release)(dk_blind_layer *layer);
 

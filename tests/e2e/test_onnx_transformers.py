@@ -143,7 +143,7 @@ def test_text_gives_the_same_bits_on_every_instruction_set(darknight, tmp_path, 
         run_npz(darknight, tmp_path, text_model, feed, flags, env=portable), found
     )
     types = planned(darknight, tmp_path / "model.onnx", tmp_path / "in.npz")
-    assert types.count("Attention") == types.count("3 x MatMul+Add") == 2, types
+    assert types.count("Attention") == 2, types
     assert not {"Transpose", "Expand", "Where"} & set(types), types
 
 

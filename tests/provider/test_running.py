@@ -85,7 +85,7 @@ def test_new_lengths_need_no_new_workers_or_weights(count):
     workers = children() - before
     first = assert_agrees(session, model, x=normal(2, 9, 768))
     assert len(workers) == count and first["weight_bytes_to_workers"] > 0
-    for shape in [(2, 1), (1, 40), (0, 5), (3, 0), (2, 9)]:
+    for shape in [(2, 1), (1, 160), (0, 5), (3, 0), (2, 9)]:
         report = assert_agrees(session, model, x=normal(*shape, 768))
     assert report["bytes_to_workers"] > first["bytes_to_workers"]
     assert report["setup_cpu_seconds"] == first["setup_cpu_seconds"]

@@ -1,4 +1,4 @@
-/* Makes one step of attention, and one product of the three that feed it. */
+/* Makes one step of attention. */
 #include <math.h>
 #include <string.h>
 
@@ -152,76 +152,4 @@ dk_status dk_read_in_place(dk_draft *draft, dk_draft_step *step) {
             node->inputs[i] = copy->node.inputs[0];
         }
     return DK_OK;
-}
-
-static bool can_merge(const dk_draft_step *a, const dk_draft_step *b) {
-    if (!dk_is_bare(a, DK_OP_LINEAR) || !dk_is_bare(b, DK_OP_LINEAR) || a->next_part ||
-        b->next_part)
-        return false;
-    dk_conv conv = b->node.linear.conv;
-    conv.out_c = a->node.linear.conv.out_c;
-    return a->node.inputs[0] == b->node.inputs[0] && conv.groups == 1 &&
-           conv.out_c < INT32_MAX / 3 && memcmp(&conv, &a->node.linear.conv, sizeof conv) == 0 &&
-           b->node.linear.conv.out_c < INT32_MAX / 3;
-}
-
-/* The earliest layer becomes the merged one. `operands` says which input of `step` each part is. */
-static dk_status merge(dk_draft *draft, dk_draft_step *step, dk_draft_step **parts,
-                       const int *operands, int count) {
-    dk_conv conv = parts[0]->node.linear.conv;
-    const int64_t pixels =
-        (int64_t)dk_shape_elements(dk_output_shape(draft, parts[0])) / conv.out_c;
-    for (int i = 1; i < count; i++)
-        conv.out_c += parts[i]->node.linear.conv.out_c;
-    const dk_shape shape = {2, {pixels, conv.out_c}};
-    if (!dk_shape_is_valid(&shape) || dk_conv_validate(&conv) != DK_OK)
-        return DK_OK;
-    dk_matmul_params merged = *step->node.matmul;
-    float *scale = NULL;
-    DK_TRY(dk_arena_take(&draft->arena, 2 * (size_t)conv.out_c, sizeof *scale, &scale));
-    float *bias = scale + conv.out_c;
-    for (int i = 0, first = 0; i < count; first += parts[i++]->node.linear.conv.out_c) {
-        const dk_linear_params *own = &parts[i]->node.linear;
-        const dk_walk columns = {{2, {pixels, own->conv.out_c}}, first, {conv.out_c, 1}};
-        dk_walk read = read_of(&merged, operands[i]);
-        if (!dk_walk_compose(&read, &columns, &read))
-            return DK_OK;
-        merged.reads[operands[i]] = dk_walk_strides(&read);
-        memcpy(scale + first, own->scale, (size_t)own->conv.out_c * sizeof *scale);
-        memcpy(bias + first, own->bias, (size_t)own->conv.out_c * sizeof *bias);
-    }
-    *step->node.matmul = merged;
-    dk_node *whole = &parts[0]->node;
-    whole->linear.conv = conv;
-    whole->linear.scale = scale;
-    whole->linear.bias = bias;
-    *dk_output_shape(draft, parts[0]) = shape;
-    for (int i = 1; i < count; i++) {
-        parts[i - 1]->next_part = parts[i];
-        parts[i]->removed = true;
-        step->node.inputs[operands[i]] = whole->output;
-    }
-    return dk_arena_text(&draft->arena, &whole->onnx_type, "%d x %s", count, whole->onnx_type);
-}
-
-/* Merges the query, key and value layers, so that their input is blinded and sent once. */
-dk_status dk_merge_projections(dk_draft *draft, dk_draft_step *step) {
-    if (step->node.op != DK_OP_ATTENTION)
-        return DK_OK;
-    const dk_draft_step *keys = dk_sole_source(draft, step->node.inputs[KEYS]);
-    dk_draft_step *parts[3];
-    int operands[3], count = 0;
-    for (int i = QUERIES; i <= VALUES; i++) {
-        dk_draft_step *part = dk_sole_source(draft, step->node.inputs[i]);
-        if (!can_merge(keys, part))
-            continue;
-        int at = count++;
-        for (; at > 0 && parts[at - 1] > part; at--) {
-            parts[at] = parts[at - 1];
-            operands[at] = operands[at - 1];
-        }
-        parts[at] = part;
-        operands[at] = i;
-    }
-    return count > 1 ? merge(draft, step, parts, operands, count) : DK_OK;
 }

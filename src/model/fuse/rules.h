@@ -58,7 +58,9 @@ DK_MUST_USE dk_status dk_match_gelu(dk_draft *draft, dk_draft_step *step);
 DK_MUST_USE dk_status dk_match_norm(dk_draft *draft, dk_draft_step *step);
 DK_MUST_USE dk_status dk_match_attention(dk_draft *draft, dk_draft_step *step);
 DK_MUST_USE dk_status dk_read_in_place(dk_draft *draft, dk_draft_step *step);
-DK_MUST_USE dk_status dk_merge_projections(dk_draft *draft, dk_draft_step *step);
+
+/* After all rules, since it leaves pointers to steps. */
+DK_MUST_USE dk_status dk_gather_siblings(dk_draft *draft);
 
 /* Replaces `step` by `source`, which has been changed to do the work of both. */
 DK_MUST_USE dk_status dk_absorb(dk_draft *draft, dk_draft_step *source, dk_draft_step *step);

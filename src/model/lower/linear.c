@@ -1,5 +1,6 @@
 /* Matrix products. One with a constant matrix is a layer that workers can compute. */
 #include "model/lower/lowering.h"
+#include "model/weight_store.h"
 
 /* Past this, reordering each flattened image costs less than a second copy of the matrix. */
 #define MAX_REORDERED_WEIGHTS ((size_t)1 << 24)
@@ -83,7 +84,8 @@ static dk_status multiply_rows(dk_lowering *lowering, const dk_tensor *x, const 
     step.node.linear.items = (size_t)dk_shape_product(&sample, 0, last);
     DK_TRY(dk_set_linear_parameters(lowering, weights, after, &step.node.linear));
     const dk_order order = order_of_rows(lowering, x);
-    if (x->data || groups > 1 || !reorder_columns(x, &step.weight_walk))
+    if (x->data || groups > 1 || dk_model_store_at(lowering->draft->model, weights->data) ||
+        !reorder_columns(x, &step.weight_walk))
         DK_TRY(dk_store(lowering, x, order, &input));
     *y = (dk_tensor){.shape = x->shape, .batch = x->batch};
     y->shape.dims[last] = outputs;

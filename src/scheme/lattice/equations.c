@@ -1,6 +1,6 @@
 #include "scheme/lattice/equations.h"
 
-#include "scheme/lattice/table.h"
+#include "scheme/lattice/stock.h"
 
 ptrdiff_t dk_lattice_source_pixel(const dk_blind_layer *layer, size_t pixel) {
     const dk_tiling *t = &((const dk_table *)layer->state)->tiling;
@@ -14,7 +14,7 @@ ptrdiff_t dk_lattice_source_pixel(const dk_blind_layer *layer, size_t pixel) {
 
 typedef struct walk {
     const dk_tiling *tiling;
-    size_t tiles;
+    size_t tiles, first; /* the coefficient that the round starts at */
     int32_t *bundle, *factors;
     dk_equation_fn *take;
     void *user;
@@ -37,7 +37,7 @@ static bool walk_lane(const walk *w, size_t plane, size_t lane) {
     const size_t channels = (size_t)t->sent.in_c, degree = t->ring->degree;
     for (size_t tile = 0; tile < w->tiles && dk_tile_coefficient(t, tile) < degree; tile++)
         for (size_t y = plane; y < t->y.pixels; y += t->y.phases) {
-            size_t i = dk_tile_coefficient(t, tile) + y / t->y.phases * t->x.cells;
+            size_t i = w->first + dk_tile_coefficient(t, tile) + y / t->y.phases * t->x.cells;
             for (size_t x = lane / channels; x < t->x.pixels && i < degree; x += t->x.phases, i++) {
                 const size_t pixel = (tile * t->y.pixels + y) * t->x.pixels + x;
                 write_factors(w, lane, i);
@@ -71,7 +71,10 @@ dk_status dk_lattice_equations(const dk_round *round, dk_equation_fn *take, void
     DK_AUTO_FREE int32_t *factors = dk_alloc(dk_ring_dimension(ring), sizeof *factors);
     dk_noise *stream = NULL;
     DK_TRY(bundle && factors ? dk_noise_new(&stream) : dk_fail_memory());
-    const walk w = {&table->tiling, dk_round_items(round), bundle, factors, take, user};
+    const size_t tiles = dk_round_items(round);
+    const dk_taken_pads *taken = round->secrets.memory;
+    const size_t first = dk_takes_stock(&table->tiling, tiles) ? taken->first : 0;
+    const walk w = {&table->tiling, tiles, first, bundle, factors, take, user};
     const dk_status status = walk_lanes(&w, &table->lattice->basis, stream);
     dk_noise_free(stream);
     return status;

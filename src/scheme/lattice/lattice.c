@@ -5,6 +5,7 @@
 #include "scheme/lattice/pads.h"
 #include "scheme/lattice/round.h"
 #include "scheme/lattice/sampler.h"
+#include "scheme/lattice/stock.h"
 #include "scheme/schemes.h"
 
 #define WEIGHT_NORM 12300
@@ -71,8 +72,9 @@ static dk_layer_cost cost(const dk_policy *policy, const dk_conv *conv, size_t i
     const size_t inputs = round_inputs(&tiling, items);
     const size_t table = dk_table_bytes(&tiling), check = dk_table_check_bytes(&tiling);
     const size_t basis = dk_bundles(dk_input_lanes(&tiling)) * dk_bundle_size(tiling.ring);
-    dk_layer_cost cost = {.nanoseconds = dk_tiling_nanoseconds(&tiling, inputs) / (double)inputs,
-                          .held_bytes = policy->streamed ? check : 2 * table,
+    const size_t sharers = dk_takes_stock(&tiling, inputs) ? tiling.ring->degree : inputs;
+    dk_layer_cost cost = {.nanoseconds = dk_tiling_nanoseconds(&tiling, sharers) / (double)sharers,
+                          .held_bytes = policy->streamed ? check : 2 * table + check,
                           .shared_bytes = policy->streamed ? 0 : basis * sizeof(double),
                           .passing_bytes = table + check,
                           .scratch_bytes = dk_pads_scratch_bytes(&tiling, policy->streamed,
@@ -81,6 +83,10 @@ static dk_layer_cost cost(const dk_policy *policy, const dk_conv *conv, size_t i
     cost.table_nanoseconds = TABLE_COEFFICIENT * (double)(basis + table / sizeof(int32_t));
     if (policy->verify == DK_VERIFY_FREIVALDS)
         cost.held_bytes += dk_freivalds_bytes(&tiling.sent, group_tiles(&tiling));
+    if (tiling.stocked) {
+        cost.held_bytes += dk_stock_bytes(&tiling);
+        cost.scratch_bytes += dk_taken_bytes(&tiling, DK_MIN(inputs, tiling.ring->degree / 2));
+    }
     return cost;
 }
 
@@ -115,7 +121,7 @@ static dk_status prepare(dk_blind_layer *layer, const void *weights, dk_noise *n
     bool found = false;
     DK_TRY(dk_table_init(table, lattice, &tiling, &layer->policy, weights, noise, &found));
     layer->lacks_table = !found;
-    return DK_OK;
+    return tiling.stocked ? dk_stock_new(&table->stock) : DK_OK;
 }
 
 static dk_status fetch_table(const dk_blind_layer *layer, const dk_table_source *source,
@@ -123,7 +129,12 @@ static dk_status fetch_table(const dk_blind_layer *layer, const dk_table_source 
     return dk_table_fetch(layer->state, source, right);
 }
 
+static dk_status shelve(const dk_blind_layer *layer) {
+    return dk_table_shelve(layer->state);
+}
+
 static void release(dk_blind_layer *layer) {
+    dk_stock_free(((dk_table *)layer->state)->stock);
     dk_table_release(layer->state);
     free(layer->state);
 }
@@ -131,12 +142,13 @@ static void release(dk_blind_layer *layer) {
 static json_t *report(const dk_policy *policy, const dk_run_figures *figures) {
     const dk_lattice *lattice = figures->shared;
     const dk_ring *ring = lattice && lattice->weakest ? lattice->weakest : dk_rings;
-    return json_pack(
-        "{sI si sf sb sb sb sI sI}", "least_dimension", (json_int_t)dk_ring_dimension(ring),
-        "estimated_security_bits", security_bits(ring), "error_deviation", DK_ERROR_DEVIATION,
-        "isolate", policy->isolate, "one_owner", policy->one_owner, "tables_streamed",
-        policy->streamed, "tables_computed", (json_int_t)(lattice ? lattice->tables_computed : 0),
-        "tables_from_cache", (json_int_t)(lattice ? lattice->tables_cached : 0));
+    return json_pack("{sI si sf sb sb sb sI sI}", "least_dimension",
+                     (json_int_t)dk_ring_dimension(ring), "estimated_security_bits",
+                     security_bits(ring), "error_deviation", DK_ERROR_DEVIATION, "isolate",
+                     policy->isolate, "one_owner", policy->one_owner, "tables_streamed",
+                     policy->streamed || (lattice && lattice->spill_end), "tables_computed",
+                     (json_int_t)(lattice ? lattice->tables_computed : 0), "tables_from_cache",
+                     (json_int_t)(lattice ? lattice->tables_cached : 0));
 }
 
 const dk_scheme dk_scheme_lattice = {
@@ -160,6 +172,7 @@ const dk_scheme dk_scheme_lattice = {
     .close = close_lattice,
     .prepare = prepare,
     .fetch_table = fetch_table,
+    .shelve = shelve,
     .release = release,
     .blind = dk_lattice_blind,
     .unblind = dk_lattice_unblind,

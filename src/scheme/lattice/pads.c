@@ -153,3 +153,23 @@ dk_status dk_pad_window_move(dk_pad_window *window, size_t first, size_t end) {
     window->made = until;
     return DK_OK;
 }
+
+dk_status dk_make_block(dk_blinder *blinder, const dk_table *table, dk_side side,
+                        const dk_complex *secret, uint32_t *pads, size_t stride) {
+    workbench *bench = dk_scratch_get(&blinder->item, sizeof *bench);
+    if (!bench)
+        return dk_fail_memory();
+    const dk_tiling *tiling = &table->tiling;
+    dk_pad_window window = {.table = table,
+                            .side = side,
+                            .lanes = side == DK_INPUTS ? dk_input_lanes(tiling)
+                                                       : dk_output_lanes(tiling),
+                            .secrets = secret,
+                            .blocks = 1,
+                            .capacity = 1,
+                            .strides = {.cell = DK_BUNDLE, .bundle = stride},
+                            .work = bench->work,
+                            .room = {bench->coefficients, bench->spectra, blinder->pad_noise}};
+    window.pads = pads;
+    return dk_pad_window_move(&window, 0, 1);
+}

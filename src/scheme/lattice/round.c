@@ -4,6 +4,7 @@
 
 #include "scheme/lattice/pads.h"
 #include "scheme/lattice/sampler.h"
+#include "scheme/lattice/stock.h"
 #include "scheme/lattice/strip.h"
 
 /* One side of a round, on its way through the groups of bands. Each tile is an input of Freivalds'
@@ -29,7 +30,10 @@ static dk_status begin(sweep *s, dk_blinder *blinder, dk_round *round, dk_side s
     const dk_table *table = round->layer->state;
     const dk_tiling *tiling = &table->tiling;
     const size_t bands = round->inputs * tiling->y.tiles, tiles = bands * tiling->x.tiles;
-    const size_t points = dk_tiling_blocks(tiling, tiles) * dk_secret_points(tiling->ring);
+    const bool stocked = dk_takes_stock(tiling, tiles);
+    const size_t points = stocked
+                              ? dk_taken_bytes(tiling, tiles) / sizeof(dk_complex)
+                              : dk_tiling_blocks(tiling, tiles) * dk_secret_points(tiling->ring);
     const size_t groups = dk_divide_up(bands, tiling->group_bands);
     const size_t row =
         dk_round_up(side == DK_INPUTS ? dk_input_row(&tiling->sent)
@@ -52,8 +56,14 @@ static dk_status begin(sweep *s, dk_blinder *blinder, dk_round *round, dk_side s
     if (side == DK_INPUTS) {
         s->zeros = memset(s->integers, 0, row * sizeof *s->zeros);
         s->errors = (int16_t *)(s->integers + row);
-        DK_TRY(dk_draw_secrets(blinder, table, dk_tiling_blocks(tiling, tiles), s->secrets));
     }
+    if (stocked) {
+        dk_taken_pads *taken = round->secrets.memory; /* in place of the secrets */
+        s->window = dk_taken_window(table, side, tiles, taken);
+        return side == DK_INPUTS ? dk_stock_take(blinder, table, tiles, taken) : DK_OK;
+    }
+    if (side == DK_INPUTS)
+        DK_TRY(dk_draw_secrets(blinder, table, dk_tiling_blocks(tiling, tiles), s->secrets));
     return dk_pad_window_open(&s->window, blinder, table, side, s->secrets, tiles);
 }
 

@@ -5,6 +5,7 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "ops/window.h"
 #include "scheme/scratch.h"
 
 dk_status dk_lattice_open(const dk_scheme_setup *setup, dk_lattice **lattice) {
@@ -13,6 +14,7 @@ dk_status dk_lattice_open(const dk_scheme_setup *setup, dk_lattice **lattice) {
         return dk_fail_memory();
     made->kernels = DK_SIMD_PICK(dk_fft_kernels);
     made->spill = -1;
+    pthread_mutex_init(&made->lock, NULL);
     dk_status status = dk_noise_new(&made->stream);
     if (status == DK_OK)
         status = dk_table_cache_open(&made->cache, setup, &made->basis.seed);
@@ -30,6 +32,7 @@ void dk_lattice_close(dk_lattice *lattice) {
         close(lattice->spill);
     dk_basis_release(&lattice->basis);
     dk_noise_free(lattice->stream);
+    pthread_mutex_destroy(&lattice->lock);
     free(lattice);
 }
 
@@ -54,14 +57,8 @@ static bool read_checked(const dk_table *table, int fd, size_t offset, size_t bu
            dk_table_check_passes(table->check, bundle, coefficients);
 }
 
-/* For a bundle that has passed its check. */
-static dk_status keep(dk_table *table, size_t bundle, const int32_t *coefficients) {
+static dk_status write_bundle(const dk_table *table, size_t bundle, const int32_t *coefficients) {
     const size_t bytes = bundle_bytes(&table->tiling);
-    if (!table->streamed) {
-        transform(table, coefficients,
-                  table->spectra + bundle * dk_bundle_size(table->tiling.ring));
-        return DK_OK;
-    }
     errno = ENOSPC; /* what a short write means */
     if (pwrite(table->lattice->spill, coefficients, bytes,
                (off_t)(table->spill_offset + bundle * bytes)) != (ssize_t)bytes)
@@ -69,29 +66,62 @@ static dk_status keep(dk_table *table, size_t bundle, const int32_t *coefficient
     return DK_OK;
 }
 
-static void complete(dk_table *table) {
+/* For a bundle that has passed its check. */
+static dk_status keep(dk_table *table, size_t bundle, const int32_t *coefficients) {
     if (table->streamed)
+        return write_bundle(table, bundle, coefficients);
+    transform(table, coefficients, table->spectra + bundle * dk_bundle_size(table->tiling.ring));
+    return DK_OK;
+}
+
+/* Only a matrix product is ever shelved. */
+static void complete(dk_table *table) {
+    if (table->streamed || dk_conv_is_dense(&table->tiling.sent))
         return;
     dk_table_check_free(table->check);
     table->check = NULL;
 }
 
+static dk_status reserve_spill(dk_table *table) {
+    dk_lattice *lattice = table->lattice;
+    char folder[PATH_MAX];
+    pthread_mutex_lock(&lattice->lock);
+    const dk_status status =
+        lattice->spill < 0 ? dk_scratch_file(lattice->cache.setup.scratch, folder, &lattice->spill)
+                           : DK_OK;
+    table->spill_offset = lattice->spill_end;
+    lattice->spill_end += dk_table_bytes(&table->tiling);
+    pthread_mutex_unlock(&lattice->lock);
+    return status;
+}
+
 static dk_status make_room(dk_table *table) {
     dk_lattice *lattice = table->lattice;
     const dk_tiling *tiling = &table->tiling;
+    const size_t bytes = 2 * dk_table_bytes(tiling), limit = lattice->cache.setup.table_memory;
+    table->streamed = table->basis_streamed || (limit && lattice->held_bytes + bytes > limit);
     if (table->streamed) {
-        char folder[PATH_MAX];
-        if (lattice->spill < 0)
-            DK_TRY(dk_scratch_file(lattice->cache.setup.scratch, folder, &lattice->spill));
-        table->spill_offset = lattice->spill_end;
-        lattice->spill_end += dk_table_bytes(tiling);
-        return DK_OK;
+        DK_TRY(reserve_spill(table));
+    } else {
+        table->spectra = dk_alloc_huge(bytes);
+        if (!table->spectra)
+            return dk_fail_memory();
+        lattice->held_bytes += bytes;
     }
-    table->spectra = dk_alloc_huge(2 * dk_table_bytes(tiling));
+    return table->basis_streamed
+               ? DK_OK
+               : dk_basis_hold(&lattice->basis, lattice->kernels, tiling->ring,
+                               dk_bundles(dk_input_lanes(tiling)), lattice->stream);
+}
+
+static void free_spectra(dk_table *table) {
     if (!table->spectra)
-        return dk_fail_memory();
-    return dk_basis_hold(&lattice->basis, lattice->kernels, tiling->ring,
-                         dk_bundles(dk_input_lanes(tiling)), lattice->stream);
+        return;
+    pthread_mutex_lock(&table->lattice->lock);
+    table->lattice->held_bytes -= 2 * dk_table_bytes(&table->tiling);
+    pthread_mutex_unlock(&table->lattice->lock);
+    free(table->spectra);
+    table->spectra = NULL;
 }
 
 static dk_status load(dk_table *table, bool *found) {
@@ -125,7 +155,7 @@ dk_status dk_table_init(dk_table *table, dk_lattice *lattice, const dk_tiling *t
                         bool *found) {
     *table = (dk_table){.lattice = lattice,
                         .tiling = *tiling,
-                        .streamed = policy->streamed,
+                        .basis_streamed = policy->streamed,
                         .cached = lattice->cache.folder[0] && !policy->renewed};
     *found = false;
     DK_TRY(make_room(table));
@@ -142,8 +172,44 @@ void dk_table_release(dk_table *table) {
         (void)fallocate(table->lattice->spill, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE,
                         (off_t)table->spill_offset, (off_t)dk_table_bytes(&table->tiling));
     dk_table_check_free(table->check);
-    free(table->spectra);
+    free_spectra(table);
     *table = (dk_table){0};
+}
+
+/* Undoes `transform`, as products with a secret that is 1 in one term. */
+static void restore(const dk_table *table, size_t bundle, double *work, int32_t *coefficients) {
+    const dk_ring *ring = table->tiling.ring;
+    const dk_fft *fft = dk_fft_of(ring);
+    for (size_t j = 0; j < ring->rank; j++) {
+        dk_complex one[DK_MOST_DEGREE / 2] = {{0}};
+        for (size_t i = 0; i < fft->points; i++)
+            one[j * fft->points + i].re = 1 / (double)fft->points;
+        dk_ring_product product = {.bundle = dk_table_held(table, DK_OUTPUTS, bundle),
+                                   .secret = one,
+                                   .residues =
+                                       (uint32_t *)coefficients + j * ring->degree * DK_BUNDLE,
+                                   .stride = DK_BUNDLE,
+                                   .lanes = DK_BUNDLE};
+        product.work = work;
+        table->lattice->kernels->multiply(fft, &product);
+    }
+    for (size_t i = 0; i < dk_bundle_size(ring); i++)
+        coefficients[i] = dk_centred((uint32_t)coefficients[i]);
+}
+
+dk_status dk_table_shelve(dk_table *table) {
+    if (table->streamed || !table->check)
+        return DK_OK;
+    DK_AUTO_FREE double *work = dk_alloc(DK_FFT_WORK, sizeof *work);
+    DK_AUTO_FREE int32_t *coefficients = dk_alloc(bundle_bytes(&table->tiling), 1);
+    DK_TRY(work && coefficients ? reserve_spill(table) : dk_fail_memory());
+    for (size_t b = 0; b < dk_bundles(dk_output_lanes(&table->tiling)); b++) {
+        restore(table, b, work, coefficients);
+        DK_TRY(write_bundle(table, b, coefficients));
+    }
+    table->streamed = true;
+    free_spectra(table);
+    return DK_OK;
 }
 
 /* ---- From a worker, which knows the layer only as it acts on tiles ---- */
@@ -260,7 +326,7 @@ dk_status dk_table_fetch(dk_table *table, const dk_table_source *source, bool *r
 /* ---- In use ---- */
 
 const double *dk_table_held(const dk_table *table, dk_side side, size_t bundle) {
-    if (table->streamed)
+    if (side == DK_INPUTS ? table->basis_streamed : table->streamed)
         return NULL;
     return side == DK_INPUTS ? dk_basis_held(&table->lattice->basis, table->tiling.ring, bundle)
                              : table->spectra + bundle * dk_bundle_size(table->tiling.ring);

@@ -3,6 +3,8 @@
 #ifndef DK_SCHEME_LATTICE_TABLE_H
 #define DK_SCHEME_LATTICE_TABLE_H
 
+#include <pthread.h>
+
 #include "scheme/freivalds.h"
 #include "scheme/lattice/cache.h"
 #include "scheme/lattice/table_check.h"
@@ -13,8 +15,9 @@ typedef struct dk_lattice {
     dk_basis basis;
     dk_noise *stream; /* for the basis */
     dk_table_cache cache;
-    int spill; /* a nameless file of the streamed tables, or -1 */
-    size_t spill_end;
+    pthread_mutex_t lock; /* guards the next three, since layers may be shelved side by side */
+    int spill;            /* a nameless file of the streamed tables, or -1 */
+    size_t spill_end, held_bytes;
     size_t tables_computed, tables_cached;
     const dk_ring *weakest; /* that any layer has, or NULL */
 } dk_lattice;
@@ -22,12 +25,15 @@ typedef struct dk_lattice {
 DK_MUST_USE dk_status dk_lattice_open(const dk_scheme_setup *setup, dk_lattice **lattice);
 void dk_lattice_close(dk_lattice *lattice);
 
+typedef struct dk_stock dk_stock;
+
 typedef struct dk_table {
     dk_lattice *lattice;
     dk_tiling tiling;
     dk_table_name name;
-    dk_table_check *check; /* while the table is missing or streamed */
-    bool streamed, cached;
+    dk_table_check *check; /* while the table is missing or streamed, or may be shelved */
+    bool streamed, basis_streamed, cached;
+    dk_stock *stock; /* if the tiling has one; lattice.c owns it */
     double *spectra; /* unless streamed */
     size_t spill_offset;
 } dk_table;
@@ -41,6 +47,9 @@ void dk_table_release(dk_table *table);
 
 /* As the descriptor's `fetch_table`. */
 DK_MUST_USE dk_status dk_table_fetch(dk_table *table, const dk_table_source *source, bool *right);
+
+/* As the descriptor's `shelve`: the table is streamed from then on. */
+DK_MUST_USE dk_status dk_table_shelve(dk_table *table);
 
 /* Of its coefficients. Its spectra take twice as much. */
 size_t dk_table_bytes(const dk_tiling *tiling);

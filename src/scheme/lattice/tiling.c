@@ -19,6 +19,7 @@
 /* What tiles are chosen for, unless samples are isolated. */
 #define MANY_ROWS 2048
 #define FEW_ROWS 512
+#define LONGEST_STOCKED_ROW 16384
 
 /* Enough cells to repay what each row of a check costs at its end. */
 #define GROUP_CELLS 2048
@@ -141,6 +142,13 @@ static size_t usual_items(const dk_policy *policy, size_t positions) {
     return policy->rows == DK_ROWS_FEW ? FEW_ROWS : MANY_ROWS;
 }
 
+/* Each input channel has a polynomial in the basis, so a lone row that is very long is folded. */
+static bool keeps_a_stock(const dk_policy *policy, const dk_conv *conv) {
+    return policy->one_owner && !policy->isolate && !policy->training &&
+           (policy->rows == DK_ROWS_FEW ||
+            (policy->rows == DK_ROWS_ONE && conv->in_c <= LONGEST_STOCKED_ROW));
+}
+
 dk_tiling dk_tiling_for(const dk_policy *policy, const dk_conv *conv) {
     const dk_window *w = &conv->window;
     const size_t positions = (size_t)w->out_h * (size_t)w->out_w;
@@ -152,6 +160,12 @@ dk_tiling dk_tiling_for(const dk_policy *policy, const dk_conv *conv) {
         .least = INFINITY};
     const dk_conv matrix = dk_conv_dense(conv->in_c, conv->out_c);
     const bool is_matrix = memcmp(conv, &matrix, sizeof matrix) == 0;
+    if (is_matrix && keeps_a_stock(policy, conv)) {
+        dk_tiling rows = assemble(conv, &dk_rings[DK_RING_COUNT - 1], cut(s.y, true, 1, 1),
+                                  cut(s.x, true, 1, 1));
+        rows.stocked = true;
+        return rows;
+    }
     /* The short rings are only for items that would leave the long one partly empty. */
     const size_t rings = positions >= DK_MOST_DEGREE ? 1 : DK_RING_COUNT;
     for (const dk_ring *ring = dk_rings; ring < dk_rings + rings; ring++) {

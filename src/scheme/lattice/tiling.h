@@ -31,6 +31,7 @@ typedef struct dk_tiling {
      * fewer polynomials. It lies in memory as before, so workers get the layer itself and not
      * `sent`. */
     bool folded;
+    bool stocked; /* rounds of few rows take their pads from a stock; see stock.h */
     dk_tile_axis y, x;
     /* Tiles in a block. 0 for tiles without a halo, which are one row of cells and can go on in the
      * next block. */
