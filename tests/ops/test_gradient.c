@@ -1,4 +1,7 @@
+#include <math.h>
+
 #include "ops/product.h"
+#include "ops/product/winograd.h"
 #include "ops/samples.h"
 #include "ops/window.h"
 #include "support/conv_cases.h"
@@ -73,6 +76,40 @@ static void any_number_of_items_is_summed(void **state) {
             check(&convs[i], counts[n], n);
 }
 
+static void winograd_matches_the_reference(void **state) {
+    (void)state;
+    /* Tiles reach past the images, and the last of several blocks is short. */
+    const dk_conv convs[] = {square_conv(9, 3, 1, 64, 16, 1),
+                             {{8, 9, 6, 8, 3, 3, 1, 1, 1, 1, 0, 1}, 128, 32, 1}};
+    const size_t counts[] = {5, 1};
+    uint64_t seed = 1;
+    for (size_t i = 0; i < DK_COUNT(convs); i++) {
+        const dk_conv *conv = &convs[i];
+        const size_t items = counts[i], weights = dk_conv_weights(conv);
+        DK_AUTO_FREE float *input = new_floats(&seed, items * dk_conv_inputs(conv));
+        DK_AUTO_FREE float *output_gradient = new_floats(&seed, items * dk_conv_outputs(conv));
+        DK_AUTO_FREE float *got = new_array(weights, sizeof *got);
+        DK_AUTO_FREE double *wanted = new_array(weights, sizeof *wanted);
+        reference_gradient_float(conv, input, output_gradient, items, wanted);
+        require(dk_winograd_bytes(conv) > 0);
+        FOR_EACH_ISA(isa) {
+            dk_workspace *workspace = NULL;
+            assert_ok(dk_workspace_new(1, &workspace));
+            memset(got, 0xFF, weights * sizeof *got);
+            assert_ok(dk_winograd_gradient(workspace, conv, input, output_gradient, items, got));
+            dk_workspace_free(workspace);
+            double wrong = 0, whole = 0;
+            for (size_t at = 0; at < weights; at++) {
+                wrong += pow(got[at] - wanted[at], 2);
+                whole += pow(wanted[at], 2);
+            }
+            assert_true(sqrt(wrong / whole) < 1e-5);
+        }
+    }
+    const dk_conv strided = square_conv(20, 3, 2, 64, 16, 1);
+    assert_int_equal(dk_winograd_bytes(&strided), 0);
+}
+
 /* More terms than an int32 holds of residue products, even centred ones. */
 static void long_sums_of_extremes_do_not_overflow(void **state) {
     (void)state;
@@ -98,6 +135,7 @@ int main(void) {
         cmocka_unit_test(awkward_layers_match_the_reference),
         cmocka_unit_test(random_layers_match_the_reference),
         cmocka_unit_test(any_number_of_items_is_summed),
+        cmocka_unit_test(winograd_matches_the_reference),
         cmocka_unit_test(long_sums_of_extremes_do_not_overflow),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -75,6 +75,7 @@ static int pose_all(void **state) {
     pose("several sums", square_conv(64, 3, 2, 2, 3, 1), 70);
     for (size_t i = 0; i < conv_case_count; i++)
         pose(conv_cases[i].name, conv_cases[i].conv, ITEMS);
+    pose("wide enough for Winograd", square_conv(6, 3, 1, 64, 16, 1), 2);
     return 0;
 }
 

@@ -121,6 +121,7 @@ static dk_status make_constants(dk_engine *engine) {
             passing = DK_MAX(passing, dk_conv_weights(&layer->given.conv));
     }
     engine->bytes += (engine->context_count * (engine->scratch_floats + passing) + 2 * passing) * 4;
+    engine->bytes += engine->context_count * engine->winograd_bytes;
     engine->zeros = calloc(channels, sizeof(float));
     engine->ones = dk_alloc(channels, sizeof(float));
     for (size_t i = 0; engine->ones && i < channels; i++)

@@ -3,6 +3,7 @@
 
 #include "base/memory.h"
 #include "linear/cost.h"
+#include "ops/product/winograd.h"
 #include "ops/window.h"
 #include "train/engine/state.h"
 
@@ -125,6 +126,9 @@ static void plan_sums(dk_engine *engine, dk_trained_layer *layer) {
         DK_MIN(whole_steps(POSITIONS_IN_A_SUM / dk_conv_pixels(conv), step), layer->given.items);
     if (!layer->given.weight_gradient)
         return;
+    layer->winograd = layer->offloaded && !layer->sums_offloaded && dk_winograd_bytes(conv) > 0;
+    if (layer->winograd)
+        engine->winograd_bytes = DK_MAX(engine->winograd_bytes, dk_winograd_bytes(conv));
     const size_t copies = policy->verify == DK_VERIFY_REDUNDANCY ? 2 : 1;
     if (layer->sums_offloaded)
         make_room(engine, layer->sum_items, dk_conv_inputs(conv) + copies * dk_conv_outputs(conv),
@@ -213,7 +217,8 @@ static dk_status plan_layer(dk_engine *engine, size_t index) {
 
 static dk_status plan_layers(dk_engine *engine) {
     engine->capacity = (dk_link_capacity){0};
-    engine->scratch_floats = engine->bytes = engine->table_bytes = engine->shared_bytes = 0;
+    engine->scratch_floats = engine->winograd_bytes = 0;
+    engine->bytes = engine->table_bytes = engine->shared_bytes = 0;
     engine->multiplies = engine->offloaded_multiplies = 0;
     for (size_t i = 0; i < engine->config.layer_count; i++) {
         const dk_status status = plan_layer(engine, i);

@@ -32,6 +32,7 @@ typedef struct dk_trained_layer {
     dk_engine_layer given;
     bool offloaded;      /* its forward product */
     bool sums_offloaded; /* its weight gradient */
+    bool winograd;       /* that is kept, but need be no more precise than the other products */
     bool dense; /* kept, and a plain matrix product: it needs no packed or transposed weights */
     bool thin;  /* kept, depthwise and strided: its input gradient has a kernel of its own */
     dk_engine_product forward, backward;
@@ -68,6 +69,7 @@ struct dk_engine {
     uint32_t slots;
     double tolerance; /* the loosest of any product with float weights */
     double multiplies, offloaded_multiplies;
+    size_t winograd_bytes;            /* in each context */
     size_t table_bytes, shared_bytes; /* parts of `bytes`, as in dk_layer_cost */
 };
 

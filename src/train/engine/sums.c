@@ -5,6 +5,7 @@
 
 #include "base/memory.h"
 #include "offload/gradient.h"
+#include "ops/product/winograd.h"
 #include "ops/window.h"
 #include "train/engine/state.h"
 
@@ -40,6 +41,9 @@ static void pass_turn(work *w) {
 static dk_status compute(const work *w, dk_engine_context *context, size_t first,
                          dk_gradient_job *job) {
     const dk_gradient_operands *o = &job->operands;
+    if (w->layer->winograd)
+        return dk_winograd_gradient(context->workspace, o->conv, o->inputs, o->output_gradients,
+                                    o->items, context->scratch);
     if (!w->layer->sums_offloaded)
         return dk_product_gradient(context->workspace, o->conv, DK_NUMBERS_FLOAT, o->inputs,
                                    o->output_gradients, o->items, context->scratch);
