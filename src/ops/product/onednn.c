@@ -1,9 +1,8 @@
 #include "ops/product/onednn.h"
 
-#include <dnnl.h>
-#include <dnnl_debug.h>
 #include <pthread.h>
 
+#include "ops/product/onednn_versions.h"
 #include "ops/product/openmp.h"
 #include "ops/window.h"
 
@@ -19,13 +18,13 @@ typedef struct run_plan {
     int threads;
     bool gradient; /* of the weights, from the input and the gradient of the output */
     dnnl_primitive_t primitive;
-    dnnl_memory_desc_t input, weights, output, scratch;
+    memory_desc input, weights, output, scratch;
 } run_plan;
 
 struct dk_onednn {
     dk_conv conv;
     dk_onednn_types types;
-    dnnl_memory_desc_t layout;
+    memory_desc layout;
     void *weights;
     pthread_mutex_t lock; /* over the plans */
     run_plan plans[KEPT_PLANS];
@@ -34,7 +33,7 @@ struct dk_onednn {
 
 typedef struct argument {
     int role;
-    const dnnl_memory_desc_t *layout;
+    const_memory_desc layout;
     const void *data;
 } argument;
 
@@ -87,7 +86,7 @@ static dnnl_data_type_t type_of(const dk_onednn *layer, dnnl_data_type_t integer
 }
 
 /* The weights as base/conv.h lays them out, or else in whatever layout oneDNN likes. */
-static dk_status describe_weights(const dk_onednn *layer, bool plain, dnnl_memory_desc_t *layout) {
+static dk_status describe_weights(const dk_onednn *layer, bool plain, memory_desc *layout) {
     const dk_conv *conv = &layer->conv;
     const dnnl_data_type_t type = type_of(layer, dnnl_s8);
     const dnnl_dims_t split = {conv->groups, conv->out_c / conv->groups, conv->in_c / conv->groups,
@@ -95,11 +94,11 @@ static dk_status describe_weights(const dk_onednn *layer, bool plain, dnnl_memor
     const dnnl_dims_t whole = {split[1], split[2], split[3], split[4]};
     /* A matrix stays plain: the layout that oneDNN likes for one changes with the item count. */
     if (dk_conv_is_dense(conv))
-        return translate(dnnl_memory_desc_init_by_tag(layout, 2, whole, type, dnnl_oi));
+        return translate(dnnl_memory_desc_create_with_tag(layout, 2, whole, type, dnnl_oi));
     const bool grouped = conv->groups > 1;
     const dnnl_format_tag_t tag = !plain ? dnnl_format_tag_any : grouped ? dnnl_gohwi : dnnl_ohwi;
     return translate(
-        dnnl_memory_desc_init_by_tag(layout, 4 + grouped, grouped ? split : whole, type, tag));
+        dnnl_memory_desc_create_with_tag(layout, 4 + grouped, grouped ? split : whole, type, tag));
 }
 
 static dk_status describe_operands(const dk_onednn *layer, run_plan *plan) {
@@ -109,37 +108,51 @@ static dk_status describe_operands(const dk_onednn *layer, run_plan *plan) {
     const dnnl_dims_t out = {items, conv->out_c, conv->window.out_h, conv->window.out_w};
     const int rank = dk_conv_is_dense(conv) ? 2 : 4;
     const dnnl_format_tag_t tag = rank == 2 ? dnnl_nc : dnnl_nhwc;
-    TRY_DNNL(dnnl_memory_desc_init_by_tag(&plan->input, rank, in, type_of(layer, dnnl_u8), tag));
-    TRY_DNNL(dnnl_memory_desc_init_by_tag(&plan->output, rank, out, type_of(layer, dnnl_s32), tag));
+    TRY_DNNL(
+        dnnl_memory_desc_create_with_tag(&plan->input, rank, in, type_of(layer, dnnl_u8), tag));
+    TRY_DNNL(
+        dnnl_memory_desc_create_with_tag(&plan->output, rank, out, type_of(layer, dnnl_s32), tag));
     return describe_weights(layer, false, &plan->weights);
 }
 
-typedef union operation {
-    dnnl_inner_product_desc_t dense;
-    dnnl_convolution_desc_t convolution;
-} operation;
-
-static dnnl_status_t describe_operation(const dk_conv *conv, const run_plan *plan, bool gradient,
-                                        operation *op) {
-    const dnnl_memory_desc_t *in = &plan->input, *weights = &plan->weights, *out = &plan->output;
+/* With a `hint`, the kernel of the forward pass, this chooses that of the weight gradient. */
+static dnnl_status_t create_kernel(const dk_conv *conv, const run_plan *plan,
+                                   const_dnnl_primitive_attr_t attributes,
+                                   const_dnnl_primitive_desc_t hint,
+                                   dnnl_primitive_desc_t *kernel) {
+    const_memory_desc in = plan->input, weights = plan->weights, out = plan->output;
     const dnnl_prop_kind_t kind = plan->gradient ? dnnl_forward_training : dnnl_forward_inference;
+    if (dk_conv_is_dense(conv) && hint)
+        return dnnl_inner_product_backward_weights_primitive_desc_create(
+            kernel, engine, in, weights, NULL, out, hint, attributes);
     if (dk_conv_is_dense(conv))
-        return gradient
-                   ? dnnl_inner_product_backward_weights_desc_init(&op->dense, in, weights, NULL,
-                                                                   out)
-                   : dnnl_inner_product_forward_desc_init(&op->dense, kind, in, weights, NULL, out);
+        return dnnl_inner_product_forward_primitive_desc_create(kernel, engine, kind, in, weights,
+                                                                NULL, out, attributes);
     const dk_window *w = &conv->window;
     const dnnl_dims_t strides = {w->stride_h, w->stride_w};
     const dnnl_dims_t gaps = {w->dilation_h - 1, w->dilation_w - 1};
     const dnnl_dims_t before = {w->pad_top, w->pad_left};
     const dnnl_dims_t after = {DK_MAX(0, pad_bottom(w)), DK_MAX(0, pad_right(w))};
-    if (gradient)
-        return dnnl_dilated_convolution_backward_weights_desc_init(
-            &op->convolution, dnnl_convolution_direct, in, weights, NULL, out, strides, gaps,
-            before, after);
-    return dnnl_dilated_convolution_forward_desc_init(&op->convolution, kind,
-                                                      dnnl_convolution_direct, in, weights, NULL,
-                                                      out, strides, gaps, before, after);
+    if (hint)
+        return dnnl_convolution_backward_weights_primitive_desc_create(
+            kernel, engine, dnnl_convolution_direct, in, weights, NULL, out, strides, gaps, before,
+            after, hint, attributes);
+    return dnnl_convolution_forward_primitive_desc_create(
+        kernel, engine, kind, dnnl_convolution_direct, in, weights, NULL, out, strides, gaps,
+        before, after, attributes);
+}
+
+static void destroy_layout(memory_desc *layout) {
+    dnnl_memory_desc_destroy(*layout);
+    *layout = NULL;
+}
+
+static void destroy_plan(run_plan *plan) {
+    dnnl_primitive_destroy(plan->primitive);
+    destroy_layout(&plan->input);
+    destroy_layout(&plan->weights);
+    destroy_layout(&plan->output);
+    destroy_layout(&plan->scratch);
 }
 
 static void destroy_attributes(dnnl_primitive_attr_t *attributes) {
@@ -150,18 +163,13 @@ static void destroy_kernel(dnnl_primitive_desc_t *kernel) {
     dnnl_primitive_desc_destroy(*kernel);
 }
 
-/* oneDNN chooses the kernel of a gradient with that of the forward pass as a hint. */
 static dk_status choose_kernel(const dk_conv *conv, const run_plan *plan,
                                const_dnnl_primitive_attr_t attributes,
                                dnnl_primitive_desc_t *kernel) {
     __attribute__((cleanup(destroy_kernel))) dnnl_primitive_desc_t hint = NULL;
-    operation op;
-    if (plan->gradient) {
-        TRY_DNNL(describe_operation(conv, plan, false, &op));
-        TRY_DNNL(dnnl_primitive_desc_create(&hint, &op, attributes, engine, NULL));
-    }
-    TRY_DNNL(describe_operation(conv, plan, plan->gradient, &op));
-    return translate(dnnl_primitive_desc_create(kernel, &op, attributes, engine, hint));
+    if (plan->gradient)
+        TRY_DNNL(create_kernel(conv, plan, attributes, NULL, &hint));
+    return translate(create_kernel(conv, plan, attributes, hint, kernel));
 }
 
 /* Fills in all of a plan but its primitive. The caller's scratch memory lets threads share the
@@ -176,9 +184,11 @@ static dk_status outline_plan(const dk_onednn *layer, run_plan *plan,
     DK_TRY(choose_kernel(&layer->conv, plan, attributes, kernel));
     const dnnl_query_t weights =
         plan->gradient ? dnnl_query_diff_weights_md : dnnl_query_weights_md;
-    plan->weights = *dnnl_primitive_desc_query_md(*kernel, weights, 0);
-    plan->scratch = *dnnl_primitive_desc_query_md(*kernel, dnnl_query_scratchpad_md, 0);
-    return DK_OK;
+    destroy_layout(&plan->weights);
+    TRY_DNNL(
+        dnnl_memory_desc_clone(&plan->weights, dnnl_primitive_desc_query_md(*kernel, weights, 0)));
+    return translate(dnnl_memory_desc_clone(
+        &plan->scratch, dnnl_primitive_desc_query_md(*kernel, dnnl_query_scratchpad_md, 0)));
 }
 
 static dk_status execute(const_dnnl_primitive_t primitive, const argument *arguments, int count) {
@@ -200,8 +210,8 @@ static dk_status execute(const_dnnl_primitive_t primitive, const argument *argum
     return translate(status);
 }
 
-static dk_status reorder(const dnnl_memory_desc_t *from_layout, const void *from,
-                         const dnnl_memory_desc_t *to_layout, void *to) {
+static dk_status reorder(const_memory_desc from_layout, const void *from,
+                         const_memory_desc to_layout, void *to) {
     __attribute__((cleanup(destroy_kernel))) dnnl_primitive_desc_t kernel = NULL;
     dnnl_primitive_t primitive = NULL;
     TRY_DNNL(
@@ -216,15 +226,15 @@ static dk_status reorder(const dnnl_memory_desc_t *from_layout, const void *from
 /* Into the layout for one item on one thread, which is what a worker mostly runs. */
 static dk_status pack(dk_onednn *layer, const void *weights) {
     __attribute__((cleanup(destroy_kernel))) dnnl_primitive_desc_t kernel = NULL;
-    run_plan plan = {.items = 1, .threads = 1};
-    dnnl_memory_desc_t plain;
+    __attribute__((cleanup(destroy_plan))) run_plan plan = {.items = 1, .threads = 1};
+    __attribute__((cleanup(destroy_layout))) memory_desc plain = NULL;
     DK_TRY(outline_plan(layer, &plan, &kernel));
     DK_TRY(describe_weights(layer, true, &plain));
-    layer->layout = plan.weights;
+    TRY_DNNL(dnnl_memory_desc_clone(&layer->layout, plan.weights));
     layer->weights = dk_alloc(dk_onednn_bytes(layer), 1);
     if (!layer->weights)
         return dk_fail_memory();
-    return reorder(&plain, weights, &layer->layout, layer->weights);
+    return reorder(plain, weights, layer->layout, layer->weights);
 }
 
 dk_status dk_onednn_new(const dk_conv *conv, dk_onednn_types types, const void *weights,
@@ -249,14 +259,15 @@ void dk_onednn_free(dk_onednn *layer) {
     if (!layer)
         return;
     for (size_t i = 0; i < layer->plan_count; i++)
-        dnnl_primitive_destroy(layer->plans[i].primitive);
+        destroy_plan(&layer->plans[i]);
+    destroy_layout(&layer->layout);
     pthread_mutex_destroy(&layer->lock);
     free(layer->weights);
     free(layer);
 }
 
 size_t dk_onednn_bytes(const dk_onednn *layer) {
-    return dnnl_memory_desc_get_size(&layer->layout);
+    return dnnl_memory_desc_get_size(layer->layout);
 }
 
 /* Points `*plan`, which gives the items and threads, at a kept plan, or else completes it. */
@@ -281,19 +292,19 @@ static dk_status find_plan(dk_onednn *layer, run_plan **plan) {
  * oneDNN could fall back to its reference kernel, which is a thousand times slower. */
 static dk_status follow_plan(const dk_onednn *layer, const run_plan *plan, dk_workspace *workspace,
                              const void *input, void *output) {
-    const bool repack = !dnnl_memory_desc_equal(&plan->weights, &layer->layout);
-    const size_t used = dk_round_up(dnnl_memory_desc_get_size(&plan->scratch), DK_ALIGNMENT);
-    const size_t copy_bytes = repack ? dnnl_memory_desc_get_size(&plan->weights) : 0;
+    const bool repack = !dnnl_memory_desc_equal(plan->weights, layer->layout);
+    const size_t used = dk_round_up(dnnl_memory_desc_get_size(plan->scratch), DK_ALIGNMENT);
+    const size_t copy_bytes = repack ? dnnl_memory_desc_get_size(plan->weights) : 0;
     char *scratch = dk_workspace_scratch(workspace, DK_SCRATCH_ONEDNN, used + copy_bytes);
     if (!scratch)
         return dk_fail_memory();
     if (repack)
-        DK_TRY(reorder(&layer->layout, layer->weights, &plan->weights, scratch + used));
+        DK_TRY(reorder(layer->layout, layer->weights, plan->weights, scratch + used));
     const argument arguments[] = {
-        {DNNL_ARG_SRC, &plan->input, input},
-        {DNNL_ARG_WEIGHTS, &plan->weights, repack ? scratch + used : layer->weights},
-        {DNNL_ARG_DST, &plan->output, output},
-        {DNNL_ARG_SCRATCHPAD, &plan->scratch, scratch},
+        {DNNL_ARG_SRC, plan->input, input},
+        {DNNL_ARG_WEIGHTS, plan->weights, repack ? scratch + used : layer->weights},
+        {DNNL_ARG_DST, plan->output, output},
+        {DNNL_ARG_SCRATCHPAD, plan->scratch, scratch},
     };
     return execute(plan->primitive, arguments, used ? 4 : 3);
 }
@@ -309,7 +320,7 @@ dk_status dk_onednn_run(dk_onednn *layer, dk_workspace *workspace, const void *i
     if (status == DK_OK)
         status = follow_plan(layer, plan, workspace, input, output);
     if (plan == &passing)
-        dnnl_primitive_destroy(passing.primitive);
+        destroy_plan(&passing);
     dk_openmp_leave(before);
     return status;
 }
@@ -319,25 +330,24 @@ static dk_status run_gradient(const dk_conv *conv, run_plan *plan, dk_workspace 
                               float *weight_gradient) {
     const dk_onednn layer = {.conv = *conv, .types = DK_ONEDNN_FLOAT};
     __attribute__((cleanup(destroy_kernel))) dnnl_primitive_desc_t kernel = NULL;
-    dnnl_memory_desc_t plain;
+    __attribute__((cleanup(destroy_layout))) memory_desc plain = NULL;
     DK_TRY(describe_weights(&layer, true, &plain));
     DK_TRY(outline_plan(&layer, plan, &kernel));
     TRY_DNNL(dnnl_primitive_create(&plan->primitive, kernel));
-    const bool repack = !dnnl_memory_desc_equal(&plan->weights, &plain);
-    const size_t used = dk_round_up(dnnl_memory_desc_get_size(&plan->scratch), DK_ALIGNMENT);
-    const size_t copy_bytes = repack ? dnnl_memory_desc_get_size(&plan->weights) : 0;
+    const bool repack = !dnnl_memory_desc_equal(plan->weights, plain);
+    const size_t used = dk_round_up(dnnl_memory_desc_get_size(plan->scratch), DK_ALIGNMENT);
+    const size_t copy_bytes = repack ? dnnl_memory_desc_get_size(plan->weights) : 0;
     char *scratch = dk_workspace_scratch(workspace, DK_SCRATCH_ONEDNN, used + copy_bytes);
     if (!scratch)
         return dk_fail_memory();
     const argument arguments[] = {
-        {DNNL_ARG_SRC, &plan->input, input},
-        {DNNL_ARG_DIFF_DST, &plan->output, output_gradient},
-        {DNNL_ARG_DIFF_WEIGHTS, &plan->weights,
-         repack ? (void *)(scratch + used) : weight_gradient},
-        {DNNL_ARG_SCRATCHPAD, &plan->scratch, scratch},
+        {DNNL_ARG_SRC, plan->input, input},
+        {DNNL_ARG_DIFF_DST, plan->output, output_gradient},
+        {DNNL_ARG_DIFF_WEIGHTS, plan->weights, repack ? (void *)(scratch + used) : weight_gradient},
+        {DNNL_ARG_SCRATCHPAD, plan->scratch, scratch},
     };
     DK_TRY(execute(plan->primitive, arguments, used ? 4 : 3));
-    return repack ? reorder(&plan->weights, scratch + used, &plain, weight_gradient) : DK_OK;
+    return repack ? reorder(plan->weights, scratch + used, plain, weight_gradient) : DK_OK;
 }
 
 dk_status dk_onednn_gradient(dk_workspace *workspace, const dk_conv *conv, const float *input,
@@ -352,7 +362,7 @@ dk_status dk_onednn_gradient(dk_workspace *workspace, const dk_conv *conv, const
     const dk_openmp before = dk_openmp_enter(plan.threads);
     const dk_status status =
         run_gradient(conv, &plan, workspace, input, output_gradient, weight_gradient);
-    dnnl_primitive_destroy(plan.primitive);
+    destroy_plan(&plan);
     dk_openmp_leave(before);
     return status;
 }
