@@ -1,6 +1,7 @@
 #!/bin/bash
 # Usage: install-packages.sh LIST...
 # Installs those of the listed Debian packages that are missing, through sudo unless run as root.
+# After a package's name, -RELEASE leaves it out on that release, and +RELEASE on all others.
 set -euo pipefail
 
 if ! command -v apt-get >/dev/null; then
@@ -8,7 +9,10 @@ if ! command -v apt-get >/dev/null; then
     exit 0
 fi
 
-listed=$(sed 's/#.*//' "$@")
+# shellcheck source=/dev/null
+release=$(source /etc/os-release && echo "${UBUNTU_CODENAME:-${VERSION_CODENAME:-unknown}}")
+listed=$(sed 's/#.*//; s/$/ /' "$@" |
+    awk -v release="$release " '!index($0, " -" release) && (!/ \+/ || index($0, " +" release)) { print $1 }')
 missing=()
 for package in $listed; do
     state=$(dpkg-query --show --showformat='${db:Status-Status}\n' "$package" 2>/dev/null || true)

@@ -36,28 +36,23 @@ static uint8_t level(double value, dk_grey_range range) {
 static dk_status encode(dk_picture *picture, const uint8_t *pixels, size_t height, size_t width,
                         size_t colours) {
     DK_TRY(dk_images_load());
-    spng_ctx *context = dk_images->spng_ctx_new(SPNG_CTX_ENCODER);
-    if (!context)
-        return dk_fail_memory();
-    struct spng_ihdr header = {.width = (uint32_t)width,
-                               .height = (uint32_t)height,
-                               .bit_depth = 8,
-                               .color_type = colours == 3 ? SPNG_COLOR_TYPE_TRUECOLOR
-                                                          : SPNG_COLOR_TYPE_GRAYSCALE};
-    int error = dk_images->spng_set_option(context, SPNG_ENCODE_TO_BUFFER, 1);
-    if (!error)
-        error = dk_images->spng_set_ihdr(context, &header);
-    if (!error)
-        error = dk_images->spng_encode_image(context, pixels, height * width * colours,
-                                             SPNG_FMT_PNG, SPNG_ENCODE_FINALIZE);
+    png_image image = {.version = PNG_IMAGE_VERSION,
+                       .width = (uint32_t)width,
+                       .height = (uint32_t)height,
+                       .format = colours == 3 ? PNG_FORMAT_RGB : PNG_FORMAT_GRAY};
     dk_picture_release(picture);
-    if (!error)
-        picture->png = dk_images->spng_get_png_buffer(context, &picture->bytes, &error);
+    png_alloc_size_t bytes = PNG_IMAGE_PNG_SIZE_MAX(image);
+    picture->png = dk_alloc(bytes, 1);
+    if (!picture->png)
+        return dk_fail_memory();
+    picture->bytes = bytes;
+    if (!dk_images->png_image_write_to_memory(&image, picture->png, &bytes, 0, pixels, 0, NULL)) {
+        dk_picture_release(picture);
+        return dk_fail(DK_ERR_SYSTEM, "cannot draw a picture: %s", image.message);
+    }
+    picture->bytes = bytes;
     picture->coarse = DK_MAX(height, width) < MOST_SIDE / 2;
-    dk_images->spng_ctx_free(context);
-    return error ? dk_fail(DK_ERR_SYSTEM, "cannot draw a picture: %s",
-                           dk_images->spng_strerror(error))
-                 : DK_OK;
+    return DK_OK;
 }
 
 static size_t square_side(size_t cells) {

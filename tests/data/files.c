@@ -1,6 +1,6 @@
 #include "files.h"
 
-#include <spng.h>
+#include <png.h>
 #include <sys/stat.h>
 #include <unistd.h>
 #include <zlib.h>
@@ -32,14 +32,9 @@ void write_gzip(const char *name, const void *bytes, size_t size) {
 void write_png(const char *name, uint8_t level) {
     uint8_t pixels[4 * 4 * 3];
     memset(pixels, level, sizeof pixels);
-    struct spng_ihdr header = {
-        .width = 4, .height = 4, .bit_depth = 8, .color_type = SPNG_COLOR_TYPE_TRUECOLOR};
-    FILE *file = fopen(with_folder(name).text, "w");
-    spng_ctx *png = spng_ctx_new(SPNG_CTX_ENCODER);
-    require(file && png && !spng_set_png_file(png, file) && !spng_set_ihdr(png, &header));
-    require(!spng_encode_image(png, pixels, sizeof pixels, SPNG_FMT_PNG, SPNG_ENCODE_FINALIZE));
-    spng_ctx_free(png);
-    require(fclose(file) == 0);
+    png_image image = {
+        .version = PNG_IMAGE_VERSION, .width = 4, .height = 4, .format = PNG_FORMAT_RGB};
+    require(png_image_write_to_file(&image, with_folder(name).text, 0, pixels, 0, NULL));
 }
 
 void cut_file(const char *name, size_t bytes) {

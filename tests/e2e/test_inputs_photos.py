@@ -32,14 +32,21 @@ def encoded(image, kind, **options):
     return file.getvalue()
 
 
-def raw_png(width, height, depth, colour_type, rows):
-    """For what Pillow cannot write."""
-    header = struct.pack(">IIBBBBB", width, height, depth, colour_type, 0, 0, 0)
-    pixels = zlib.compress(b"".join(b"\0" + row for row in rows))
+def raw_png(width, height, depth, colour_type, rows, interlaced=False, split=lambda data: [data]):
+    """For what Pillow cannot write. `split` makes the chunks of the compressed pixels."""
+    header = struct.pack(">IIBBBBB", width, height, depth, colour_type, 0, 0, interlaced)
+    pixels = split(zlib.compress(b"".join(b"\0" + row for row in rows)))
     return b"\x89PNG\r\n\x1a\n" + b"".join(
         struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk))
-        for chunk in (b"IHDR" + header, b"IDAT" + pixels, b"IEND")
+        for chunk in (b"IHDR" + header, *(b"IDAT" + part for part in pixels), b"IEND")
     )
+
+
+def png_with_texts(count, length):
+    info = PngImagePlugin.PngInfo()
+    info.add_text("note", " " * length, zip=True)
+    info.chunks *= count
+    return encoded(picture(), "PNG", pnginfo=info)
 
 
 def raw_tiff(pixels, photometric, tags=None, tile=None, planar=False):
@@ -98,6 +105,11 @@ def test_every_kind_of_photo(infer_alone, mirror, tmp_path):
     (tmp_path / "trailer.png").write_bytes(encoded(picture(), "PNG") + b"more")
     deep = np.random.default_rng(0).integers(0, 65536, (20, 30, 3)).astype(">u2")
     (tmp_path / "deep.png").write_bytes(raw_png(30, 20, 16, 2, [row.tobytes() for row in deep]))
+    adam7 = [(0, 8, 0, 8), (0, 8, 4, 8), (4, 8, 0, 4), (0, 4, 2, 4), (2, 4, 0, 2), (0, 2, 1, 2)]
+    passes = [np.array(picture())[y::dy, x::dx] for y, dy, x, dx in [*adam7, (1, 2, 0, 1)]]
+    rows = [row.tobytes() for part in passes for row in part]
+    (tmp_path / "interlaced.png").write_bytes(raw_png(61, 45, 8, 2, rows, interlaced=True))
+    (tmp_path / "surplus.png").write_bytes(raw_png(4, 4, 2, 0, [b"\x1b"] * 5))
     for orientation in range(10):
         exif = Image.Exif()
         exif[ORIENTATION] = orientation
@@ -360,6 +372,11 @@ DAMAGED = {
     "preview.tif": (raw_tiff(np.zeros((4, 4, 3), "u1"), 2, {254: 1}), "preview"),
     "bomb.tif": (raw_tiff(np.zeros((4, 4, 3), "u1"), 2, {256: 70000}), "past the limit"),
     "rows-missing.png": (raw_png(4, 4, 8, 0, [bytes(4)] * 3)[:-12], "damaged"),
+    "wrong-checksum.png": (
+        raw_png(4, 4, 8, 0, [bytes(4)] * 4, split=lambda data: [data[:-4], b"junk"]),
+        "damaged",
+    ),
+    "text-bomb.png": (png_with_texts(100, 1 << 20), "too much metadata"),
     "no-checksum.png": (encoded(picture(), "PNG")[:-14], "truncated"),
     "bomb.png": (raw_png(60000, 60000, 8, 0, [b""]), "past the limit"),
 }
