@@ -96,16 +96,33 @@ static void allow_files(rule_builder builder, const char *folder, const char *pa
 }
 
 /* Such a folder may hold the user's data too, so only its shared libraries are granted. */
-static void allow_libraries(rule_builder builder, const char *folder, uint64_t rights) {
+static void allow_libraries_in(rule_builder builder, const char *folder, uint64_t rights,
+                               int stat_flags) {
     DIR *listing = opendir(folder);
     if (!listing)
         return;
     for (const struct dirent *entry; (entry = readdir(listing));) {
         const char *suffix = strstr(entry->d_name, ".so");
-        if (suffix && suffix[3 + strspn(suffix + 3, ".0123456789")] == '\0')
+        struct stat info;
+        if (suffix && suffix[3 + strspn(suffix + 3, ".0123456789")] == '\0' &&
+            fstatat(dirfd(listing), entry->d_name, &info, stat_flags) == 0 && S_ISREG(info.st_mode))
             allow_at(builder, dirfd(listing), entry->d_name, rights);
     }
     closedir(listing);
+}
+
+static void allow_libraries(rule_builder builder, const char *folder, uint64_t rights) {
+    allow_libraries_in(builder, folder, rights, 0);
+}
+
+/* Those installed with the worker, as in a wheel or a Conda environment. Links are not followed,
+ * because whoever supplied the worker may have made them. */
+static void allow_own_libraries(rule_builder builder, const dk_needs *needs, const char *below) {
+    char program[PATH_MAX], folder[PATH_MAX + 24];
+    if (!realpath(needs->wrapped ? needs->wrapped : needs->program, program))
+        return;
+    (void)snprintf(folder, sizeof folder, "%s/../%s", dirname(program), below);
+    allow_libraries_in(builder, folder, READ, AT_SYMLINK_NOFOLLOW);
 }
 
 static void for_each_path(rule_builder builder, const char *paths, uint64_t rights,
@@ -129,6 +146,7 @@ static void allow_needs(rule_builder builder, const dk_needs *needs) {
     for (size_t i = 0; i < DK_COUNT(common_grants); i++)
         for_each_path(builder, common_grants[i].paths, common_grants[i].rights, allow);
     for_each_path(builder, getenv("LD_LIBRARY_PATH"), READ, allow_libraries);
+    allow_own_libraries(builder, needs, "lib");
     allow(builder, needs->program, RUN);
     allow(builder, needs->record_folder, RECORD);
     allow(builder, needs->cache_folder, CACHE);
@@ -142,12 +160,7 @@ static void allow_needs(rule_builder builder, const dk_needs *needs) {
     allow_files(builder, "/dev", "nvidia", DEVICE);
     allow_files(builder, "/dev/nvidia-caps", "nvidia-cap", READ);
     allow_files(builder, "/dev/dri", "renderD", DEVICE);
-
-    char copy[PATH_MAX], modules[PATH_MAX + 24];
-    (void)snprintf(modules, sizeof modules, "%s/../lib/darknight",
-                   realpath(needs->wrapped ? needs->wrapped : needs->program, copy) ? dirname(copy)
-                                                                                    : "");
-    allow_libraries(builder, modules, READ);
+    allow_own_libraries(builder, needs, "lib/darknight");
 }
 
 dk_status dk_file_rules_prepare(const dk_needs *needs, dk_file_rules *rules) {

@@ -86,6 +86,27 @@ def test_installed_program_finds_its_worker(prefix, samples, tmp_path):
     assert [str(number) for number in np.load(y).argmax(axis=1)] == samples[1]
 
 
+def test_a_worker_reads_only_the_libraries_installed_with_it(prefix, samples, tmp_path):
+    shutil.copytree(prefix / "bin", tmp_path / "bin")
+    lib, worker = tmp_path / "lib", tmp_path / "worker"
+    (lib / "folder.so").mkdir(parents=True)
+    for name in ("libbundled-0a1b2c3d.so.1.2", "data.npy", "folder.so/data.npy"):
+        (lib / name).touch()
+    (lib / "link.so").symlink_to(samples[0] / "x.npy")
+    worker.write_text(f"""#!/bin/sh
+        cat {lib}/libbundled-0a1b2c3d.so.1.2 || exit 1
+        for name in data.npy folder.so/data.npy link.so; do
+            cat {lib}/$name >/dev/null 2>&1 && exit 1
+        done
+        exec darknight-worker "$@"
+    """)
+    worker.chmod(0o755)
+    x, y = samples[0] / "x.npy", tmp_path / "y.npy"
+    flags = ("--offload", "all", "-k", 1, "--worker-program", worker)
+    run(tmp_path / "bin/darknight", "infer", DEMO, x, "-o", y, *flags)
+    assert [str(number) for number in np.load(y).argmax(axis=1)] == samples[1]
+
+
 ALWAYS_LINKED = """linux-vdso ld-linux libc libm libssl libcrypto libgcrypt libgpg-error libjansson
     libprotobuf-c libseccomp libdnnl libgomp libOpenCL libstdc++ libgcc_s""".split()
 
