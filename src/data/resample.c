@@ -51,8 +51,8 @@ static dk_status make_taps(dk_filter filter, int inputs, int scaled, int first_o
         const footprint under = footprint_of(&along, first_output + i);
         taps->count = DK_MAX(taps->count, under.end - under.first);
     }
-    taps->first = calloc((size_t)outputs, sizeof *taps->first);
-    taps->weights = calloc((size_t)outputs * (size_t)taps->count, sizeof *taps->weights);
+    taps->first = calloc((unsigned)outputs, sizeof *taps->first);
+    taps->weights = calloc((unsigned)outputs * (size_t)taps->count, sizeof *taps->weights);
     if (!taps->first || !taps->weights)
         return dk_fail_memory();
 

@@ -1,5 +1,6 @@
 /* libtiff decompresses, and the samples become RGB here. Its own RGBA interface would multiply
  * colours by alpha and round 16 bits, unlike Pillow and the other decoders. */
+#include <pthread.h>
 #include <stdio.h>
 #include <string.h>
 
@@ -253,22 +254,56 @@ static dk_status decode(TIFF *tiff, source *from, dk_decoding *decoding) {
     return DK_OK;
 }
 
-dk_status dk_tiff_decode(const uint8_t *bytes, size_t size, dk_decoding *decoding) {
-    DK_TRY(dk_tiff_load());
+#if DK_TIFF_HAS_OPEN_OPTIONS
+static dk_status open_source(source *from, size_t limit, TIFF **tiff) {
     TIFFOpenOptions *options = dk_tiff->TIFFOpenOptionsAlloc();
     if (!options)
         return dk_fail_memory();
-    source from = {.bytes = bytes, .size = size};
-    dk_tiff->TIFFOpenOptionsSetErrorHandlerExtR(options, on_error, &from);
-    dk_tiff->TIFFOpenOptionsSetWarningHandlerExtR(options, on_warning, &from);
+    dk_tiff->TIFFOpenOptionsSetErrorHandlerExtR(options, on_error, from);
+    dk_tiff->TIFFOpenOptionsSetWarningHandlerExtR(options, on_warning, from);
     dk_tiff->TIFFOpenOptionsSetMaxSingleMemAlloc(
-        options,
-        (tmsize_t)DK_MIN(decoding->limit ? decoding->limit : SIZE_MAX, MAX_LIBRARY_ALLOCATION));
-    TIFF *tiff = dk_tiff->TIFFClientOpenExt("photo", "r", &from, on_read, on_write, on_seek,
-                                            on_close, on_size, on_map, NULL, options);
+        options, (tmsize_t)DK_MIN(limit ? limit : SIZE_MAX, MAX_LIBRARY_ALLOCATION));
+    *tiff = dk_tiff->TIFFClientOpenExt("photo", "r", from, on_read, on_write, on_seek, on_close,
+                                       on_size, on_map, NULL, options);
     dk_tiff->TIFFOpenOptionsFree(options);
-    if (!tiff)
-        return refuse_damaged(&from);
+    return *tiff ? DK_OK : refuse_damaged(from);
+}
+#else
+/* The handlers belong to the whole process, in which only this file uses libtiff. */
+static _Thread_local source *current_source;
+
+__attribute__((format(printf, 2, 0))) static void
+on_any_error(const char *module, const char *format, va_list arguments) {
+    (void)on_error(NULL, current_source, module, format, arguments);
+}
+
+__attribute__((format(printf, 2, 0))) static void
+on_any_warning(const char *module, const char *format, va_list arguments) {
+    (void)on_warning(NULL, current_source, module, format, arguments);
+}
+
+static void set_handlers(void) {
+    dk_tiff->TIFFSetErrorHandler(on_any_error);
+    dk_tiff->TIFFSetWarningHandler(on_any_warning);
+}
+
+/* The limit then covers our buffers, but not libtiff's own. */
+static dk_status open_source(source *from, size_t limit, TIFF **tiff) {
+    static pthread_once_t once = PTHREAD_ONCE_INIT;
+    (void)limit;
+    pthread_once(&once, set_handlers);
+    current_source = from;
+    *tiff = dk_tiff->TIFFClientOpen("photo", "r", from, on_read, on_write, on_seek, on_close,
+                                    on_size, on_map, NULL);
+    return *tiff ? DK_OK : refuse_damaged(from);
+}
+#endif
+
+dk_status dk_tiff_decode(const uint8_t *bytes, size_t size, dk_decoding *decoding) {
+    DK_TRY(dk_tiff_load());
+    source from = {.bytes = bytes, .size = size};
+    TIFF *tiff = NULL;
+    DK_TRY(open_source(&from, decoding->limit, &tiff));
     const dk_status status = decode(tiff, &from, decoding);
     dk_tiff->TIFFClose(tiff);
     return status;

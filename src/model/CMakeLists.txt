@@ -1,6 +1,13 @@
 pkg_check_modules(PROTOBUF_C REQUIRED IMPORTED_TARGET libprotobuf-c)
 find_program(PROTOC_C protoc-c REQUIRED)
-find_path(ONNX_SCHEMA_DIR onnx.proto PATH_SUFFIXES onnx REQUIRED)
+# Where the system's schema is too old, `make packages` puts one in build/onnx.
+find_path(ONNX_SCHEMA_DIR onnx.proto HINTS ${PROJECT_SOURCE_DIR}/build/onnx PATH_SUFFIXES onnx REQUIRED)
+file(STRINGS ${ONNX_SCHEMA_DIR}/onnx.proto has_functions REGEX "^message FunctionProto")
+if(NOT has_functions)
+  set(found ${ONNX_SCHEMA_DIR})
+  unset(ONNX_SCHEMA_DIR CACHE)
+  message(FATAL_ERROR "${found}/onnx.proto is older than ONNX 1.10; run `make packages`")
+endif()
 
 set(generated ${PROJECT_BINARY_DIR}/generated)
 file(MAKE_DIRECTORY ${generated})

@@ -1,5 +1,5 @@
 pkg_check_modules(HTTP_SERVER REQUIRED IMPORTED_TARGET libmicrohttpd gnutls zlib)
-pkg_check_modules(CURL REQUIRED IMPORTED_TARGET libcurl>=7.85)
+pkg_check_modules(CURL REQUIRED IMPORTED_TARGET libcurl>=7.81)
 dk_layer(serve dk_infer dk_seal)
 dk_libraries(serve httpd server_libraries.c PkgConfig::HTTP_SERVER)
 dk_libraries(serve curl client_libraries.c PkgConfig::CURL)

@@ -59,11 +59,12 @@ dk_status dk_quote_check(const char *quote, const char *statement,
     dk_report_data(statement, report_data);
     dk_hex_write(report_data, sizeof report_data, bound);
     const char *python = getenv("DARKNIGHT_PYTHON");
-    /* -P, so that a module in the current folder cannot stand in for the verifier. */
+    /* Not -m, with which a module in the current folder could stand in for the verifier. */
+    static const char script[] = "import sys; sys.path[:] = filter(None, sys.path); import runpy; "
+                                 "runpy.run_module('darknight.attest', run_name='__main__')";
     const char *const words[] = {python && *python ? python : "python3",
-                                 "-P",
-                                 "-m",
-                                 "darknight.attest",
+                                 "-c",
+                                 script,
                                  "quote",
                                  quote,
                                  bound,

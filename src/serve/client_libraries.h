@@ -9,7 +9,7 @@
 
 // clang-format off
 #define DK_CURL_FUNCTIONS(X) \
-    X(curl_easy_cleanup) X(curl_easy_getinfo) X(curl_easy_header) X(curl_easy_init) \
+    X(curl_easy_cleanup) X(curl_easy_getinfo) X(curl_easy_init) \
     X(curl_easy_perform) X(curl_easy_setopt) X(curl_easy_strerror)
 // clang-format on
 

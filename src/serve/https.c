@@ -1,5 +1,6 @@
 #include "serve/https.h"
 
+#include <ctype.h>
 #include <string.h>
 #include <strings.h>
 #include <unistd.h>
@@ -19,7 +20,8 @@
 struct dk_https {
     CURL *handle;
     char url[1024], error[CURL_ERROR_SIZE];
-    bool pinned;
+    char json_length[32]; /* the answer's header of that name */
+    bool pinned, has_json_length;
     long code;
     dk_body *answer;
     size_t capacity, limit;
@@ -36,16 +38,40 @@ static size_t take_bytes(char *bytes, size_t one, size_t count, void *user) {
     return count;
 }
 
+static size_t take_header(char *line, size_t one, size_t count, void *user) {
+    static const char name[] = DK_JSON_LENGTH_HEADER ":";
+    dk_https *https = user;
+    size_t start = strlen(name), end = one * count;
+    if (end < start || strncasecmp(line, name, start) != 0 || https->has_json_length)
+        return count;
+    while (start < end && isspace((unsigned char)line[start]))
+        start++;
+    while (start < end && isspace((unsigned char)line[end - 1]))
+        end--;
+    https->has_json_length = true;
+    https->json_length[0] = '\0';
+    dk_text_append(https->json_length, sizeof https->json_length, "%.*s", (int)(end - start),
+                   line + start);
+    return count;
+}
+
 #define SET(option, value)                                                                         \
     (dk_curl->curl_easy_setopt(https->handle, CURLOPT_##option, value) == CURLE_OK)
 
+#if CURL_AT_LEAST_VERSION(7, 85, 0)
+#define SET_ONLY_HTTPS() SET(PROTOCOLS_STR, "https")
+#else
+#define SET_ONLY_HTTPS() SET(PROTOCOLS, (long)CURLPROTO_HTTPS)
+#endif
+
 static bool configure(dk_https *https, const dk_https_config *config) {
-    const bool good = SET(PROTOCOLS_STR, "https") && SET(PROXY, "") && SET(NOSIGNAL, 1L) &&
+    const bool good = SET_ONLY_HTTPS() && SET(PROXY, "") && SET(NOSIGNAL, 1L) &&
                       SET(SSLVERSION, (long)CURL_SSLVERSION_TLSv1_3) && SET(SSL_VERIFYPEER, 0L) &&
                       SET(SSL_VERIFYHOST, 0L) && SET(SSL_SESSIONID_CACHE, 0L) &&
                       SET(CONNECTTIMEOUT, CONNECT_SECONDS) && SET(TIMEOUT, ANSWER_SECONDS) &&
                       SET(ERRORBUFFER, https->error) && SET(WRITEFUNCTION, take_bytes) &&
-                      SET(WRITEDATA, https);
+                      SET(WRITEDATA, https) && SET(HEADERFUNCTION, take_header) &&
+                      SET(HEADERDATA, https);
     if (!good || !config->pin)
         return good;
     https->pinned = true;
@@ -98,6 +124,7 @@ static dk_status perform(dk_https *https, const char *path, const dk_body *reque
                               : SET(HTTPGET, 1L));
     https->answer->size = 0;
     https->code = 0;
+    https->has_json_length = false;
     const CURLcode result = set ? dk_curl->curl_easy_perform(https->handle) : CURLE_OUT_OF_MEMORY;
     if (result == CURLE_SSL_PINNEDPUBKEYNOTMATCH)
         return dk_fail(DK_ERR_PRIVACY,
@@ -136,8 +163,5 @@ dk_status dk_https_ask(dk_https *https, const char *path, const dk_body *request
     }
     if (https->code != HTTP_OK)
         return explain_refusal(https, answer);
-    struct curl_header *length = NULL;
-    const bool binary = dk_curl->curl_easy_header(https->handle, DK_JSON_LENGTH_HEADER, 0,
-                                                  CURLH_HEADER, -1, &length) == CURLHE_OK;
-    return dk_body_split(answer, binary ? length->value : NULL);
+    return dk_body_split(answer, https->has_json_length ? https->json_length : NULL);
 }
