@@ -8,6 +8,10 @@ MODELS := resnet18 resnet50
 EVALUATED_MODELS := vgg16 resnet152 resnet50 vit distilbert mobilenet_v1 mobilenet_v2
 # Every build folder, and pip, looks for ONNX Runtime's headers here.
 ORT_HEADERS := build/onnxruntime/onnxruntime_c_api.h
+CONDA_ONEDNN := $(if $(filter x86_64,$(shell uname -m)),$(abspath build/onednn))
+SYSTEMS := $(BUILD)/systems
+SYSTEM := trixie
+GOALS := demo test
 FUZZ_SECONDS := 600
 C_FILES = $(shell find bench examples include src tests -name '*.[ch]')
 UNBUILT_FILES = $(if $(shell command -v nvcc),,src/worker/cuda/% tests/worker/cuda/%)
@@ -15,18 +19,23 @@ UNBUILT_FILES = $(if $(shell command -v nvcc),,src/worker/cuda/% tests/worker/cu
 # $(call build,FOLDER,CMAKE OPTIONS)
 build = cmake -S . -B $1 -G Ninja --log-level=WARNING $2 && cmake --build $1 --parallel $(JOBS)
 unit_tests = ctest --test-dir $1 --parallel $(JOBS) --output-on-failure --no-tests=error --timeout 600
+# $(call in_system,FOLDER,RELEASE) COMMAND
+in_system = scripts/in-system.sh $(SYSTEMS)/$1 $2
+# Other versions disagree with 14. make-venv.sh installs it where the system has none.
+clang_tool = $(or $(shell command -v $1-14),$(VENV)/$1)
 
 .NOTPARALLEL:
 .PHONY: all packages test-packages venv demo test lint format sanitized release-check fuzz bench bench-short \
-        models clean install uninstall deb wheel install-check provider venv-current test-current
+        models clean install uninstall deb wheel install-check provider venv-current test-current \
+        wheel-check test-system test-simde test-arm
 
 all:
 	$(call build,$(BUILD),$(CMAKE_ARGS))
 
 provider: packages $(ORT_HEADERS) all
 
-$(ORT_HEADERS): scripts/fetch-onnxruntime.sh | packages
-	scripts/fetch-onnxruntime.sh $(@D)
+$(ORT_HEADERS): | packages
+	scripts/fetch-conda.sh onnxruntime $(@D)
 
 install: all
 	DESTDIR="$(DESTDIR)" cmake --install $(BUILD) --prefix "$(PREFIX)"
@@ -39,25 +48,28 @@ deb: $(ORT_HEADERS) all
 	packaging/make-deb.sh $(BUILD)
 
 wheel: $(ORT_HEADERS)
-	python3 -m venv --clear $(BUILD)/pip
-	$(BUILD)/pip/bin/pip wheel --disable-pip-version-check --no-deps --wheel-dir $(BUILD) .
+	@scripts/install-packages.sh scripts/packages-wheel.txt
+	CMAKE_ARGS="$(CMAKE_ARGS)" packaging/make-wheel.sh $(BUILD)
+
+wheel-check: wheel
+	$(call in_system,$(SYSTEM)-bare,$(SYSTEM)) true
+	cp $(BUILD)/darknight-*.whl $(SYSTEMS)/$(SYSTEM)-bare/tmp
+	$(call in_system,$(SYSTEM)-bare,$(SYSTEM)) scripts/check-wheel.sh /tmp/$$(basename $(BUILD)/darknight-*.whl)
 
 install-check: test-packages
 	scripts/check-install.sh
 
 packages:
 	@scripts/install-packages.sh scripts/packages-build.txt
+	@grep -qs '^message FunctionProto' /usr/include/onnx/onnx.proto || scripts/fetch-conda.sh onnx build/onnx
 
-test-packages:
-	@scripts/install-packages.sh scripts/packages-build.txt scripts/packages-test.txt
+test-packages: packages
+	@scripts/install-packages.sh scripts/packages-test.txt
 
 venv: test-packages .venv/installed
 
-# The .pth file lets any script import from bench/ and tools/.
-.venv/installed: requirements-dev.txt
-	/usr/bin/python3 -m venv --system-site-packages .venv
-	$(VENV)/pip install --quiet --disable-pip-version-check -r $<
-	for site in .venv/lib/python3*/site-packages; do echo ../../../.. >$$site/darknight.pth; done
+.venv/installed: requirements-dev.txt requirements-torch.txt
+	scripts/make-venv.sh .venv
 	touch $@
 
 # Several gigabytes, so it is installed again only when the list's contents change.
@@ -85,19 +97,30 @@ test-current: venv-current provider
 	DK_BUILD_DIR=$(BUILD) DK_BIN_DIR=$(BUILD)/bin DARKNIGHT_LIBRARY=$(abspath $(BUILD))/lib/libdarknight.so.0 \
 		$(CURRENT)/python -m pytest tests/current
 
+test-system:
+	$(call in_system,$(SYSTEM),$(SYSTEM)) make $(GOALS) CMAKE_ARGS="$(CMAKE_ARGS)"
+
+test-simde: test-packages
+	scripts/fetch-conda.sh simde build/simde-headers
+	$(call build,$(BUILD)/simde,-DDK_WERROR=ON -DDK_TESTS=ON -DDK_SIMDE=$(abspath build/simde-headers) $(CMAKE_ARGS))
+	$(call unit_tests,$(BUILD)/simde) $(CTEST_ARGS)
+
+test-arm:
+	$(call in_system,arm,bookworm) scripts/test-arm.sh $(CTEST_ARGS)
+
 # clang-tidy needs the compile commands and generated headers of a build.
 lint: venv sanitized
-	@clang-format --dry-run --Werror $(C_FILES)
+	@$(call clang_tool,clang-format) --dry-run --Werror $(C_FILES)
 	$(VENV)/ruff check
 	$(VENV)/ruff format --check
 	$(VENV)/mypy
 	shellcheck .ci/run scripts/*.sh deploy/sgx/*.sh packaging/*.sh packaging/manuals/*.sh
 	$(VENV)/python scripts/check_layers.py src
 	$(VENV)/python scripts/check_names.py .
-	@$(VENV)/python scripts/tidy.py $(BUILD)/sanitized $(filter-out $(UNBUILT_FILES),$(filter %.c,$(C_FILES)))
+	@$(VENV)/python scripts/tidy.py --program $(call clang_tool,clang-tidy) $(BUILD)/sanitized $(filter-out $(UNBUILT_FILES),$(filter %.c,$(C_FILES)))
 
 format: venv
-	@clang-format -i $(C_FILES)
+	@$(call clang_tool,clang-format) -i $(C_FILES)
 	$(VENV)/ruff check --select I --fix
 	$(VENV)/ruff format
 
@@ -106,11 +129,13 @@ sanitized: test-packages $(ORT_HEADERS)
 
 # Optimised kernels are other code than sanitized ones, so the unit tests run on both.
 release-check: test-packages $(ORT_HEADERS)
-	$(call build,$(BUILD)/strict,-DDK_WERROR=ON -DDK_TESTS=ON)
+	$(if $(CONDA_ONEDNN),scripts/fetch-conda.sh onednn $(CONDA_ONEDNN))
+	$(call build,$(BUILD)/strict,-DDK_WERROR=ON -DDK_TESTS=ON -DDK_OTHER_ONEDNN=$(CONDA_ONEDNN))
 	$(call unit_tests,$(BUILD)/strict)
 	scripts/check-exports.sh $(BUILD)/strict/lib/libdarknight.so include/darknight/darknight.h
 
 fuzz: venv
+	@scripts/install-packages.sh scripts/packages-fuzz.txt
 	$(call build,$(BUILD)/fuzz,-DCMAKE_C_COMPILER=clang -DDK_WERROR=ON -DDK_FUZZ=ON)
 	$(VENV)/python tests/fuzz/seeds.py $(BUILD)/fuzz/corpus
 	scripts/fuzz.sh $(BUILD)/fuzz $(FUZZ_SECONDS) $(FUZZ_TARGETS)

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 Command = dict[str, str]
@@ -27,11 +28,11 @@ def distinct_commands(build: Path, files: set[Path]) -> list[Command]:
     return list(chosen.values())
 
 
-def is_clean(command: Command) -> bool:
+def is_clean(program: str, command: Command) -> bool:
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "compile_commands.json").write_text(json.dumps([command]), encoding="utf-8")
         result = subprocess.run(
-            ["clang-tidy", "--quiet", *ANALYSER_BUDGET, "-p", folder, command["file"]],
+            [program, "--quiet", *ANALYSER_BUDGET, "-p", folder, command["file"]],
             capture_output=True,
             text=True,
             check=False,
@@ -43,6 +44,7 @@ def is_clean(command: Command) -> bool:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--program", default="clang-tidy-14")
     parser.add_argument("build", type=Path)
     parser.add_argument("files", nargs="+", type=Path)
     arguments = parser.parse_args()
@@ -52,7 +54,7 @@ def main() -> None:
     if unbuilt := files - {Path(command["file"]).resolve() for command in commands}:
         sys.exit(f"not part of {arguments.build}: {' '.join(sorted(map(str, unbuilt)))}")
     with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
-        clean = sum(pool.map(is_clean, commands))
+        clean = sum(pool.map(partial(is_clean, arguments.program), commands))
     print(f"clang-tidy: {clean} of {len(commands)} clean")
     sys.exit(clean != len(commands))
 

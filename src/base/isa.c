@@ -19,6 +19,10 @@ static void detect(void) {
         __builtin_cpu_supports("avx512vl"))
         detected = DK_ISA_AVX512;
 #endif
+#ifdef DK_SIMDE /* see tests/simde/immintrin.h */
+    if (detected == DK_ISA_AVX2)
+        detected = DK_ISA_AVX512;
+#endif
     const char *wanted = getenv("DARKNIGHT_ISA");
     for (dk_isa isa = DK_ISA_PORTABLE; wanted && isa < DK_ISA_AVX512; isa++)
         if (isa < detected && strcmp(wanted, dk_isa_name(isa)) == 0)

@@ -31,7 +31,7 @@ typedef __m256i dk_x86_int;
 #endif
 
 #define DK_INLINE static inline __attribute__((always_inline))
-#ifdef DK_SANITIZED
+#if defined(DK_SANITIZED) || defined(DK_SIMDE)
 #define DK_UNROLL /* instrumented and unrolled, a kernel takes minutes to compile */
 #else
 #define DK_UNROLL _Pragma("GCC unroll 32")
@@ -48,7 +48,7 @@ typedef uint64_t vu64 __attribute__((vector_size(DK_LANES * 4)));
 typedef uint32_t vu32_anywhere __attribute__((vector_size(DK_LANES * 4), aligned(1), may_alias));
 
 /* Makes the compiler finish a sum here. Left to reorder additions, it runs out of registers. */
-#ifdef DK_X86
+#if defined(DK_X86) && !defined(DK_SIMDE)
 #define DK_SETTLE(vector) __asm__("" : "+v"(vector))
 #else
 #define DK_SETTLE(vector) (void)(vector)

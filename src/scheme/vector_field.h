@@ -40,7 +40,7 @@ DK_INLINE vu32 lifted(vu32 residue) {
 /* Without this, whether a reply of P or more passes the check would depend on the data. */
 DK_INLINE vu32 load_reduced(const uint32_t *reply, size_t count) {
     vu32 word = vu32_load(reply, count);
-#ifdef DK_X86
+#if defined(DK_X86) && !defined(DK_SIMDE)
     /* A worker can write this memory, so the compiler must not load it a second time. */
     __asm__("" : "+v"(word));
 #else

@@ -11,7 +11,7 @@
 #include "model/lower/operators.h"
 #include "support/unit.h"
 
-#define CASES "/usr/share/libonnx-testdata/data/[nps]*/test_*"
+#define CASES DK_ONNX_CASES "/[nps]*/test_*"
 #define MOST_TENSORS 16
 
 typedef enum outcome { PASSED, REFUSED, FAILED, NOT_RUN, OUTCOMES } outcome;

@@ -1,0 +1,28 @@
+#!/bin/bash
+# Usage: make-venv.sh FOLDER
+# Makes the Python environment of the tests and linters, in a folder of the checkout. It takes from
+# PyPI only what the system lacks, because PyTorch from there is several gigabytes.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+python=/usr/bin/python3
+wanted=(-r requirements-dev.txt)
+options=()
+if ! $python -c 'import sys; sys.exit(sys.version_info < (3, 11))'; then
+    python=python3.11 # ONNX Runtime has no current release for 3.10
+fi
+if [[ $python == /* && -d /usr/lib/python3/dist-packages/torchvision ]]; then
+    options+=(--system-site-packages)
+else
+    wanted+=(-r requirements-torch.txt)
+fi
+for tool in clang-format clang-tidy; do
+    command -v $tool-14 >/dev/null || wanted+=("$tool==14.0.6")
+done
+
+$python -m venv "${options[@]}" "$1"
+"$1/bin/pip" install --quiet --disable-pip-version-check "${wanted[@]}"
+# This lets any script import from bench/ and tools/.
+for site in "$1"/lib/python3*/site-packages; do
+    echo ../../../.. >"$site/darknight.pth"
+done
