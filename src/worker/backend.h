@@ -13,14 +13,21 @@ typedef struct dk_device_id {
     int index;
 } dk_device_id;
 
+typedef enum dk_link_side { DK_LINK_REQUEST, DK_LINK_REPLY, DK_LINK_SIDES } dk_link_side;
+
 typedef struct dk_backend {
     dk_status (*open)(dk_device_id id, int threads, dk_device **device);
     void (*close)(dk_device *device);
     /* One line, such as "cpu (avx512, int8)". */
     const char *(*describe)(const dk_device *device);
+    /* Its versions, in one line. NULL for a device without one. */
+    const char *(*describe_driver)(const dk_device *device);
 
     dk_status (*new_queue)(dk_device *device, dk_device_queue **queue);
     void (*free_queue)(dk_device_queue *queue);
+    /* Lets the device reach the start of a link's mapping without a copy on the host. The mapping
+     * must outlive the queue. A failure costs only speed. NULL where nothing is copied. */
+    dk_status (*pin)(dk_device_queue *queue, dk_link_side side, const void *at, size_t bytes);
 
     dk_status (*load)(dk_device *device, const dk_conv *conv, dk_numbers numbers,
                       const void *weights, dk_device_layer **layer, size_t *resident_bytes);

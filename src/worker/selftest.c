@@ -25,6 +25,7 @@ typedef struct trial {
 
 static const dk_conv image = {{5, 6, 5, 6, 3, 3, 1, 1, 1, 1, 1, 1}, 16, 18, 1};
 static const dk_conv depthwise = {{5, 6, 3, 3, 3, 3, 2, 2, 1, 1, 1, 1}, 6, 6, 6};
+static const dk_conv matrix = {{1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 0, 0}, 250, 7, 1};
 /* 140,000 products of the largest residues overflow an int32. */
 static const dk_conv long_row = {{1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 0, 0}, 140000, 1, 1};
 static const dk_conv large_image = {{350, 400, 350, 400, 1, 1, 1, 1, 1, 1, 0, 0}, 1, 1, 1};
@@ -34,6 +35,8 @@ static const trial trials[] = {
     {&image, 2, DK_NUMBERS_SHARED, false, "convolution with hidden weights"},
     {&image, 2, DK_NUMBERS_MODULAR, true, "modular weight gradient"},
     {&depthwise, 2, DK_NUMBERS_MODULAR, false, "modular depthwise convolution"},
+    {&matrix, 2, DK_NUMBERS_MODULAR, false, "modular product of a few rows"},
+    {&matrix, 9, DK_NUMBERS_MODULAR, false, "modular matrix product"},
     {&long_row, 1, DK_NUMBERS_MODULAR, false, "long modular sum"},
     {&large_image, 1, DK_NUMBERS_MODULAR, true, "long modular weight gradient"},
     {&image, 2, DK_NUMBERS_FLOAT, false, "float32 convolution"},
@@ -68,6 +71,8 @@ static void fill_short_weights(const trial *t, int16_t *weights, element *shares
     for (size_t i = 0; i < count; i++) {
         const size_t pattern = pattern_at(t, i);
         weights[i] = pattern < DK_COUNT(extremes) ? extremes[pattern] : (int16_t)scramble(i);
+        /* As small as a scheme's are, or the CPU would take another path. */
+        weights[i] = (int16_t)(weights[i] / (t->conv == &matrix ? 16 : 1));
         shares[i].share = (uint32_t)(((int64_t)weights[i] + DK_MODULUS) % DK_MODULUS);
     }
 }

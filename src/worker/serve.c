@@ -147,6 +147,14 @@ static dk_status find_in_regions(const dk_region *request, const dk_region *repl
     return DK_OK;
 }
 
+static void pin_regions(const connection *peer, const product *work) {
+    const dk_backend *backend = peer->worker->backend;
+    if (!backend->pin)
+        return;
+    (void)backend->pin(peer->queue, DK_LINK_REQUEST, work->shares, work->sizes.request);
+    (void)backend->pin(peer->queue, DK_LINK_REPLY, work->result.values, work->sizes.reply);
+}
+
 static dk_status receive_product(connection *peer, const dk_request *request,
                                  const dk_layer_offer *layer, product *work) {
     const dk_product_sizes *sizes = &work->sizes;
@@ -154,14 +162,19 @@ static dk_status receive_product(connection *peer, const dk_request *request,
     DK_TRY(check_payload(request, sizes->request));
     work->result =
         (dk_result){NULL, sizes->reply, layer->numbers, request->kind == DK_REQUEST_GRADIENT};
-    if (peer->link->shared)
-        return find_in_regions(&peer->link->request, &peer->link->reply, work);
+    if (peer->link->shared) {
+        DK_TRY(find_in_regions(&peer->link->request, &peer->link->reply, work));
+        pin_regions(peer, work);
+        return DK_OK;
+    }
     /* An attached link never touches this buffer, which counts its reply file against --memory. */
     DK_TRY(dk_store_grow(peer->worker->store, &peer->reply, sizes->reply));
     if (is_attached(peer)) {
         DK_TRY(find_in_regions(&peer->files.request, &peer->files.reply, work));
-        return dk_link_files_reserve(&peer->files,
-                                     (dk_link_capacity){sizes->request, sizes->reply});
+        DK_TRY(
+            dk_link_files_reserve(&peer->files, (dk_link_capacity){sizes->request, sizes->reply}));
+        pin_regions(peer, work);
+        return DK_OK;
     }
     DK_TRY(receive_into(peer, &peer->request, sizes->request));
     work->shares = peer->request.at;
@@ -312,11 +325,11 @@ dk_status dk_serve(const dk_worker *worker, dk_link_parts *link) {
         dk_store_drop(worker->store, &peer.slots[i].inputs);
     dk_store_drop(worker->store, &peer.request);
     dk_store_drop(worker->store, &peer.reply);
+    if (peer.queue)
+        worker->backend->free_queue(peer.queue);
     dk_link_files_close(&peer.files);
     free(peer.layers);
     free(peer.slots);
-    if (peer.queue)
-        worker->backend->free_queue(peer.queue);
     if (status != DK_OK)
         dk_serve_refusal(&link->channel);
     return status;

@@ -3,6 +3,7 @@
 #include <math.h>
 #include <pthread.h>
 #include <stdio.h>
+#include <sys/mman.h>
 
 #include "base/memory.h"
 #include "support/conv_cases.h"
@@ -15,7 +16,10 @@ typedef struct bench {
     const dk_backend *backend;
     dk_device *device;
     dk_device_queue *queue;
+    void *link[DK_LINK_SIDES]; /* if mapped, forward products go through these */
 } bench;
+
+#define LINK_BYTES ((size_t)8 << 20)
 
 /* The operands of one operation, and what the reference makes of them. */
 typedef struct problem {
@@ -82,6 +86,32 @@ static void discard(problem *p) {
     free(p->results);
 }
 
+static void map_link(bench *b) {
+    for (int side = 0; side < DK_LINK_SIDES; side++) {
+        b->link[side] =
+            mmap(NULL, LINK_BYTES, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+        require(b->link[side] != MAP_FAILED);
+    }
+}
+
+/* As a worker does it: the request is read-only, and a refusal to pin is no failure. */
+static dk_status forward(const bench *b, dk_device_layer *layer, const problem *p) {
+    void *request = b->link[DK_LINK_REQUEST], *reply = b->link[DK_LINK_REPLY];
+    if (!request)
+        return b->backend->forward(b->queue, layer, p->input, p->items, p->results);
+    const size_t sent = p->items * dk_conv_inputs(&p->conv) * 4, answered = p->count * 4;
+    require(DK_MAX(sent, answered) <= LINK_BYTES);
+    require(mprotect(request, LINK_BYTES, PROT_READ | PROT_WRITE) == 0);
+    memcpy(request, p->input, sent);
+    require(mprotect(request, LINK_BYTES, PROT_READ) == 0);
+    memset(reply, 0xff, answered);
+    (void)b->backend->pin(b->queue, DK_LINK_REQUEST, request, sent);
+    (void)b->backend->pin(b->queue, DK_LINK_REPLY, reply, answered);
+    const dk_status status = b->backend->forward(b->queue, layer, request, p->items, reply);
+    memcpy(p->results, reply, answered);
+    return status;
+}
+
 static dk_status solve(const bench *b, const problem *p) {
     memset(p->results, 0xff, p->count * sizeof(float));
     if (p->gradient)
@@ -98,7 +128,7 @@ static dk_status solve(const bench *b, const problem *p) {
         b->backend->load(b->device, &p->conv, p->numbers, weights, &layer, &resident);
     free(weights);
     DK_TRY(status);
-    status = b->backend->forward(b->queue, layer, p->input, p->items, p->results);
+    status = forward(b, layer, p);
     b->backend->unload(layer);
     return status;
 }
@@ -165,6 +195,8 @@ static void close_bench(bench *b) {
         b->backend->free_queue(b->queue);
     if (b->device)
         b->backend->close(b->device);
+    for (int side = 0; side < DK_LINK_SIDES && b->link[side]; side++)
+        munmap(b->link[side], LINK_BYTES);
 }
 
 typedef struct connection {
@@ -196,7 +228,8 @@ static void check_connections_at_once(const bench *b, dk_numbers numbers) {
     size_t bytes = 0;
     for (size_t i = 0; i < DK_COUNT(connections); i++) {
         connection *c = &connections[i];
-        *c = (connection){{b->backend, b->device, NULL}, .problem = pose(conv, numbers, false, 2)};
+        *c = (connection){{.backend = b->backend, .device = b->device},
+                          .problem = pose(conv, numbers, false, 2)};
         if (!layer)
             assert_ok(
                 b->backend->load(b->device, &conv, numbers, c->problem.other, &layer, &bytes));
@@ -212,13 +245,53 @@ static void check_connections_at_once(const bench *b, dk_numbers numbers) {
     b->backend->unload(layer);
 }
 
+static void check_problem(const bench *b, problem p) {
+    const dk_status status = solve(b, &p);
+    if (status != DK_OK || !is_right(&p))
+        fail_msg("%zu items, %d to %d channels: %s", p.items, p.conv.in_c, p.conv.out_c,
+                 status ? dk_last_error() : "wrong");
+    discard(&p);
+}
+
+/* Around the most rows that count as few, an octet, a block of columns and the most slices. Then
+ * matrices that a small card cuts into tiles, and the longest sum that 63 bits hold. */
+static void check_matrices(const bench *b) {
+    static const int sizes[][3] = {{1, 1, 1},     {2, 7, 15},    {3, 8, 16},    {7, 9, 17},
+                                   {8, 17, 255},  {9, 15, 33},   {1, 16, 256},  {2, 23, 257},
+                                   {1, 1016, 2},  {2, 1024, 3},  {8, 1025, 2},  {17, 501, 19},
+                                   {40, 30, 250}, {20, 2001, 9}, {150, 9, 1000}};
+    for (size_t i = 0; i < DK_COUNT(sizes); i++)
+        check_problem(b, pose(dk_conv_dense(sizes[i][1], sizes[i][2]), DK_NUMBERS_MODULAR, false,
+                              (size_t)sizes[i][0]));
+    for (int i = 0; i < 2; i++) {
+        problem p = pose(dk_conv_dense(1 << 17, 1), DK_NUMBERS_MODULAR, false, 1);
+        for (size_t term = 0; term < dk_conv_terms(&p.conv); term++) {
+            ((uint32_t *)p.input)[term] = DK_MODULUS / 2 + (uint32_t)i;
+            ((int16_t *)p.other)[term] = INT16_MIN;
+        }
+        solve_plainly(&p);
+        check_problem(b, p);
+    }
+}
+
+/* Little to multiply, and enough to copy for three steps. */
+static problem pose_long_copies(void) {
+    const dk_conv conv = {{40, 40, 10, 10, 1, 1, 4, 4, 1, 1, 0, 0}, 32, 3, 1};
+    return pose(conv, DK_NUMBERS_MODULAR, false, 16);
+}
+
 static void check_everything(const dk_backend *backend, dk_device *device) {
-    bench b = {backend, device, NULL};
+    bench b = {.backend = backend, .device = device};
     print_message("%s\n", backend->describe(device));
     assert_ok(dk_device_self_test(backend, device));
     assert_ok(backend->new_queue(device, &b.queue));
+    const bench staged = b;
+    if (backend->pin)
+        map_link(&b);
+    check_matrices(&b);
+    check_problem(&b, pose_long_copies());
     for (size_t i = 0; i < problem_count; i++) {
-        const dk_status status = solve(&b, &problems[i]);
+        const dk_status status = solve(i % 2 ? &staged : &b, &problems[i]);
         if (status != DK_OK || !is_right(&problems[i]))
             fail_msg("%s, %s: %s", case_at(i / DK_COUNT(operations))->name,
                      operations[i % DK_COUNT(operations)].name, status ? dk_last_error() : "wrong");
@@ -335,8 +408,10 @@ static void random_shapes_on_a_small_card(void **state) {
     (void)state;
     bench b;
     assert_ok(open_stand_in(STAND_IN_SMALL, &b));
+    map_link(&b);
     uint64_t seed = 5;
     for (size_t round = 0; round < 150; round++) {
+        stand_in_run_at_once(round < 75);
         int sizes[12];
         const int most[] = {12, 12, 9, 9, 3, 3, 3, 3, 2, 2, 4, 4};
         for (size_t i = 0; i < DK_COUNT(sizes); i++)
@@ -383,15 +458,59 @@ static void weights_stay_on_the_card_while_it_has_room(void **state) {
     close_bench(&b);
 }
 
-/* Whichever call fails, the result is right or refused, the queue recovers, and nothing leaks. */
-static void every_failing_call_is_survived(void **state) {
+static void a_matrix_is_held_once_for_few_rows_and_many(void **state) {
     (void)state;
-    problem p = pose(dk_conv_dense(100, 20), DK_NUMBERS_MODULAR, false, 70);
+    bench b;
+    assert_ok(open_stand_in(STAND_IN_LARGE, &b));
+    problem p = pose(dk_conv_dense(64, 200), DK_NUMBERS_MODULAR, false, 20);
+    dk_device_layer *layer = NULL;
+    size_t bytes = 0;
+    assert_ok(b.backend->load(b.device, &p.conv, p.numbers, p.other, &layer, &bytes));
+    assert_int_equal(bytes, dk_conv_weights(&p.conv) * sizeof(int16_t));
+    for (; p.items > 0; p.items /= 4, p.count = p.items * 200)
+        assert_int_equal(bytes_sent_by_forward(&b, layer, &p), p.items * 64 * sizeof(uint32_t));
+    b.backend->unload(layer);
+    discard(&p);
+    close_bench(&b);
+}
+
+static void copies_overlap_and_come_straight_from_the_link(void **state) {
+    (void)state;
+    problem p = pose_long_copies();
+    for (int refuse = 1; refuse >= 0; refuse--) {
+        bench b;
+        dk_device_layer *layer = NULL;
+        size_t bytes = 0;
+        assert_ok(open_stand_in(STAND_IN_LARGE, &b));
+        assert_ok(b.backend->load(b.device, &p.conv, p.numbers, p.other, &layer, &bytes));
+        map_link(&b);
+        stand_in_refuse_pins(refuse);
+        for (int round = 0; round < 2; round++) {
+            const size_t direct = stand_in_direct_bytes(), sent = stand_in_uploaded_bytes();
+            const int overlapped = stand_in_overlapped_uploads();
+            assert_ok(forward(&b, layer, &p));
+            assert_true(is_right(&p));
+            assert_int_equal(stand_in_overlapped_uploads() - overlapped, 2);
+            assert_int_equal(stand_in_direct_bytes() - direct,
+                             refuse ? 0 : stand_in_uploaded_bytes() - sent + p.count * 4);
+        }
+        assert_int_equal(stand_in_refuse_pins(false), DK_LINK_SIDES);
+        b.backend->unload(layer);
+        close_bench(&b);
+        assert_int_equal(stand_in_live_objects(), 0);
+    }
+    discard(&p);
+}
+
+/* Whichever call fails, the result is right or refused, the queue recovers, and nothing leaks. */
+static void survive_every_failing_call(dk_numbers numbers, size_t rows, int least_refusals) {
+    problem p = pose(dk_conv_dense(100, 20), numbers, false, rows);
     int refusals = 0;
     for (int nth = 1, left = 0; left == 0; nth++) {
         bench b;
         stand_in_fail_call(nth);
         dk_status status = open_stand_in(STAND_IN_SMALL, &b);
+        map_link(&b);
         if (status == DK_OK)
             status = solve(&b, &p);
         left = stand_in_fail_call(0);
@@ -406,8 +525,15 @@ static void every_failing_call_is_survived(void **state) {
         close_bench(&b);
         assert_int_equal(stand_in_live_objects(), 0);
     }
-    assert_true(refusals > 20);
+    assert_true(refusals > least_refusals);
     discard(&p);
+}
+
+static void every_failing_call_is_survived(void **state) {
+    (void)state;
+    survive_every_failing_call(DK_NUMBERS_MODULAR, 2, 10);
+    survive_every_failing_call(DK_NUMBERS_MODULAR, 40, 20);
+    survive_every_failing_call(DK_NUMBERS_SHARED, 40, 20);
 }
 #endif
 
@@ -421,6 +547,8 @@ int main(void) {
         cmocka_unit_test(cuda_small_stand_in),
         cmocka_unit_test(random_shapes_on_a_small_card),
         cmocka_unit_test(weights_stay_on_the_card_while_it_has_room),
+        cmocka_unit_test(a_matrix_is_held_once_for_few_rows_and_many),
+        cmocka_unit_test(copies_overlap_and_come_straight_from_the_link),
         cmocka_unit_test(every_failing_call_is_survived),
 #endif
 #ifdef DK_HAS_OPENCL

@@ -2,10 +2,14 @@
  * function selects its own first. */
 #include <cublas_v2.h>
 #include <cuda_runtime_api.h>
+#include <sched.h>
 #include <stdlib.h>
 
+#include "base/clock.h"
 #include "worker/cuda/kernels.h"
 #include "worker/gpu/problem.h"
+
+#define POLLING_SECONDS 100e-6
 
 struct dk_gpu {
     int index;
@@ -41,6 +45,10 @@ static dk_gpu_problem find_device(int index) {
         return dk_gpu_fail(
             "no NVIDIA driver for CUDA %d is installed; install one, or use another --device",
             CUDART_VERSION / 1000);
+    if (code == cudaErrorUnknown || code == cudaErrorOperatingSystem)
+        return dk_gpu_fail("CUDA could not start (%s); if /dev/nvidia-uvm is missing, run "
+                           "'nvidia-modprobe -u -c 0'",
+                           cudaGetErrorString(code));
     if (code == cudaErrorNoDevice)
         count = 0;
     else
@@ -67,6 +75,12 @@ static dk_gpu_problem open_gpu(int index, int threads, dk_gpu **gpu, dk_gpu_fact
     facts->largest_buffer = facts->memory;
     (void)snprintf(facts->name, sizeof facts->name, "cuda:%d (%.100s, %zu MiB)", index,
                    properties.name, total >> 20);
+    int driver = 0;
+    (void)cudaDriverGetVersion(&driver);
+    (void)snprintf(facts->driver, sizeof facts->driver,
+                   "compute capability %d.%d, driver for CUDA %d.%d, built with %d.%d",
+                   properties.major, properties.minor, driver / 1000, driver % 1000 / 10,
+                   CUDART_VERSION / 1000, CUDART_VERSION % 1000 / 10);
     *gpu = malloc(sizeof **gpu);
     if (!*gpu)
         return "out of memory";
@@ -119,24 +133,43 @@ static void release(dk_gpu *gpu, dk_gpu_buffer *buffer) {
         (void)cudaFree(buffer->memory);
 }
 
-static dk_gpu_problem upload(dk_gpu_stream *s, const dk_gpu_buffer *buffer, size_t bytes) {
-    DK_GPU_TRY(select_device(s->index));
-    return check(
-        cudaMemcpyAsync(buffer->memory, buffer->host, bytes, cudaMemcpyHostToDevice, s->stream),
-        "copy to the device");
+/* Some devices cannot take read-only pages, and Linux lets no driver keep those of a disk's file.
+ */
+static dk_gpu_problem pin(dk_gpu *gpu, const void *at, size_t bytes, bool writable) {
+    const unsigned flags = writable ? cudaHostRegisterDefault : cudaHostRegisterReadOnly;
+    DK_GPU_TRY(select_device(gpu->index));
+    return check(cudaHostRegister((void *)at, bytes, flags), "pin the link's memory");
 }
 
-static dk_gpu_problem download(dk_gpu_stream *s, const dk_gpu_buffer *buffer, size_t bytes) {
+static void unpin(dk_gpu *gpu, const void *at) {
+    (void)cudaSetDevice(gpu->index);
+    (void)cudaHostUnregister((void *)at);
+}
+
+static dk_gpu_problem upload(dk_gpu_stream *s, const void *from, size_t bytes,
+                             const dk_gpu_buffer *to, size_t offset) {
     DK_GPU_TRY(select_device(s->index));
-    return check(
-        cudaMemcpyAsync(buffer->host, buffer->memory, bytes, cudaMemcpyDeviceToHost, s->stream),
-        "copy from the device");
+    return check(cudaMemcpyAsync((char *)to->memory + offset, from, bytes, cudaMemcpyHostToDevice,
+                                 s->stream),
+                 "copy to the device");
+}
+
+static dk_gpu_problem download(dk_gpu_stream *s, const dk_gpu_buffer *from, dk_gpu_rows to) {
+    DK_GPU_TRY(select_device(s->index));
+    return check(to.count == 1 || to.pitch == to.bytes
+                     ? cudaMemcpyAsync(to.at, from->memory, to.count * to.bytes,
+                                       cudaMemcpyDeviceToHost, s->stream)
+                     : cudaMemcpy2DAsync(to.at, to.pitch, from->memory, to.bytes, to.bytes,
+                                         to.count, cudaMemcpyDeviceToHost, s->stream),
+                 "copy from the device");
 }
 
 static dk_gpu_problem launch(dk_gpu_stream *s, const dk_gpu_launch *l) {
     const dim3 grid = {l->blocks[0], l->blocks[1], l->blocks[2]};
     const dim3 block = {DK_GPU_BLOCK, DK_GPU_BLOCK, 1};
-    void *arguments[] = {(void *)l->arguments, (void *)&l->source, (void *)&l->target};
+    void *arguments[1 + DK_GPU_KERNEL_BUFFERS] = {(void *)l->arguments};
+    for (size_t i = 0; i < DK_GPU_KERNEL_BUFFERS; i++)
+        arguments[1 + i] = (void *)&l->buffers[i];
     DK_GPU_TRY(select_device(s->index));
     return check(cudaLaunchKernel(dk_cuda_kernel(l->kernel), grid, block, arguments, 0, s->stream),
                  "start a kernel");
@@ -161,8 +194,12 @@ static dk_gpu_problem multiply(dk_gpu_stream *s, const dk_gpu_product *p) {
         "multiply");
 }
 
+/* Sleeping until the device interrupts takes longer than a product of a few rows. */
 static dk_gpu_problem wait_for(dk_gpu_stream *s) {
     DK_GPU_TRY(select_device(s->index));
+    const double late = dk_wall_seconds() + POLLING_SECONDS;
+    while (cudaStreamQuery(s->stream) == cudaErrorNotReady && dk_wall_seconds() < late)
+        (void)sched_yield();
     return check(cudaStreamSynchronize(s->stream), "finish its work");
 }
 
@@ -174,6 +211,8 @@ const dk_gpu_api dk_gpu_module = {
     .allocate = allocate,
     .free_stream = free_stream,
     .release = release,
+    .pin = pin,
+    .unpin = unpin,
     .upload = upload,
     .download = download,
     .launch = launch,

@@ -8,9 +8,14 @@
 #define DK_Y ((int)(blockIdx.y * blockDim.y + threadIdx.y))
 #define DK_Z ((int)blockIdx.z)
 typedef unsigned long long dk_wide;
+typedef long long dk_long;
 
 #include "worker/gpu/kernels.h"
 
 const void *dk_cuda_kernel(dk_gpu_kernel kernel) {
-    return kernel == DK_GPU_GATHER ? (const void *)dk_gather : (const void *)dk_combine;
+    /* In the order of dk_gpu_kernel. */
+    const void *const kernels[DK_GPU_KERNEL_COUNT] = {
+        (const void *)dk_gather, (const void *)dk_combine, (const void *)dk_widen,
+        (const void *)dk_multiply_rows, (const void *)dk_add_slices};
+    return kernels[kernel];
 }

@@ -6,6 +6,9 @@
 #define DK_GPU_BLOCK 16
 /* A share is four signed bytes, one for each prime factor of the modulus. */
 #define DK_GPU_RESIDUES 4
+/* The int16 weights that a thread reads at once, and the most rows that it multiplies them by. */
+#define DK_GPU_OCTET 8
+#define DK_GPU_FEW_ROWS 8
 
 /* Packs part of the patch matrix of some images, whose rows are output pixels and whose columns
  * are terms. The target is [groups][lines][depth] floats, or four such planes of bytes. */
@@ -30,5 +33,18 @@ typedef struct dk_combine_arguments {
     int padded_rows, padded_columns;
     int modular;
 } dk_combine_arguments;
+
+/* Packs a tile of a matrix of gpu/matrix.h into four planes of [lines][depth] bytes. */
+typedef struct dk_widen_arguments {
+    int all_columns;
+    int first_column, first_term;
+    int columns, terms; /* beyond these, the target is zero */
+    int lines, depth;
+} dk_widen_arguments;
+
+/* A few rows by such a matrix. Each slice of the octets has its own [rows][columns] sums. */
+typedef struct dk_rows_arguments {
+    int rows, columns, octets, slices;
+} dk_rows_arguments;
 
 #endif

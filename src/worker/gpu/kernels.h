@@ -3,8 +3,10 @@
  *   DK_KERNEL, DK_DEVICE   what precedes a kernel, and a function that kernels call
  *   DK_GLOBAL              the qualifier of a pointer to device memory
  *   DK_X, DK_Y, DK_Z       this thread's place in the whole grid
- *   dk_wide                an unsigned type of 64 bits
+ *   dk_wide, dk_long       an unsigned and a signed type of 64 bits
  * Floats are only moved here, so they travel as their bits. */
+
+#define DK_GPU_MODULUS (251U * 241U * 239U * 233U)
 
 /* The remainder nearest to zero, as the bits of a signed byte. */
 DK_DEVICE unsigned residue(unsigned value, unsigned prime) {
@@ -15,6 +17,13 @@ DK_DEVICE unsigned residue(unsigned value, unsigned prime) {
 DK_DEVICE unsigned four_residues(const unsigned *values, unsigned prime) {
     return residue(values[0], prime) | residue(values[1], prime) << 8 |
            residue(values[2], prime) << 16 | residue(values[3], prime) << 24;
+}
+
+DK_DEVICE void store_residues(const unsigned *values, DK_GLOBAL unsigned *target, int plane) {
+    target[0] = four_residues(values, 251);
+    target[plane] = four_residues(values, 241);
+    target[2 * plane] = four_residues(values, 239);
+    target[3 * plane] = four_residues(values, 233);
 }
 
 DK_DEVICE unsigned patch_element(const dk_gather_arguments *a, DK_GLOBAL const unsigned *source,
@@ -56,11 +65,26 @@ DK_KERNEL void dk_gather(dk_gather_arguments a, DK_GLOBAL const unsigned *source
             target[4 * at + i] = values[i];
         return;
     }
-    const int plane = a.groups * a.lines * quads;
-    target[at] = four_residues(values, 251);
-    target[at + plane] = four_residues(values, 241);
-    target[at + 2 * plane] = four_residues(values, 239);
-    target[at + 3 * plane] = four_residues(values, 233);
+    store_residues(values, target + at, a.groups * a.lines * quads);
+}
+
+DK_KERNEL void dk_widen(dk_widen_arguments a, DK_GLOBAL const short *weights,
+                        DK_GLOBAL unsigned *target) {
+    const int quad = DK_X, line = DK_Y;
+    const int quads = a.depth / 4;
+    if (quad >= quads || line >= a.lines)
+        return;
+    unsigned values[4];
+    for (int i = 0; i < 4; i++) {
+        const int term = a.first_term + 4 * quad + i;
+        int weight = 0;
+        if (line < a.columns && 4 * quad + i < a.terms)
+            weight = weights[(term / DK_GPU_OCTET * a.all_columns + a.first_column + line) *
+                                 DK_GPU_OCTET +
+                             term % DK_GPU_OCTET];
+        values[i] = (unsigned)weight + (weight < 0 ? DK_GPU_MODULUS : 0);
+    }
+    store_residues(values, target + line * quads + quad, a.lines * quads);
 }
 
 /* `unit` is 1 modulo `prime` and 0 modulo the other three: the Chinese remainder theorem. */
@@ -81,7 +105,51 @@ DK_KERNEL void dk_combine(dk_combine_arguments a, DK_GLOBAL const int *sums,
                               lift(sums[at + plane], 241, 1663315003U) +
                               lift(sums[at + 2 * plane], 239, 1099363434U) +
                               lift(sums[at + 3 * plane], 233, 3021585941U);
-        result = (unsigned)(total % (251U * 241U * 239U * 233U));
+        result = (unsigned)(total % DK_GPU_MODULUS);
     }
     results[(group * a.rows + row) * a.columns + column] = result;
+}
+
+/* Aligned, so that each is read in loads of 16 bytes. */
+typedef struct __attribute__((aligned(16))) dk_weight_octet {
+    short values[DK_GPU_OCTET];
+} dk_weight_octet;
+
+typedef struct __attribute__((aligned(16))) dk_input_octet {
+    int values[DK_GPU_OCTET];
+} dk_input_octet;
+
+/* A thread has one column and one slice. Neighbours read neighbouring weights, each once, and the
+ * same inputs. The grid is one block wide. */
+DK_KERNEL void dk_multiply_rows(dk_rows_arguments a, DK_GLOBAL const dk_input_octet *inputs,
+                                DK_GLOBAL const dk_weight_octet *weights, DK_GLOBAL dk_long *sums) {
+    const int column = DK_Y * DK_GPU_BLOCK + DK_X, slice = DK_Z;
+    if (column >= a.columns)
+        return;
+    /* Loops of a constant length keep these in registers. */
+    dk_long totals[DK_GPU_FEW_ROWS] = {0};
+    for (int octet = slice; octet < a.octets; octet += a.slices) {
+        const dk_weight_octet w = weights[octet * a.columns + column];
+        for (int row = 0; row < DK_GPU_FEW_ROWS; row++)
+            if (row < a.rows) {
+                const dk_input_octet x = inputs[row * a.octets + octet];
+                for (int i = 0; i < DK_GPU_OCTET; i++)
+                    totals[row] += (dk_long)x.values[i] * w.values[i];
+            }
+    }
+    for (int row = 0; row < DK_GPU_FEW_ROWS; row++)
+        if (row < a.rows)
+            sums[(slice * a.rows + row) * a.columns + column] = totals[row];
+}
+
+DK_KERNEL void dk_add_slices(dk_rows_arguments a, DK_GLOBAL const dk_long *sums,
+                             DK_GLOBAL unsigned *results) {
+    const int column = DK_Y * DK_GPU_BLOCK + DK_X, row = DK_Z;
+    if (column >= a.columns)
+        return;
+    dk_long total = 0;
+    for (int slice = 0; slice < a.slices; slice++)
+        total += sums[(slice * a.rows + row) * a.columns + column];
+    total %= DK_GPU_MODULUS;
+    results[row * a.columns + column] = (unsigned)(total < 0 ? total + DK_GPU_MODULUS : total);
 }

@@ -3,7 +3,7 @@
 
 dk_status dk_gpu_load_module(const char *name, const dk_gpu_api **api) {
     void *table = NULL;
-    DK_TRY(dk_module_load(name, "docs/gpus.md", DK_GPU_API_SYMBOL, DK_GPU_API_VERSION, &table));
+    DK_TRY(dk_module_load(name, "docs/workers.md", DK_GPU_API_SYMBOL, DK_GPU_API_VERSION, &table));
     *api = table;
     return DK_OK;
 }

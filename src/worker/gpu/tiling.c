@@ -8,6 +8,9 @@
 #define MAX_GROUPS 4096
 /* Tiles of weights leave room for at least this many rows. */
 #define USUAL_ROWS 128
+/* Copying so many elements takes far longer than starting a tile. */
+#define OVERLAPPED_ELEMENTS (1 << 18)
+#define MAX_OVERLAPPED_STEPS 8
 
 size_t dk_tile_padded(const dk_tile *tile, dk_gpu_tile_axis axis) {
     return dk_round_up(tile->count[axis], DK_GPU_BLOCK);
@@ -193,11 +196,23 @@ dk_gpu_tiling dk_gpu_tiling_forward(const dk_conv *conv, dk_numbers numbers, con
     return tiling;
 }
 
+/* A lone tile would overlap with nothing. Weights that are not on the device are sent again for
+ * each step, so then there are no more steps than must be. */
+static size_t overlapped_rows(const dk_gpu_tiling *tiling, size_t items) {
+    const dk_conv *conv = &tiling->left.conv;
+    const size_t rows = tiling->size[DK_ROWS];
+    const size_t copied = items * (dk_conv_inputs(conv) + dk_conv_outputs(conv));
+    const size_t steps =
+        DK_MIN(DK_MIN(copied / OVERLAPPED_ELEMENTS, rows / USUAL_ROWS), MAX_OVERLAPPED_STEPS);
+    return steps < 2 || tiling->right.values ? rows
+                                             : dk_round_up(dk_divide_up(rows, steps), DK_GPU_BLOCK);
+}
+
 void dk_gpu_tiling_set_items(dk_gpu_tiling *tiling, const void *input, size_t items,
                              size_t budget) {
     tiling->left.values = input;
     tiling->size[DK_ROWS] = items * pixels_of(&tiling->left.conv);
-    tiling->step[DK_ROWS] = DK_MIN(tiling->size[DK_ROWS], MAX_SIDE);
+    tiling->step[DK_ROWS] = DK_MIN(overlapped_rows(tiling, items), MAX_SIDE);
     while (!packed_tile_fits(tiling, budget))
         if (!halve(tiling, DK_ROWS))
             break;

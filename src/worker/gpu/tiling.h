@@ -21,7 +21,7 @@ typedef struct dk_tile {
 
 /* A factor of the product: the patches of some images. A plain matrix is 1x1 patches. */
 typedef struct dk_operand {
-    dk_conv conv;        /* of which out_c is unused */
+    dk_conv conv;
     size_t group_pixels; /* not 0 when groups are runs of pixels, as in weights */
     dk_gpu_tile_axis pixel_axis, term_axis;
     const void *values;

@@ -6,3 +6,4 @@
 #define DK_Y ((int)get_global_id(1))
 #define DK_Z ((int)get_global_id(2))
 typedef ulong dk_wide;
+typedef long dk_long;

@@ -11,6 +11,7 @@
 
 #define MAX_PLATFORMS 16
 #define MAX_DEVICES 256
+#define NVIDIA_VENDOR 0x10DE
 #define MULTIPLY DK_GPU_KERNEL_COUNT
 /* The side of the sums that one block of multiply.cl makes. */
 #define PRODUCT_TILE (4 * DK_GPU_BLOCK)
@@ -20,7 +21,9 @@ static const unsigned char source_text[] = {
     0};
 
 static const char *const kernel_names[] = {
-    [DK_GPU_GATHER] = "dk_gather", [DK_GPU_COMBINE] = "dk_combine", [MULTIPLY] = "dk_multiply"};
+    [DK_GPU_GATHER] = "dk_gather",         [DK_GPU_COMBINE] = "dk_combine",
+    [DK_GPU_WIDEN] = "dk_widen",           [DK_GPU_MULTIPLY_ROWS] = "dk_multiply_rows",
+    [DK_GPU_ADD_SLICES] = "dk_add_slices", [MULTIPLY] = "dk_multiply"};
 
 struct dk_gpu {
     cl_device_id device;
@@ -73,7 +76,7 @@ static dk_gpu_problem find_device(int index, cl_device_id *device) {
 }
 
 static dk_gpu_problem read_facts(cl_device_id device, int index, dk_gpu_facts *facts) {
-    char name[1024] = "";
+    char name[1024] = "", version[1024] = "", driver[1024] = "";
     cl_ulong memory = 0, largest = 0;
     cl_bool little_endian = CL_FALSE;
     const struct {
@@ -81,6 +84,8 @@ static dk_gpu_problem read_facts(cl_device_id device, int index, dk_gpu_facts *f
         size_t size;
         void *value;
     } queries[] = {{CL_DEVICE_NAME, sizeof name - 1, name},
+                   {CL_DEVICE_VERSION, sizeof version - 1, version},
+                   {CL_DRIVER_VERSION, sizeof driver - 1, driver},
                    {CL_DEVICE_GLOBAL_MEM_SIZE, sizeof memory, &memory},
                    {CL_DEVICE_MAX_MEM_ALLOC_SIZE, sizeof largest, &largest},
                    {CL_DEVICE_ENDIAN_LITTLE, sizeof little_endian, &little_endian}};
@@ -94,6 +99,7 @@ static dk_gpu_problem read_facts(cl_device_id device, int index, dk_gpu_facts *f
     facts->largest_buffer = largest;
     (void)snprintf(facts->name, sizeof facts->name, "opencl:%d (%.100s, %zu MiB)", index, name,
                    facts->memory >> 20);
+    (void)snprintf(facts->driver, sizeof facts->driver, "%.120s, driver %.100s", version, driver);
     return NULL;
 }
 
@@ -214,17 +220,37 @@ static void release(dk_gpu *gpu, dk_gpu_buffer *buffer) {
         (void)clReleaseMemObject(buffer->memory);
 }
 
-static dk_gpu_problem upload(dk_gpu_stream *stream, const dk_gpu_buffer *buffer, size_t bytes) {
-    return check(clEnqueueWriteBuffer(stream->queue, buffer->memory, CL_FALSE, 0, bytes,
-                                      buffer->host, 0, NULL, NULL),
+/* Nothing pins the caller's memory in OpenCL: a CL_MEM_USE_HOST_PTR buffer may be a stale copy, and
+ * may be written back. But a copy takes any memory, and leaves it to the driver to pin. NVIDIA's
+ * overlaps only the copies of memory that it allocated. */
+static dk_gpu_problem pin(dk_gpu *gpu, const void *at, size_t bytes, bool writable) {
+    (void)at, (void)bytes, (void)writable;
+    cl_uint vendor = 0;
+    (void)clGetDeviceInfo(gpu->device, CL_DEVICE_VENDOR_ID, sizeof vendor, &vendor, NULL);
+    return vendor == NVIDIA_VENDOR ? "NVIDIA's OpenCL cannot pin it; use --device cuda" : NULL;
+}
+
+static void unpin(dk_gpu *gpu, const void *at) {
+    (void)gpu, (void)at;
+}
+
+static dk_gpu_problem upload(dk_gpu_stream *stream, const void *from, size_t bytes,
+                             const dk_gpu_buffer *to, size_t offset) {
+    return check(clEnqueueWriteBuffer(stream->queue, to->memory, CL_FALSE, offset, bytes, from, 0,
+                                      NULL, NULL),
                  "copy to the device");
 }
 
 /* A download ends a tile, so the device may start on it now. */
-static dk_gpu_problem download(dk_gpu_stream *stream, const dk_gpu_buffer *buffer, size_t bytes) {
-    DK_GPU_TRY(check(clEnqueueReadBuffer(stream->queue, buffer->memory, CL_FALSE, 0, bytes,
-                                         buffer->host, 0, NULL, NULL),
-                     "copy from the device"));
+static dk_gpu_problem download(dk_gpu_stream *stream, const dk_gpu_buffer *from, dk_gpu_rows to) {
+    const size_t corner[] = {0, 0, 0}, region[] = {to.bytes, to.count, 1};
+    DK_GPU_TRY(
+        check(to.count == 1 || to.pitch == to.bytes
+                  ? clEnqueueReadBuffer(stream->queue, from->memory, CL_FALSE, 0,
+                                        to.count * to.bytes, to.at, 0, NULL, NULL)
+                  : clEnqueueReadBufferRect(stream->queue, from->memory, CL_FALSE, corner, corner,
+                                            region, to.bytes, 0, to.pitch, 0, to.at, 0, NULL, NULL),
+              "copy from the device"));
     return check(clFlush(stream->queue), "start its work");
 }
 
@@ -243,7 +269,7 @@ static dk_gpu_problem run_kernel(dk_gpu_stream *stream, int which, const void *v
 }
 
 static dk_gpu_problem launch(dk_gpu_stream *stream, const dk_gpu_launch *l) {
-    const cl_mem buffers[] = {l->source, l->target, NULL};
+    const cl_mem buffers[] = {l->buffers[0], l->buffers[1], l->buffers[2], NULL};
     return run_kernel(stream, l->kernel, l->arguments, l->argument_bytes, buffers, l->blocks);
 }
 
@@ -279,6 +305,8 @@ const dk_gpu_api dk_gpu_module = {
     .allocate = allocate,
     .free_stream = free_stream,
     .release = release,
+    .pin = pin,
+    .unpin = unpin,
     .upload = upload,
     .download = download,
     .launch = launch,

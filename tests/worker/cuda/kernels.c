@@ -1,5 +1,6 @@
 /* gpu/kernels.h as C, with a loop for the grid. */
 #include <stdint.h>
+#include <string.h>
 
 #include "worker/cuda/internal.h"
 #include "worker/cuda/kernels.h"
@@ -13,22 +14,48 @@ static _Thread_local dim3 thread;
 #define DK_Y ((int)thread.y)
 #define DK_Z ((int)thread.z)
 typedef uint64_t dk_wide;
+typedef int64_t dk_long;
 
 #include "worker/gpu/kernels.h"
 
 typedef struct launch {
-    bool gathers;
+    dk_gpu_kernel kernel;
     dim3 threads;
-    dk_gather_arguments gather;
-    dk_combine_arguments combine;
-    const void *source;
-    void *target;
+    union {
+        dk_gather_arguments gather;
+        dk_combine_arguments combine;
+        dk_widen_arguments widen;
+        dk_rows_arguments rows;
+    } a;
+    void *buffers[DK_GPU_KERNEL_BUFFERS];
 } launch;
 
-static const char handles[DK_GPU_KERNEL_COUNT];
+static const struct signature {
+    size_t argument_bytes, buffers;
+} handles[DK_GPU_KERNEL_COUNT] = {
+    [DK_GPU_GATHER] = {sizeof(dk_gather_arguments), 2},
+    [DK_GPU_COMBINE] = {sizeof(dk_combine_arguments), 2},
+    [DK_GPU_WIDEN] = {sizeof(dk_widen_arguments), 2},
+    [DK_GPU_MULTIPLY_ROWS] = {sizeof(dk_rows_arguments), 3},
+    [DK_GPU_ADD_SLICES] = {sizeof(dk_rows_arguments), 2},
+};
 
 const void *dk_cuda_kernel(dk_gpu_kernel kernel) {
     return &handles[kernel];
+}
+
+static void run_thread(const launch *l) {
+    void *const *b = l->buffers;
+    if (l->kernel == DK_GPU_GATHER)
+        dk_gather(l->a.gather, b[0], b[1]);
+    else if (l->kernel == DK_GPU_COMBINE)
+        dk_combine(l->a.combine, b[0], b[1]);
+    else if (l->kernel == DK_GPU_WIDEN)
+        dk_widen(l->a.widen, b[0], b[1]);
+    else if (l->kernel == DK_GPU_MULTIPLY_ROWS)
+        dk_multiply_rows(l->a.rows, b[0], b[1], b[2]);
+    else
+        dk_add_slices(l->a.rows, b[0], b[1]);
 }
 
 static void run_launch(const void *work) {
@@ -36,15 +63,13 @@ static void run_launch(const void *work) {
     for (thread.z = 0; thread.z < l->threads.z; thread.z++)
         for (thread.y = 0; thread.y < l->threads.y; thread.y++)
             for (thread.x = 0; thread.x < l->threads.x; thread.x++)
-                if (l->gathers)
-                    dk_gather(l->gather, l->source, l->target);
-                else
-                    dk_combine(l->combine, l->source, l->target);
+                run_thread(l);
 }
 
 cudaError_t cudaLaunchKernel(const void *func, dim3 gridDim, dim3 blockDim, void **args,
                              size_t sharedMem, cudaStream_t stream) {
-    RULE(func == &handles[DK_GPU_GATHER] || func == &handles[DK_GPU_COMBINE]);
+    const struct signature *kernel = func;
+    RULE(kernel >= handles && kernel < handles + DK_GPU_KERNEL_COUNT);
     RULE(gridDim.x >= 1 && gridDim.x <= INT32_MAX);
     RULE(gridDim.y >= 1 && gridDim.y <= 65535 && gridDim.z >= 1 && gridDim.z <= 65535);
     /* The kernels' __launch_bounds__, which is below the device's 1,024. */
@@ -53,15 +78,12 @@ cudaError_t cudaLaunchKernel(const void *func, dim3 gridDim, dim3 blockDim, void
     if (call_fails())
         return cudaErrorLaunchFailure;
     launch l = {
-        .gathers = func == &handles[DK_GPU_GATHER],
+        .kernel = (dk_gpu_kernel)(kernel - handles),
         .threads = {gridDim.x * blockDim.x, gridDim.y * blockDim.y, gridDim.z},
-        .source = device_bytes(*(void **)args[1], 1),
-        .target = device_bytes(*(void **)args[2], 1),
     };
-    if (l.gathers)
-        l.gather = *(const dk_gather_arguments *)args[0];
-    else
-        l.combine = *(const dk_combine_arguments *)args[0];
+    memcpy(&l.a, args[0], kernel->argument_bytes);
+    for (size_t i = 0; i < kernel->buffers; i++)
+        l.buffers[i] = device_bytes(*(void **)args[1 + i], 1);
     enqueue(stream, run_launch, &l, sizeof l);
     return cudaSuccess;
 }
