@@ -4,6 +4,7 @@
 #include <math.h>
 #include <string.h>
 
+#include "base/half.h"
 #include "base/memory.h"
 
 _Static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "an element is the low bytes of a word");
@@ -24,27 +25,6 @@ dk_type_facts dk_type_describe(int64_t type) {
         [DK_TYPE_UINT64] = {"uint64", 8, false, 0, DK_LARGEST_WHOLE},
     };
     return facts[type > 0 && type < (int64_t)DK_COUNT(facts) ? type : 0];
-}
-
-static float half_to_float(uint16_t half) {
-    const int exponent = half >> 10 & 0x1F;
-    const int fraction = half & 0x3FF;
-    float magnitude = (float)fraction * 0x1p-24F;
-    if (exponent == 0x1F)
-        magnitude = fraction ? NAN : INFINITY;
-    else if (exponent)
-        magnitude = (float)(0x400 + fraction) * 0x1p-25F * (float)(1 << exponent);
-    return half & 0x8000 ? -magnitude : magnitude;
-}
-
-/* A fraction that rounds up to 2 carries into the exponent by itself. */
-static uint16_t float_to_half(float value) {
-    const int sign = signbit(value) ? 0x8000 : 0;
-    const float size = fabsf(value);
-    if (!(size < 0x1p16F))
-        return (uint16_t)(sign | (isnan(size) ? 0x7E00 : 0x7C00));
-    const int exponent = size < 0x1p-14F ? -14 : ilogbf(size);
-    return (uint16_t)(sign | (((exponent + 14) << 10) + (int)lrintf(ldexpf(size, 10 - exponent))));
 }
 
 typedef union element {
@@ -97,7 +77,7 @@ static float bfloat16_to_float(uint16_t bits) {
     case DK_TYPE_UINT64:                                                                           \
         EACH(uint64_t, value)                                                                      \
     case DK_TYPE_FLOAT16:                                                                          \
-        EACH(uint16_t, half_to_float(value))                                                       \
+        EACH(uint16_t, dk_half_to_float(value))                                                    \
     case DK_TYPE_FLOAT32:                                                                          \
         EACH(float, value)                                                                         \
     case DK_TYPE_FLOAT64:                                                                          \
@@ -194,7 +174,7 @@ bool dk_element_as_integer(dk_type type, const void *data, size_t index, int64_t
 
 void dk_element_set_real(dk_type type, void *data, size_t index, float value) {
     const size_t bytes = dk_type_describe(type).bytes;
-    const element stored = type == DK_TYPE_FLOAT16   ? (element){.bits = float_to_half(value)}
+    const element stored = type == DK_TYPE_FLOAT16   ? (element){.bits = dk_float_to_half(value)}
                            : type == DK_TYPE_FLOAT32 ? (element){.single = value}
                                                      : (element){.twice = value};
     memcpy((char *)data + index * bytes, &stored, bytes);

@@ -4,6 +4,7 @@
 #include "base/memory.h"
 #include "model/graph.h"
 #include "model/ports.h"
+#include "provider/matrix.h"
 #include "provider/submodel.h"
 
 #define USUAL_LENGTH 64
@@ -12,7 +13,8 @@
  * change layout or leave the precision guard's sight. The first run on any shape; the second are
  * tried on one, since the importer does not take all their attributes. */
 static const char plain_neighbours[] =
-    "Abs Add Clip Concat Cos Div Elu Erf Exp Flatten Gelu HardSigmoid HardSwish LayerNormalization "
+    "Abs Add Cast Clip Concat Cos Div Elu Erf Exp Flatten Gelu HardSigmoid HardSwish "
+    "LayerNormalization "
     "LeakyRelu LogSoftmax Mul Neg Pow PRelu ReduceMax ReduceMean ReduceMin ReduceSum Relu Reshape "
     "Selu Sigmoid Sin Softmax Softplus Sqrt Squeeze Sub Sum Tanh Transpose Unsqueeze";
 static const char tried_neighbours[] =
@@ -26,7 +28,7 @@ static bool constant_fits(const dk_view_node *node, size_t index, const dk_view_
         return index == 1 &&
                dk_view_is(node,
                           "ReduceMax ReduceMean ReduceMin ReduceSum Reshape Squeeze Unsqueeze");
-    return dk_all_finite(value->data, dk_shape_elements(&value->port.shape));
+    return dk_view_is_real(value) && dk_view_is_finite(value);
 }
 
 /* A cache is empty at first, which the importer does not take, and then grows with each run. */
@@ -41,7 +43,7 @@ static bool joins_fixed_lengths(const dk_view *view, const dk_view_node *node) {
     return true;
 }
 
-static bool operands_fit(const dk_view *view, const dk_view_node *node) {
+static bool operands_fit(const dk_view *view, const dk_view_node *node, const dk_matrix *matrix) {
     const bool takes_data_anywhere =
         dk_view_is(node, "Add Concat Div Gemm MatMul Mul Pow PRelu Sub Sum");
     bool has_data = false;
@@ -49,19 +51,19 @@ static bool operands_fit(const dk_view *view, const dk_view_node *node) {
         const dk_view_value *input = dk_view_input(view, node, i);
         if (!input && dk_view_is(node, "Concat"))
             return false;
-        if (!input)
+        if (!input || (matrix && dk_matrix_takes_input(matrix, i)))
             continue;
         has_data |= !input->is_constant;
-        if (input->is_constant
-                ? !constant_fits(node, i, input)
-                : input->port.type != DK_TYPE_FLOAT32 || (i > 0 && !takes_data_anywhere))
+        if (input->is_constant ? !constant_fits(node, i, input)
+                               : !dk_view_is_real(input) || (i > 0 && !takes_data_anywhere))
             return false;
     }
     for (size_t i = 1; i < node->output_count; i++)
         if (dk_view_output(view, node, i))
             return false;
     const dk_view_value *output = dk_view_output(view, node, 0);
-    return has_data && output && output->port.type == DK_TYPE_FLOAT32 &&
+    return has_data && output && dk_view_is_real(output) &&
+           (!matrix || dk_matrix_is_finite(matrix)) &&
            (!dk_view_is(node, "Concat") || joins_fixed_lengths(view, node));
 }
 
@@ -80,6 +82,8 @@ static void fit_to_weights(const dk_view_node *node, const dk_shape *weights, dk
     else if (dk_view_is(node, "Gemm"))
         shape->dims[!dk_view_attribute(node, "transA", 0)] =
             weights->dims[dk_view_attribute(node, "transB", 0) != 0];
+    else if (dk_view_is(node, DK_MATMUL_NBITS))
+        shape->dims[shape->rank - 1] = dk_view_attribute(node, "K", 0);
     else
         shape->dims[shape->rank - 1] = weights->dims[DK_MAX(weights->rank - 2, 0)];
 }
@@ -100,7 +104,7 @@ static dk_shape example_shape(const dk_view *view, const dk_view_node *node,
 
 static dk_status lower_alone(const dk_view *view, int index, dk_model **model, dk_graph **graph) {
     const dk_view_node *node = &view->nodes[index];
-    DK_TRY(dk_submodel_make(view, (dk_selection){&index, node->outputs, 1, 1, true}, model));
+    DK_TRY(dk_submodel_make(view, (dk_selection){&index, node->outputs, 1, 1, NULL, false}, model));
     dk_named_tensor examples[3];
     size_t count = 0;
     const dk_port *ports = dk_model_inputs(*model, &count);
@@ -118,16 +122,37 @@ static dk_status lower_alone(const dk_view *view, int index, dk_model **model, d
     return dk_graph_build_for_tensors(*model, examples, graph);
 }
 
+static dk_candidate examine_product(const dk_view *view, const dk_view_node *node,
+                                    const dk_matrix *matrix) {
+    const dk_view_value *input = dk_view_input(view, node, 0);
+    const dk_shape shape = example_shape(view, node, input);
+    const dk_conv conv = dk_conv_dense((int)matrix->inputs, (int)matrix->outputs);
+    if (!dk_shape_is_valid(&shape) || !dk_shape_elements(&shape) ||
+        dk_conv_validate(&conv) != DK_OK)
+        return (dk_candidate){0};
+    const size_t samples = dk_view_starts_with_batch(view, input) ? (size_t)shape.dims[0] : 1;
+    return (dk_candidate){.runnable = true,
+                          .is_layer = true,
+                          .is_product = true,
+                          .is_compact = matrix->values->port.type != DK_TYPE_FLOAT32,
+                          .conv = conv,
+                          .items = DK_MAX(dk_shape_elements(&shape) / matrix->inputs / samples, 1)};
+}
+
 dk_status dk_candidate_examine(const dk_view *view, int node, dk_candidate *candidate) {
     const dk_view_node *given = &view->nodes[node];
     const bool has_weights = dk_view_weights(view, given);
     const bool plain = dk_view_is(given, plain_neighbours);
+    dk_matrix matrix;
+    const bool is_product = dk_matrix_of(view, given, &matrix);
     *candidate = (dk_candidate){0};
-    if (given->taken || !(has_weights || plain || dk_view_is(given, tried_neighbours)) ||
-        !operands_fit(view, given))
+    if (given->taken || (!is_product && dk_view_is(given, DK_MATMUL_NBITS)) ||
+        !(has_weights || plain || dk_view_is(given, tried_neighbours)) ||
+        !operands_fit(view, given, is_product ? &matrix : NULL))
         return DK_OK;
-    candidate->runnable = plain;
-    if (plain)
+    *candidate =
+        is_product ? examine_product(view, given, &matrix) : (dk_candidate){.runnable = plain};
+    if (plain || is_product)
         return DK_OK;
     dk_model *model = NULL;
     dk_graph *graph = NULL;

@@ -5,8 +5,10 @@
 #include "base/memory.h"
 #include "linear/cost.h"
 #include "provider/candidates.h"
+#include "provider/leaks.h"
 
 typedef struct working {
+    dk_candidate candidate;
     bool runnable, claimed;
     /* How often the provider changes on the way to the node. Nodes of one stage have no path
      * between them through another, so ONNX Runtime can run them as one. */
@@ -27,47 +29,71 @@ static bool is_named(const dk_options *options, const dk_view_node *node) {
     return false;
 }
 
-static bool has_secret_shape(const dk_view *view, const dk_view_node *node) {
-    bool secret = view->is_body;
-    for (size_t i = 0; i < node->input_count; i++)
-        secret |= dk_view_input(view, node, i) && dk_view_input(view, node, i)->secret_shape;
-    return secret;
+bool dk_keeps_last_layers(const dk_options *options, const dk_policy *policy) {
+    return policy->scheme->shares_secrets && !policy->one_owner && !options->offload_all;
 }
 
-static dk_status judge(const dk_view *view, int index, const dk_options *options,
-                       const dk_worker_list *workers, dk_claim_node *claim, bool *runnable) {
-    const dk_view_node *node = &view->nodes[index];
-    dk_candidate candidate;
-    DK_TRY(dk_candidate_examine(view, index, &candidate));
+static void judge(const dk_view *view, const dk_view_node *node, const dk_options *options,
+                  const dk_policy *policy, dk_claim_node *claim, working *state) {
+    const dk_candidate *candidate = &state->candidate;
     /* A neighbour's shape decides how its partition is batched, so workers would see that too. */
-    const bool secret = has_secret_shape(view, node);
-    *runnable = candidate.runnable && (!secret || workers->policy.accept_leak);
-    claim->leaks = *runnable && secret;
-    if (!candidate.is_layer)
-        return DK_OK;
-    claim->multiplies = dk_conv_multiplies(&candidate.conv) * (double)candidate.items;
-    const bool worth = options->offload_all ||
-                       dk_worth_offloading(workers, &candidate.conv, candidate.items, false);
-    claim->would_leak = worth && !*runnable;
-    if (!*runnable)
-        claim->why = view->is_body ? "it is under If, Loop or Scan"
-                                   : "its shape may depend on the values of the data";
+    const char *leak = dk_why_traffic_leaks(view, node);
+    state->runnable = candidate->runnable && (!leak || policy->accept_leak);
+    claim->leaks = state->runnable && leak;
+    if (!candidate->is_layer)
+        return;
+    claim->multiplies = dk_conv_multiplies(&candidate->conv) * (double)candidate->items;
+    claim->ends_model = dk_view_output(view, node, 0)->shown;
+    claim->would_leak = !state->runnable;
+    if (!state->runnable)
+        claim->why = leak;
     else if (is_named(options, node))
         claim->why = "the option keep names it";
     else if (dk_view_output(view, node, 0)->magnified)
-        claim->why = "what follows it magnifies rounding";
-    *runnable &= !claim->why;
+        claim->why = DK_WHY_MAGNIFIED;
+    state->runnable &= !claim->why;
     /* Our planner keeps it, in a partition, where the precision guard still sees it. */
-    if (!claim->why && claim->ends_model)
+    if (!claim->why && claim->ends_model && dk_keeps_last_layers(options, policy))
         claim->why = "it is the last layer, and one_owner is not set";
-    claim->wanted = worth && !claim->why;
-    claim->why = worth ? claim->why : NULL;
-    return DK_OK;
+}
+
+/* Products of one input go to the workers as one, so they are worth what that one is. */
+static dk_conv joined_with_siblings(const dk_view *view, const dk_claim_node *claims,
+                                    const working *nodes, int index) {
+    const int input = view->nodes[index].inputs[0];
+    dk_conv conv = nodes[index].candidate.conv;
+    if (!nodes[index].candidate.is_product || view->values[input].readers == 1)
+        return conv;
+    for (int i = 0; i < view->node_count; i++) {
+        const dk_conv *other = &nodes[i].candidate.conv;
+        if (i != index && nodes[i].candidate.is_product && view->nodes[i].inputs[0] == input &&
+            !claims[i].why && other->out_c < INT32_MAX / conv.in_c - conv.out_c)
+            conv.out_c += other->out_c;
+    }
+    return conv;
+}
+
+static void weigh(const dk_view *view, const dk_options *options, const dk_worker_list *workers,
+                  dk_claim_node *claims, working *nodes) {
+    for (int i = 0; i < view->node_count; i++) {
+        if (!nodes[i].candidate.is_layer)
+            continue;
+        const dk_conv conv = joined_with_siblings(view, claims, nodes, i);
+        claims[i].wanted = options->offload_all ||
+                           dk_worth_offloading(workers, &conv, nodes[i].candidate.items, false);
+    }
+    for (int i = 0; i < view->node_count; i++) {
+        claims[i].would_leak &= claims[i].wanted;
+        claims[i].why = claims[i].wanted ? claims[i].why : NULL;
+        claims[i].wanted &= !claims[i].why;
+        /* We would keep it as float32, where ONNX Runtime reads fewer bytes. */
+        nodes[i].runnable &= claims[i].wanted || !nodes[i].candidate.is_compact;
+    }
 }
 
 static int producer_of(const dk_view *view, const dk_view_node *node, size_t input) {
     const dk_view_value *value = dk_view_input(view, node, input);
-    return value ? value->producer : DK_NONE;
+    return value && !value->is_constant ? value->producer : DK_NONE;
 }
 
 /* Takes the wanted layers, and all that follows them for as long as we can run it. */
@@ -101,27 +127,35 @@ static int root_of(dk_claim_node *claims, int node) {
     return node;
 }
 
+static void join(dk_claim_node *claims, int one, int other) {
+    const int a = root_of(claims, one), b = root_of(claims, other);
+    claims[DK_MAX(a, b)].partition = DK_MIN(a, b);
+}
+
 /* Joins claimed nodes of one stage that share a value. `holders` has room for each value. */
-static void connect(const dk_view *view, const working *nodes, int *holders,
-                    dk_claim_node *claims) {
+static void connect(const dk_view *view, working *nodes, int *holders, dk_claim_node *claims) {
     for (size_t v = 0; v < view->value_count; v++)
         holders[v] = view->values[v].producer;
     for (int i = 0; i < view->node_count; i++) {
         const dk_view_node *node = &view->nodes[i];
-        claims[i].partition = nodes[i].claimed ? i : DK_NONE;
+        claims[i].partition = i;
         for (size_t j = 0; nodes[i].claimed && j < node->input_count; j++) {
             const dk_view_value *value = dk_view_input(view, node, j);
+            if (value && value->is_transposed) {
+                nodes[value->producer].claimed = true;
+                join(claims, i, value->producer);
+            }
             if (!value || value->is_constant)
                 continue;
-            const int sharers[] = {value->producer, holders[node->inputs[j]]};
-            for (const int *other = sharers; other < sharers + DK_COUNT(sharers); other++) {
-                if (*other == DK_NONE || !nodes[*other].claimed ||
-                    nodes[*other].stage != nodes[i].stage)
-                    continue;
-                const int a = root_of(claims, i), b = root_of(claims, *other);
-                claims[DK_MAX(a, b)].partition = DK_MIN(a, b);
-            }
-            holders[node->inputs[j]] = i;
+            int *holder = &holders[node->inputs[j]];
+            const int sharers[] = {value->producer, *holder};
+            for (const int *other = sharers; other < sharers + DK_COUNT(sharers); other++)
+                if (*other != DK_NONE && nodes[*other].claimed &&
+                    nodes[*other].stage == nodes[i].stage)
+                    join(claims, i, *other);
+            /* Layers on one input must find each other, whatever reads it between them. */
+            if (*holder == value->producer || !claims[*holder].wanted)
+                *holder = i;
         }
     }
 }
@@ -149,13 +183,11 @@ dk_status dk_claim(const dk_view *view, const dk_options *options, const dk_work
         claims[i] = (dk_claim_node){.partition = DK_NONE};
     if (!dk_scheme_offloads(workers->policy.scheme))
         return DK_OK;
-    const bool keeps_last = workers->policy.scheme->shares_secrets && !workers->policy.one_owner &&
-                            !options->offload_all;
-    for (size_t v = 0; keeps_last && v < view->value_count; v++)
-        if (view->values[v].is_output && view->values[v].last_layer != DK_NONE)
-            claims[view->values[v].last_layer].ends_model = true;
-    for (int i = 0; i < view->node_count; i++)
-        DK_TRY(judge(view, i, options, workers, &claims[i], &nodes[i].runnable));
+    for (int i = 0; i < view->node_count; i++) {
+        DK_TRY(dk_candidate_examine(view, i, &nodes[i].candidate));
+        judge(view, &view->nodes[i], options, &workers->policy, &claims[i], &nodes[i]);
+    }
+    weigh(view, options, workers, claims, nodes);
     spread(view, claims, nodes);
     connect(view, nodes, holders, claims);
     drop_idle_partitions(view, nodes, claims);

@@ -3,23 +3,29 @@
 #include <string.h>
 
 #include "base/memory.h"
+#include "provider/branches.h"
 #include "provider/claim.h"
 #include "provider/leaks.h"
+#include "provider/plans.h"
 #include "provider/run.h"
 #include "provider/sensitivity.h"
 #include "provider/submodel.h"
 
 /* What the whole graph tells of a value that a partition reads or makes. */
-enum { BATCHED = 1, ENDS_MODEL = 2, FEEDS_A_LAYER = 4, IN_BODY = 8 };
+enum { BATCHED = 1, ENDS_MODEL = 2, FEEDS_A_LAYER = 4, WANTED = 8, MAGNIFIED = 16 };
 
 /* ---- Claiming ---- */
 
 static dk_status note_value(dk_provider *provider, const dk_view *view, const dk_view_value *value,
                             const dk_claim_node *claims) {
     const bool ends = value->producer != DK_NONE && claims[value->producer].ends_model;
+    const bool wanted = value->producer != DK_NONE && claims[value->producer].wanted;
     const int flags = (dk_view_starts_with_batch(view, value) ? BATCHED : 0) |
                       (ends ? ENDS_MODEL : 0) | (value->feeds_a_layer ? FEEDS_A_LAYER : 0) |
-                      (view->is_body ? IN_BODY : 0);
+                      (wanted ? WANTED : 0) | (value->magnified ? MAGNIFIED : 0);
+    if (value->bytes && json_object_set_new_nocheck(provider->initializers, value->port.name,
+                                                    json_integer((json_int_t)value->bytes)))
+        return dk_fail_memory();
     return json_object_set_new_nocheck(provider->claims, value->port.name, json_integer(flags))
                ? dk_fail_memory()
                : DK_OK;
@@ -41,24 +47,50 @@ static dk_status hand_over(const dk_view *view, const dk_claim_node *claims,
     return members ? DK_OK : dk_fail_memory();
 }
 
+static void tell_of_leak(const dk_provider *provider, const char *layer, const char *why,
+                         size_t count) {
+    dk_notify(provider->resources.options,
+              "%.200s stays on the trusted side, since %s, and workers would learn something "
+              "of the data from its traffic (%zu such layers); accept_leak offloads them",
+              layer, why, count);
+}
+
 static void tell_of_secret_shapes(dk_provider *provider, const dk_view *view,
                                   const dk_claim_node *claims) {
-    int first = 0, count = 0;
+    int first = 0;
+    size_t count = 0;
     for (int i = view->node_count - 1; i >= 0; i--)
         if (claims[i].would_leak && !json_object_get(provider->kept, view->nodes[i].name)) {
             first = i;
             count++;
         }
     if (count)
-        dk_notify(provider->resources.options,
-                  "%.200s stays on the trusted side, since %s, and workers would learn something "
-                  "of the data from its traffic (%d such layers); accept_leak offloads them",
-                  view->nodes[first].name, claims[first].why, count);
+        tell_of_leak(provider, view->nodes[first].name, claims[first].why, count);
+}
+
+static dk_status note_kept_branches(dk_provider *provider) {
+    const dk_fused_node *first = NULL;
+    size_t count = 0;
+    for (const dk_fused_node *node = provider->nodes; node; node = node->next)
+        for (size_t i = 0; node->why_kept && i < node->layers.count; i++) {
+            const char *name = node->layers.items[i];
+            if (node->would_leak && !json_object_get(provider->kept, name) && count++ == 0)
+                first = node;
+            if (json_object_set_new(provider->kept, name, json_string(node->why_kept)))
+                return dk_fail_memory();
+        }
+    if (first)
+        tell_of_leak(provider, first->layers.items[0], first->why_kept, count);
+    return DK_OK;
 }
 
 static dk_status take_notes(dk_provider *provider, dk_view *view, const dk_claim_node *claims) {
     tell_of_secret_shapes(provider, view, claims);
     json_object_clear(provider->claims);
+    provider->graphs++;
+    provider->body = view->is_body ? provider->graphs : 0;
+    provider->in_branch = view->is_branch;
+    provider->has_cache = dk_view_has_cache(view);
     for (size_t i = 0; i < view->value_count; i++)
         DK_TRY(note_value(provider, view, &view->values[i], claims));
     for (int i = 0; i < view->node_count; i++) {
@@ -72,7 +104,7 @@ static dk_status take_notes(dk_provider *provider, dk_view *view, const dk_claim
         provider->claimed_multiplies += claims[i].partition == DK_NONE ? 0 : claims[i].multiplies;
         provider->wanted_multiplies += claims[i].wanted ? claims[i].multiplies : 0;
     }
-    return DK_OK;
+    return note_kept_branches(provider);
 }
 
 static bool has_node(const dk_view *view, const char *name) {
@@ -99,13 +131,18 @@ static dk_status claim(dk_provider *provider, dk_view *view, OrtEpGraphSupportIn
     dk_claim_node *claims = NULL;
     DK_TRY(dk_arena_take(&view->arena, (size_t)view->node_count, sizeof *claims, &claims));
     dk_find_secret_shapes(view);
+    dk_branches_recall_magnified(provider, view);
     dk_find_sensitive_values(view);
+    if (!view->is_body)
+        dk_branches_judge(provider, view);
     DK_TRY(dk_claim(view, resources->options, &resources->workers, claims));
     bool any = false;
     for (int i = 0; i < view->node_count; i++)
-        any |= claims[i].wanted;
+        any |= claims[i].wanted && !view->is_branch;
+    for (const dk_fused_node *node = provider->nodes; node; node = node->next)
+        any |= node->partition.offloads;
     /* Who answers can change the scheme, and what is worth offloading. */
-    if (any && !resources->threads) {
+    if (any && !resources->pool) {
         DK_TRY(dk_resources_start(resources));
         DK_TRY(dk_claim(view, resources->options, &resources->workers, claims));
     }
@@ -169,34 +206,60 @@ static dk_status find_places(const OrtNode *fused, bool inputs, dk_model *model,
     return DK_OK;
 }
 
-static dk_status describe(const dk_provider *provider, const dk_view *view, dk_fused_node *node) {
+static dk_status describe_ports(const dk_provider *provider, const dk_view *view,
+                                dk_fused_node *node) {
     dk_partition *partition = &node->partition;
     dk_model *model = partition->model;
-    DK_TRY(
-        dk_arena_take(&model->arena, model->inputs.count, sizeof(dk_port), &partition->declared));
+    dk_arena *arena = &model->arena;
+    DK_TRY(dk_arena_take(arena, model->inputs.count, sizeof(dk_port), &partition->declared));
+    DK_TRY(dk_arena_take(arena, model->inputs.count, sizeof *node->inputs, &node->inputs));
+    DK_TRY(dk_arena_take(arena, model->outputs.count, sizeof(dk_type), &partition->output_types));
+    DK_TRY(dk_arena_take(arena, model->outputs.count, sizeof(void *), &node->outputs));
     for (size_t i = 0; i < model->inputs.count; i++) {
         dk_port *port = &partition->declared[i];
         *port = view->values[dk_view_find(view, model->inputs.list[i].name)].port;
         port->name = model->inputs.list[i].name;
+        node->magnifies |= (flags_of(provider, port->name) & MAGNIFIED) != 0;
         for (int axis = 0; axis < port->shape.rank; axis++)
-            DK_TRY(dk_arena_text(&model->arena, &port->axis_names[axis], "%s",
+            DK_TRY(dk_arena_text(arena, &port->axis_names[axis], "%s",
                                  dk_onnx_text(port->axis_names[axis])));
     }
     partition->batched = flags_of(provider, model->inputs.list->name) & BATCHED;
-    node->in_body = flags_of(provider, model->inputs.list->name) & IN_BODY;
     partition->feeds_a_layer = true;
-    for (size_t i = 0; i < model->outputs.count; i++)
-        if (!(flags_of(provider, model->outputs.list[i].name) & FEEDS_A_LAYER))
-            partition->feeds_a_layer = false;
-    dk_text_list *last = &partition->last_layers;
-    DK_TRY(dk_arena_take(&model->arena, (size_t)view->node_count, sizeof(char *), &last->items));
-    for (const dk_view_node *at = view->nodes; at < view->nodes + view->node_count; at++) {
-        partition->convolves |= dk_view_is(at, "Conv ConvTranspose");
-        if (flags_of(provider, dk_view_output(view, at, 0)->port.name) & ENDS_MODEL)
-            DK_TRY(dk_arena_text(&model->arena, (const char **)&last->items[last->count++], "%s",
-                                 at->name));
+    for (size_t i = 0; i < model->outputs.count; i++) {
+        const char *name = model->outputs.list[i].name;
+        partition->output_types[i] = view->values[dk_view_find(view, name)].port.type;
+        partition->feeds_a_layer &= (flags_of(provider, name) & FEEDS_A_LAYER) != 0;
     }
     return DK_OK;
+}
+
+/* The names of the nodes whose result has the flag. */
+static dk_status list_nodes(const dk_provider *provider, const dk_view *view, int flag,
+                            dk_arena *arena, dk_text_list *names) {
+    DK_TRY(dk_arena_take(arena, (size_t)view->node_count, sizeof(char *), &names->items));
+    for (const dk_view_node *at = view->nodes; at < view->nodes + view->node_count; at++)
+        if (flags_of(provider, dk_view_output(view, at, 0)->port.name) & flag)
+            DK_TRY(
+                dk_arena_text(arena, (const char **)&names->items[names->count++], "%s", at->name));
+    return DK_OK;
+}
+
+static dk_status describe(const dk_provider *provider, const dk_view *view, const OrtNode *fused,
+                          dk_fused_node *node) {
+    dk_partition *partition = &node->partition;
+    dk_arena *arena = &partition->model->arena;
+    const char *name = NULL;
+    DK_TRY_ORT(dk_ort->Node_GetName(fused, &name));
+    DK_TRY(dk_arena_text(arena, &node->name, "%s", name));
+    node->body = provider->body;
+    partition->in_branch = provider->in_branch;
+    partition->offloads = !provider->in_branch;
+    for (const dk_view_node *at = view->nodes; at < view->nodes + view->node_count; at++)
+        partition->convolves |= dk_view_is(at, "Conv ConvTranspose");
+    DK_TRY(list_nodes(provider, view, ENDS_MODEL, arena, &partition->last_layers));
+    DK_TRY(list_nodes(provider, view, WANTED, arena, &node->layers));
+    return describe_ports(provider, view, node);
 }
 
 /* If shapes are known but for the batch, workers get the weights now rather than in the first run.
@@ -214,7 +277,7 @@ static dk_status prepare_ahead(dk_provider *provider, dk_partition *partition) {
         if (!dk_shape_is_valid(&inputs[i].shape) || !dk_shape_elements(&inputs[i].shape))
             return DK_OK;
     }
-    const dk_status status = dk_partition_prepare(partition, &provider->resources, inputs);
+    const dk_status status = dk_plan_make(partition, &provider->resources, inputs);
     return status == DK_ERR_INPUT ? DK_OK : status;
 }
 
@@ -224,13 +287,17 @@ static dk_status compile(dk_provider *provider, dk_view *view, const OrtNode *fu
     DK_TRY(dk_arena_take(&view->arena, (size_t)view->node_count, sizeof *all, &all));
     for (int i = 0; i < view->node_count; i++)
         all[i] = i;
-    const dk_selection whole = {all, view->outputs, (size_t)view->node_count, view->output_count,
-                                false};
+    const dk_selection whole = {all,
+                                view->outputs,
+                                (size_t)view->node_count,
+                                view->output_count,
+                                &provider->matrices,
+                                provider->in_branch};
     DK_TRY(dk_submodel_make(view, whole, &node->partition.model));
     DK_TRY(find_places(fused, true, node->partition.model, &node->input_places));
     DK_TRY(find_places(fused, false, node->partition.model, &node->output_places));
-    DK_TRY(describe(provider, view, node));
-    return prepare_ahead(provider, &node->partition);
+    DK_TRY(describe(provider, view, fused, node));
+    return node->partition.offloads ? prepare_ahead(provider, &node->partition) : DK_OK;
 }
 
 dk_status dk_provider_compile(dk_provider *provider, const OrtGraph *graph, const OrtNode *fused,

@@ -4,6 +4,7 @@
 
 #include "provider/compile.h"
 #include "provider/options.h"
+#include "provider/plans.h"
 #include "provider/report.h"
 #include "provider/run.h"
 
@@ -63,11 +64,13 @@ static void log_notice(void *user, const char *line) {
 static dk_status set_up(dk_provider *provider, const OrtSessionOptions *given) {
     provider->claims = json_object();
     provider->kept = json_object();
-    if (!provider->claims || !provider->kept)
+    provider->initializers = json_object();
+    if (!provider->claims || !provider->kept || !provider->initializers)
         return dk_fail_memory();
     DK_TRY(dk_options_new(&provider->resources.options));
     dk_options_on_notice(provider->resources.options, log_notice, provider);
     DK_TRY(dk_read_provider_options(given, provider->resources.options));
+    provider->matrices.options = provider->resources.options;
     return dk_resources_init(&provider->resources);
 }
 
@@ -103,15 +106,20 @@ static void release_provider(OrtEpFactory *factory, OrtEp *base) {
     if (!provider || dk_is_forked_copy(provider->owner))
         return;
     provider->logger = NULL; /* it may be gone */
+    /* A layer may have been made from another partition's model. */
+    for (dk_fused_node *node = provider->nodes; node; node = node->next)
+        dk_plans_drop(&node->partition, &provider->resources);
     while (provider->nodes) {
         dk_fused_node *node = provider->nodes;
         provider->nodes = node->next;
-        dk_partition_release(&node->partition, &provider->resources);
+        dk_model_close(node->partition.model);
         free(node);
     }
+    dk_matrix_store_release(&provider->matrices);
     dk_resources_release(&provider->resources);
     json_decref(provider->claims);
     json_decref(provider->kept);
+    json_decref(provider->initializers);
     pthread_mutex_destroy(&provider->lock);
     free(provider);
 }

@@ -1,9 +1,11 @@
 #include "provider/report.h"
 
 #include <string.h>
+#include <unistd.h>
 
 #include "base/memory.h"
 #include "offload/report.h"
+#include "provider/plans.h"
 #include "provider/run.h"
 
 /* ONNX Runtime does not say what its own nodes cost, so their part is an estimate. */
@@ -13,7 +15,7 @@ static double offloaded_share(const dk_provider *provider) {
         all += node->partition.multiplies;
         offloaded += node->partition.offloaded_multiplies;
     }
-    if (!provider->nodes)
+    if (!provider->nodes || !provider->resources.pool)
         return 0;
     return (all ? provider->claimed_multiplies * offloaded / all : provider->wanted_multiplies) /
            provider->multiplies;
@@ -36,14 +38,14 @@ static json_t *describe_scheme(const dk_provider *provider, const dk_traffic *tr
                               .leakage_per_element = traffic->leakage,
                               .running_cpu = provider->running.cpu,
                               .shared = resources->shared};
-    for (const dk_fused_node *node = provider->nodes; node; node = node->next) {
-        const dk_partition_plan *plan = node->partition.plan;
+    for (const dk_fused_node *node = provider->nodes; node; node = node->next)
         figures.leakage_per_input += node->partition.most_nats;
-        for (int i = 0; plan && i < plan->graph->node_count; i++) {
+    for (const dk_partition_plan *plan = resources->plans; plan; plan = plan->next) {
+        for (int i = 0; i < plan->graph->node_count; i++) {
             const dk_blind_layer *stocked = dk_layer_stocked(&plan->layers[i]);
             figures.tolerance =
                 DK_MAX(figures.tolerance, dk_linear_tolerance(&plan->layers[i].offloaded));
-            if (stocked)
+            if (stocked && !dk_plan_repeats_layer(resources, plan, &plan->layers[i]))
                 figures.stocking_cpu_while_running +=
                     stocked->policy.scheme->stocking_seconds(stocked);
         }
@@ -51,15 +53,34 @@ static json_t *describe_scheme(const dk_provider *provider, const dk_traffic *tr
     return dk_describe_scheme(&resources->workers.policy, &figures);
 }
 
-static json_t *describe_runs(const dk_provider *provider) {
-    json_int_t partitions = 0;
+/* Of the whole process; null where the system does not tell. */
+static json_t *resident_bytes(void) {
+    char line[128] = "";
+    FILE *file = fopen("/proc/self/statm", "re");
+    const char *pages = file && fgets(line, sizeof line, file) ? strchr(line, ' ') : NULL;
+    if (file)
+        (void)fclose(file);
+    return pages ? json_integer(strtoll(pages, NULL, 10) * sysconf(_SC_PAGESIZE)) : json_null();
+}
+
+static json_t *describe_provider(const dk_provider *provider) {
+    json_int_t partitions = 0, model_bytes = 0;
     for (const dk_fused_node *node = provider->nodes; node; node = node->next)
         partitions++;
-    return json_pack("{sI sf sf sf sf s{sI sI sO}}", "samples", (json_int_t)provider->samples,
+    for (void *at = json_object_iter(provider->initializers); at;
+         at = json_object_iter_next(provider->initializers, at))
+        model_bytes += json_integer_value(json_object_iter_value(at));
+    return json_pack("{sI sI sI sI so sO}", "runs", (json_int_t)provider->runs, "partitions",
+                     partitions, "plans", (json_int_t)provider->resources.plans_made, "model_bytes",
+                     model_bytes, "resident_bytes", resident_bytes(), "kept", provider->kept);
+}
+
+static json_t *describe_runs(const dk_provider *provider) {
+    return json_pack("{sI sf sf sf sf so}", "samples", (json_int_t)provider->samples,
                      "wall_seconds", DK_MAX(provider->running.wall, 0), "trusted_cpu_seconds",
                      DK_MAX(provider->running.cpu, 0), "setup_wall_seconds", provider->setup.wall,
-                     "setup_cpu_seconds", provider->setup.cpu, "provider", "runs",
-                     (json_int_t)provider->runs, "partitions", partitions, "kept", provider->kept);
+                     "setup_cpu_seconds", provider->setup.cpu, "provider",
+                     describe_provider(provider));
 }
 
 dk_status dk_provider_save_report(dk_provider *provider, const char *path) {

@@ -10,6 +10,11 @@
 
 dk_status dk_resources_init(dk_resources *resources) {
     sem_init(&resources->cores, 0, (unsigned)resources->options->threads);
+    resources->thread_count = resources->options->record ? 1 : 2 * resources->options->threads;
+    resources->threads = calloc(resources->thread_count, sizeof *resources->threads);
+    resources->taken_handles = calloc(DK_MAX_LAYERS + 1, sizeof *resources->taken_handles);
+    if (!resources->threads || !resources->taken_handles)
+        return dk_fail_memory();
     return dk_worker_list_make(resources->options, &resources->workers);
 }
 
@@ -19,16 +24,11 @@ static dk_status open_pool(dk_resources *resources) {
 }
 
 dk_status dk_resources_start(dk_resources *resources) {
-    if (resources->threads)
+    if (resources->pool)
         return DK_OK;
     dk_worker_list *workers = &resources->workers;
     const size_t bytes = workers->count > workers->locals ? REMOTE_LINK_BYTES : LOCAL_LINK_BYTES;
     resources->capacity = (dk_link_capacity){bytes, bytes};
-    resources->thread_count = resources->options->record ? 1 : 2 * resources->options->threads;
-    resources->threads = calloc(resources->thread_count, sizeof *resources->threads);
-    resources->taken_handles = calloc(DK_MAX_LAYERS + 1, sizeof *resources->taken_handles);
-    if (!resources->threads || !resources->taken_handles)
-        return dk_fail_memory();
     dk_status status = open_pool(resources);
     if (status == DK_ERR_PRIVACY && dk_worker_list_fall_back(workers)) {
         dk_pool_close(resources->pool);

@@ -12,6 +12,9 @@ typedef struct dk_thread_resources {
     dk_scratch arena;
 } dk_thread_resources;
 
+/* All of a partition that depends on the shapes of its inputs; see plans.h. */
+typedef struct dk_partition_plan dk_partition_plan;
+
 typedef struct dk_resources {
     dk_options *options;
     dk_worker_list workers;
@@ -23,7 +26,8 @@ typedef struct dk_resources {
     sem_t cores;
     atomic_bool never; /* ONNX Runtime does not tell us of a cancelled run */
     bool *taken_handles;
-    uint64_t plans_made;
+    dk_partition_plan *plans; /* the newest first */
+    uint64_t plans_made, plan_uses;
 } dk_resources;
 
 /* For resources that are zero but for `options`. Release them whatever the result. */

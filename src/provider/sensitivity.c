@@ -1,16 +1,18 @@
 #include "provider/sensitivity.h"
 
+#include <string.h>
+
+#include "base/elements.h"
 #include "base/memory.h"
 #include "base/shape.h"
 #include "infer/sensitivity.h"
 
 static float least_of(const dk_view_value *value) {
-    if (!value || !value->data || value->port.type != DK_TYPE_FLOAT32)
+    if (!value || !value->data || !dk_view_is_real(value))
         return -1;
-    const float *floats = value->data;
     float least = 1;
     for (size_t i = 0; least >= 0 && i < dk_shape_elements(&value->port.shape); i++)
-        least = DK_MIN(least, floats[i]);
+        least = DK_MIN(least, (float)dk_element_at(value->port.type, value->data, i));
     return least;
 }
 
@@ -63,11 +65,13 @@ static bool passes_smallness(const dk_view *view, const dk_view_node *node) {
         return least_of(weights) >= 0;
     if (dk_view_is(node, "ReduceL1 ReduceL2 ReduceMax ReduceMean ReduceSum ReduceSumSquare"))
         return is_short_sum(view, node);
-    return !dk_view_is(node, "Attention Exp GlobalAveragePool GlobalMaxPool GroupNormalization "
-                             "InstanceNormalization LayerNormalization LogSoftmax "
-                             "RMSNormalization Shape Sigmoid SimplifiedLayerNormalization Size "
-                             "Softmax Softplus com.microsoft.SkipLayerNormalization "
-                             "com.microsoft.SkipSimplifiedLayerNormalization");
+    return !dk_view_is(node,
+                       "Attention Exp GlobalAveragePool GlobalMaxPool GroupNormalization "
+                       "InstanceNormalization LayerNormalization LogSoftmax "
+                       "RMSNormalization Shape Sigmoid SimplifiedLayerNormalization Size "
+                       "Softmax Softplus com.microsoft.GroupQueryAttention "
+                       "com.microsoft.MultiHeadAttention com.microsoft.SkipLayerNormalization "
+                       "com.microsoft.SkipSimplifiedLayerNormalization");
 }
 
 static void follow_backwards(const dk_view *view, const dk_view_node *node) {
@@ -90,9 +94,18 @@ static void follow_backwards(const dk_view *view, const dk_view_node *node) {
     }
 }
 
+/* Rotary embeddings multiply a column of frequencies by the positions, and that must not pass for
+ * the layer that makes the keys. */
+static bool is_layer(const dk_view *view, const dk_view_node *node) {
+    const dk_view_value *weights = dk_view_weights(view, node);
+    const dk_shape *shape = weights ? &weights->port.shape : NULL;
+    return weights && !(weights == dk_view_input(view, node, 0) && dk_view_is(node, "MatMul") &&
+                        shape->rank > 0 && shape->dims[shape->rank - 1] == 1);
+}
+
 static void follow_forwards(const dk_view *view, int index) {
     const dk_view_node *node = &view->nodes[index];
-    int last = dk_view_weights(view, node) ? index : DK_NONE;
+    int last = is_layer(view, node) ? index : DK_NONE;
     for (size_t i = 0; i < node->read_count && !dk_view_is(node, "Shape Size"); i++)
         if (dk_view_input(view, node, i))
             last = DK_MAX(last, dk_view_input(view, node, i)->last_layer);
@@ -101,9 +114,35 @@ static void follow_forwards(const dk_view *view, int index) {
             dk_view_output(view, node, i)->last_layer = last;
 }
 
+static bool shows_input(const dk_view *view, const dk_view_node *node, size_t output,
+                        size_t input) {
+    /* Attention returns its keys and values as the cache. They may be packed with the queries. */
+    if (strstr(node->type, "Attention") && (output == 1 || output == 2)) {
+        const dk_view_value *keys = dk_view_input(view, node, 1);
+        return keys && !keys->is_constant ? input > 0 : input == 0;
+    }
+    return node->body_count || dk_view_is(node, "Concat SequenceConstruct SequenceInsert") ||
+           dk_view_input(view, node, input)->last_layer ==
+               dk_view_output(view, node, output)->last_layer;
+}
+
+static void follow_shown(const dk_view *view, const dk_view_node *node) {
+    for (size_t o = 0; o < node->output_count; o++) {
+        dk_view_value *output = dk_view_output(view, node, o);
+        if (!output || output->last_layer == DK_NONE)
+            continue;
+        output->shown |= output->is_output;
+        for (size_t i = 0; output->shown && i < node->read_count; i++)
+            if (dk_view_input(view, node, i) && shows_input(view, node, o, i))
+                dk_view_input(view, node, i)->shown = true;
+    }
+}
+
 void dk_find_sensitive_values(dk_view *view) {
     for (int i = view->node_count - 1; i >= 0; i--)
         follow_backwards(view, &view->nodes[i]);
     for (int i = 0; i < view->node_count; i++)
         follow_forwards(view, i);
+    for (int i = view->node_count - 1; i >= 0; i--)
+        follow_shown(view, &view->nodes[i]);
 }

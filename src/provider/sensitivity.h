@@ -7,7 +7,8 @@
 /* Sets, for each value:
  *   `magnified`      a logarithm, root or division blows its small elements up;
  *   `feeds_a_layer`  some linear layer takes what comes of it;
- *   `last_layer`     the last linear node that it depends on. */
+ *   `last_layer`     the last linear node that it depends on;
+ *   `shown`          it reaches an output, or a part of one, with no later layer in between. */
 void dk_find_sensitive_values(dk_view *view);
 
 #endif

@@ -67,50 +67,78 @@ static dk_status copy_attribute(dk_arena *arena, const OrtOpAttr *from, Onnx__At
     return COPY(arena, made, to);
 }
 
-static dk_status copy_names(dk_arena *arena, const dk_view *view, const int *values, size_t count,
-                            char ***names) {
-    DK_TRY(dk_arena_take(arena, count, sizeof **names, names));
+static dk_status copy_attributes(dk_arena *arena, const dk_view_node *node, Onnx__NodeProto *to) {
+    const OrtOpAttr **attributes = NULL;
+    DK_TRY_ORT(dk_ort->Node_GetNumAttributes(node->handle, &to->n_attribute));
+    DK_TRY(dk_arena_take(arena, to->n_attribute, sizeof(OrtOpAttr *), &attributes));
+    DK_TRY(dk_arena_take(arena, to->n_attribute, sizeof(void *), &to->attribute));
+    DK_TRY_ORT(dk_ort->Node_GetAttributes(node->handle, attributes, to->n_attribute));
+    for (size_t i = 0; i < to->n_attribute; i++)
+        DK_TRY(copy_attribute(arena, attributes[i], &to->attribute[i]));
+    return DK_OK;
+}
+
+/* A model under construction. */
+typedef struct maker {
+    const dk_view *view;
+    dk_selection selection;
+    dk_model *model;
+    dk_arena *arena;
+    Onnx__GraphProto graph;
+    bool *known; /* marks the values that the graph already defines */
+} maker;
+
+static dk_status copy_names(const maker *m, const int *values, size_t count, char ***names) {
+    DK_TRY(dk_arena_take(m->arena, count, sizeof **names, names));
     for (size_t i = 0; i < count; i++)
-        DK_TRY(copy_text(arena, values[i] == DK_NONE ? "" : view->values[values[i]].port.name,
+        DK_TRY(copy_text(m->arena, values[i] == DK_NONE ? "" : m->view->values[values[i]].port.name,
                          &(*names)[i]));
     return DK_OK;
 }
 
-static dk_status copy_node(dk_arena *arena, const dk_view *view, const dk_view_node *node,
-                           Onnx__NodeProto **to) {
+/* With a `type`, the copy is that operator instead, and has no attributes. */
+static dk_status copy_node(maker *m, const dk_view_node *node, const char *type) {
+    dk_arena *arena = m->arena;
     Onnx__NodeProto made = ONNX__NODE_PROTO__INIT;
-    const OrtOpAttr **attributes = NULL;
     made.n_input = node->input_count;
     made.n_output = node->output_count;
     DK_TRY(copy_text(arena, node->name, &made.name));
-    DK_TRY(copy_text(arena, node->type, &made.op_type));
-    DK_TRY(copy_names(arena, view, node->inputs, made.n_input, &made.input));
-    DK_TRY(copy_names(arena, view, node->outputs, made.n_output, &made.output));
-    DK_TRY_ORT(dk_ort->Node_GetNumAttributes(node->handle, &made.n_attribute));
-    DK_TRY(dk_arena_take(arena, made.n_attribute, sizeof(OrtOpAttr *), &attributes));
-    DK_TRY(dk_arena_take(arena, made.n_attribute, sizeof(Onnx__AttributeProto *), &made.attribute));
-    DK_TRY_ORT(dk_ort->Node_GetAttributes(node->handle, attributes, made.n_attribute));
-    for (size_t i = 0; i < made.n_attribute; i++)
-        DK_TRY(copy_attribute(arena, attributes[i], &made.attribute[i]));
-    return COPY(arena, made, to);
+    DK_TRY(copy_text(arena, type ? type : node->type, &made.op_type));
+    DK_TRY(copy_names(m, node->inputs, made.n_input, &made.input));
+    DK_TRY(copy_names(m, node->outputs, made.n_output, &made.output));
+    if (!type)
+        DK_TRY(copy_attributes(arena, node, &made));
+    return COPY(arena, made, &m->graph.node[m->graph.n_node++]);
 }
 
-static dk_status copy_constant(dk_arena *arena, const dk_view_value *value, bool borrows,
-                               Onnx__TensorProto **to) {
-    const dk_shape *shape = &value->port.shape;
-    const size_t bytes = dk_shape_elements(shape) * dk_type_describe(value->port.type).bytes;
+static dk_status add_initializer(maker *m, const char *name, dk_type type, const dk_shape *shape,
+                                 ProtobufCBinaryData data) {
     Onnx__TensorProto made = ONNX__TENSOR_PROTO__INIT;
-    made.data_type = (int32_t)value->port.type;
+    made.data_type = (int32_t)type;
     made.n_dims = (size_t)shape->rank;
-    made.raw_data = (ProtobufCBinaryData){bytes, (uint8_t *)value->data};
+    made.raw_data = data;
+    DK_TRY(copy_text(m->arena, name, &made.name));
+    DK_TRY(COPY(m->arena, shape->dims, &made.dims));
+    return COPY(m->arena, made, &m->graph.initializer[m->graph.n_initializer++]);
+}
+
+static dk_status copy_constant(maker *m, const dk_view_value *value) {
+    const dk_type type = dk_view_is_real(value) ? DK_TYPE_FLOAT32 : value->port.type;
+    const size_t count = dk_shape_elements(&value->port.shape);
+    ProtobufCBinaryData data = {count * dk_type_describe(type).bytes, (uint8_t *)value->data};
     /* The importer's own limit follows from the model's size. */
-    arena->limit += bytes;
-    arena->bytes += borrows ? bytes : 0;
-    if (!borrows)
-        DK_TRY(copy_bytes(arena, value->data, bytes, &made.raw_data.data));
-    DK_TRY(copy_text(arena, value->port.name, &made.name));
-    DK_TRY(COPY(arena, shape->dims, &made.dims));
-    return COPY(arena, made, to);
+    m->arena->limit += data.len;
+    if (type != value->port.type) {
+        float *floats = NULL;
+        DK_TRY(dk_arena_take(m->arena, count, sizeof *floats, &floats));
+        dk_view_read_reals(value, 0, count, floats);
+        data.data = (uint8_t *)floats;
+    } else if (m->selection.store) {
+        DK_TRY(copy_bytes(m->arena, value->data, data.len, &data.data));
+    } else {
+        m->arena->bytes += data.len;
+    }
+    return add_initializer(m, value->port.name, type, &value->port.shape, data);
 }
 
 static dk_status copy_port(dk_arena *arena, const dk_view_value *value, Onnx__ValueInfoProto **to) {
@@ -125,44 +153,84 @@ static dk_status copy_port(dk_arena *arena, const dk_view_value *value, Onnx__Va
     return COPY(arena, made, to);
 }
 
-/* `known` marks the values that the graph already defines. */
-static dk_status add_node(dk_arena *arena, const dk_view *view, const dk_view_node *node,
-                          bool borrows, bool *known, Onnx__GraphProto *graph) {
+static dk_status define_operands(maker *m, const dk_view_node *node, const dk_matrix *matrix) {
     for (size_t i = 0; i < node->input_count; i++) {
-        const dk_view_value *value = dk_view_input(view, node, i);
-        if (!value || known[node->inputs[i]])
+        const dk_view_value *value = dk_view_input(m->view, node, i);
+        if (!value || m->known[node->inputs[i]] || (matrix && dk_matrix_takes_input(matrix, i)))
             continue;
-        known[node->inputs[i]] = true;
-        DK_TRY(value->data ? copy_constant(arena, value, borrows,
-                                           &graph->initializer[graph->n_initializer++])
-                           : copy_port(arena, value, &graph->input[graph->n_input++]));
+        m->known[node->inputs[i]] = true;
+        DK_TRY(value->data ? copy_constant(m, value)
+                           : copy_port(m->arena, value, &m->graph.input[m->graph.n_input++]));
     }
     for (size_t i = 0; i < node->output_count; i++)
         if (node->outputs[i] != DK_NONE)
-            known[node->outputs[i]] = true;
-    return copy_node(arena, view, node, &graph->node[graph->n_node++]);
+            m->known[node->outputs[i]] = true;
+    return DK_OK;
 }
 
-static dk_status copy_graph(dk_arena *arena, const dk_view *view, dk_selection selection,
+static dk_status make_name(maker *m, const char *kind, char **name) {
+    return dk_arena_text(m->arena, (const char **)name, "darknight/%s/%zu", kind, m->graph.n_node);
+}
+
+/* Turns the copy of a MatMulNBits into a MatMul, and an Add if it has a bias. */
+static dk_status split_off_bias(maker *m, const dk_view_node *node, Onnx__NodeProto *product) {
+    product->n_input = 2;
+    if (!dk_view_input(m->view, node, DK_MATMUL_NBITS_BIAS))
+        return DK_OK;
+    DK_TRY(make_name(m, "product", product->output));
+    DK_TRY(copy_node(m, node, "Add"));
+    Onnx__NodeProto *sum = m->graph.node[m->graph.n_node - 1];
+    sum->n_input = 2;
+    sum->input[0] = product->output[0];
+    sum->input[1] = sum->input[DK_MATMUL_NBITS_BIAS];
+    return DK_OK;
+}
+
+static dk_status add_product(maker *m, const dk_view_node *node, const dk_matrix *matrix) {
+    const bool outputs_first = dk_view_attribute(node, "transB", 0) != 0;
+    dk_shape shape = {.rank = 2};
+    shape.dims[outputs_first] = (int64_t)matrix->inputs;
+    shape.dims[!outputs_first] = (int64_t)matrix->outputs;
+    ProtobufCBinaryData data;
+    DK_TRY(dk_matrix_store_add(m->selection.store, matrix, outputs_first, m->selection.in_branch,
+                               m->model, &data));
+    DK_TRY(copy_node(m, node, matrix->bits ? "MatMul" : NULL));
+    Onnx__NodeProto *product = m->graph.node[m->graph.n_node - 1];
+    DK_TRY(make_name(m, "weights", &product->input[1]));
+    DK_TRY(add_initializer(m, product->input[1], DK_TYPE_FLOAT32, &shape, data));
+    return matrix->bits ? split_off_bias(m, node, product) : DK_OK;
+}
+
+static dk_status add_node(maker *m, const dk_view_node *node) {
+    dk_matrix matrix;
+    const bool is_product = dk_matrix_of(m->view, node, &matrix);
+    if (dk_view_output(m->view, node, 0)->is_transposed)
+        return DK_OK;
+    DK_TRY(define_operands(m, node, is_product ? &matrix : NULL));
+    return is_product ? add_product(m, node, &matrix)
+                      : copy_node(m, node, dk_view_is(node, "Cast") ? "Identity" : NULL);
+}
+
+static dk_status copy_graph(const dk_view *view, dk_selection selection, dk_model *model,
                             Onnx__GraphProto **to) {
-    Onnx__GraphProto made = ONNX__GRAPH_PROTO__INIT;
     DK_AUTO_FREE bool *known = NULL;
     if (!dk_reserve(&known, &(size_t){0}, view->value_count + 1, sizeof *known))
         return dk_fail_memory();
+    maker m = {view, selection, model, &model->arena, ONNX__GRAPH_PROTO__INIT, known};
+    Onnx__GraphProto *made = &m.graph;
     size_t operands = 0;
     for (size_t i = 0; i < selection.node_count; i++)
         operands += view->nodes[selection.nodes[i]].input_count;
-    DK_TRY(dk_arena_take(arena, selection.node_count, sizeof(void *), &made.node));
-    DK_TRY(dk_arena_take(arena, operands, sizeof(void *), &made.initializer));
-    DK_TRY(dk_arena_take(arena, operands, sizeof(void *), &made.input));
-    DK_TRY(dk_arena_take(arena, selection.output_count, sizeof(void *), &made.output));
+    DK_TRY(dk_arena_take(m.arena, 2 * selection.node_count, sizeof(void *), &made->node));
+    DK_TRY(dk_arena_take(m.arena, operands, sizeof(void *), &made->initializer));
+    DK_TRY(dk_arena_take(m.arena, operands, sizeof(void *), &made->input));
+    DK_TRY(dk_arena_take(m.arena, selection.output_count, sizeof(void *), &made->output));
     for (size_t i = 0; i < selection.node_count; i++)
-        DK_TRY(add_node(arena, view, &view->nodes[selection.nodes[i]], selection.borrows, known,
-                        &made));
-    for (; made.n_output < selection.output_count; made.n_output++)
-        DK_TRY(copy_port(arena, &view->values[selection.outputs[made.n_output]],
-                         &made.output[made.n_output]));
-    return COPY(arena, made, to);
+        DK_TRY(add_node(&m, &view->nodes[selection.nodes[i]]));
+    for (; made->n_output < selection.output_count; made->n_output++)
+        DK_TRY(copy_port(m.arena, &view->values[selection.outputs[made->n_output]],
+                         &made->output[made->n_output]));
+    return COPY(m.arena, m.graph, to);
 }
 
 dk_status dk_submodel_make(const dk_view *view, dk_selection selection, dk_model **model) {
@@ -177,7 +245,7 @@ dk_status dk_submodel_make(const dk_view *view, dk_selection selection, dk_model
     made.n_opset_import = 1;
     DK_TRY(dk_arena_take(arena, 1, sizeof(void *), &made.opset_import));
     DK_TRY(COPY(arena, opset, made.opset_import));
-    DK_TRY(copy_graph(arena, view, selection, &made.graph));
+    DK_TRY(copy_graph(view, selection, *model, &made.graph));
     DK_TRY(COPY(arena, made, &(*model)->proto));
     return dk_model_analyse(*model);
 }

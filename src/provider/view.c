@@ -2,8 +2,11 @@
 
 #include <string.h>
 
+#include "base/elements.h"
 #include "base/memory.h"
 #include "base/text.h"
+
+#define STRING_TYPE ((dk_type)ONNX_TENSOR_ELEMENT_DATA_TYPE_STRING)
 
 int dk_view_find(const dk_view *view, const char *name) {
     const json_t *index = json_object_get(view->by_name, name);
@@ -32,10 +35,13 @@ static dk_status read_port(const OrtValueInfo *info, dk_port *port) {
 static dk_status read_constant(const OrtValueInfo *info, dk_view_value *value) {
     const OrtValue *initializer = NULL;
     DK_TRY_ORT(dk_ort->ValueInfo_IsConstantInitializer(info, &value->is_constant));
-    if (value->is_constant &&
-        (value->port.type == DK_TYPE_FLOAT32 || value->port.type == DK_TYPE_INT64))
+    if (value->is_constant && value->port.type && value->port.type != STRING_TYPE)
         DK_TRY_ORT(dk_ort->ValueInfo_GetInitializerValue(info, &initializer));
     if (!initializer)
+        return DK_OK;
+    DK_TRY_ORT(dk_ort->GetTensorSizeInBytes(initializer, &value->bytes));
+    if (!dk_view_is_real(value) && value->port.type != DK_TYPE_INT64 &&
+        value->port.type != DK_TYPE_UINT8)
         return DK_OK;
     dk_named_tensor tensor;
     DK_TRY(dk_ort_tensor(initializer, &tensor));
@@ -105,7 +111,11 @@ static dk_status read_node(dk_view *view, dk_view_node *node) {
     DK_TRY_ORT(dk_ort->Node_GetDomain(node->handle, &node->domain));
     DK_TRY_ORT(dk_ort->Node_GetEpName(node->handle, &provider));
     node->taken = provider && *provider;
+    node->ours = node->taken && strcmp(provider, DK_PROVIDER_NAME) == 0;
     DK_TRY(read_operands(view, node));
+    for (size_t i = 0; i < node->read_count; i++)
+        if (node->inputs[i] != DK_NONE)
+            view->values[node->inputs[i]].readers++;
     for (size_t i = 0; i < node->output_count; i++) {
         dk_view_value *output = dk_view_output(view, node, i);
         if (output)
@@ -148,6 +158,37 @@ static dk_status read_ports(const OrtGraph *graph, dk_view *view) {
     return DK_OK;
 }
 
+static const OrtOpAttr *find_attribute(const dk_view_node *node, const char *name) {
+    const OrtOpAttr *attribute = NULL;
+    return dk_from_ort(dk_ort->Node_GetAttributeByName(node->handle, name, &attribute)) == DK_OK
+               ? attribute
+               : NULL;
+}
+
+static bool swaps_two_axes(const dk_view_node *node) {
+    const OrtOpAttr *given = find_attribute(node, "perm");
+    int64_t order[2] = {1, 0};
+    size_t bytes = 0;
+    return (!given || dk_from_ort(dk_ort->ReadOpAttr(given, ORT_OP_ATTR_INTS, order, sizeof order,
+                                                     &bytes)) == DK_OK) &&
+           order[0] == 1 && order[1] == 0;
+}
+
+/* ONNX Runtime folds these too, unless they are very large or it is told not to optimise. */
+static void fold_transposed_weights(const dk_view *view, const dk_view_node *product) {
+    dk_view_value *weights = dk_view_input(view, product, 1);
+    if (!dk_view_is(product, "Gemm MatMul") || !weights || weights->producer == DK_NONE ||
+        weights->readers != 1 || weights->is_output)
+        return;
+    const dk_view_node *maker = &view->nodes[weights->producer];
+    const dk_view_value *source = dk_view_input(view, maker, 0);
+    if (!dk_view_is(maker, "Transpose") || maker->taken || !source->data ||
+        source->port.shape.rank != 2 || !swaps_two_axes(maker))
+        return;
+    weights->is_constant = weights->is_transposed = true;
+    weights->port.shape = (dk_shape){2, {source->port.shape.dims[1], source->port.shape.dims[0]}};
+}
+
 dk_status dk_view_read(const OrtGraph *graph, dk_view *view) {
     *view = (dk_view){.arena.limit = SIZE_MAX / 2, .by_name = json_object()};
     if (!view->by_name)
@@ -156,7 +197,11 @@ dk_status dk_view_read(const OrtGraph *graph, dk_view *view) {
     const OrtNode **handles = NULL;
     size_t count = 0;
     DK_TRY_ORT(dk_ort->Graph_GetParentNode(graph, &parent));
+    const char *parent_type = "";
+    if (parent)
+        DK_TRY_ORT(dk_ort->Node_GetOperatorType(parent, &parent_type));
     view->is_body = parent;
+    view->is_branch = strcmp(parent_type, "If") == 0;
     DK_TRY(read_opset(graph, view));
     DK_TRY_ORT(dk_ort->Graph_GetNumNodes(graph, &count));
     DK_TRY(dk_arena_take(&view->arena, count, sizeof(OrtNode *), &handles));
@@ -167,7 +212,10 @@ dk_status dk_view_read(const OrtGraph *graph, dk_view *view) {
         view->nodes[i].handle = handles[i];
         DK_TRY(read_node(view, &view->nodes[i]));
     }
-    return read_ports(graph, view);
+    DK_TRY(read_ports(graph, view));
+    for (size_t i = 0; i < count; i++)
+        fold_transposed_weights(view, &view->nodes[i]);
+    return DK_OK;
 }
 
 void dk_view_release(dk_view *view) {
@@ -209,9 +257,33 @@ bool dk_view_is(const dk_view_node *node, const char *types) {
 const dk_view_value *dk_view_weights(const dk_view *view, const dk_view_node *node) {
     const dk_view_value *left = dk_view_input(view, node, 0), *right = dk_view_input(view, node, 1);
     if (!left || !right || left->is_constant == right->is_constant ||
-        !dk_view_is(node, right->is_constant ? "Conv ConvTranspose Gemm MatMul" : "Gemm MatMul"))
+        !dk_view_is(node, right->is_constant ? "Conv ConvTranspose Gemm MatMul " DK_MATMUL_NBITS
+                                             : "Gemm MatMul"))
         return NULL;
     return right->is_constant ? right : left;
+}
+
+bool dk_view_is_real(const dk_view_value *value) {
+    return value->port.type == DK_TYPE_FLOAT32 || value->port.type == DK_TYPE_FLOAT16;
+}
+
+bool dk_view_is_finite(const dk_view_value *value) {
+    const size_t count = dk_shape_elements(&value->port.shape);
+    return dk_first_not_finite(value->port.type, value->data, count) == count;
+}
+
+void dk_view_read_reals(const dk_view_value *value, size_t first, size_t count, float *to) {
+    const dk_encoding encoding = dk_encoding_of(value->port.type);
+    dk_encoded_to_floats(encoding, (const uint8_t *)value->data + first * encoding.bytes, count,
+                         to);
+}
+
+bool dk_view_has_cache(const dk_view *view) {
+    for (const dk_view_value *value = view->values; value < view->values + view->value_count;
+         value++)
+        if (value->is_output && strncmp(value->port.name, "present", strlen("present")) == 0)
+            return true;
+    return false;
 }
 
 bool dk_view_starts_with_batch(const dk_view *view, const dk_view_value *value) {
@@ -223,13 +295,11 @@ bool dk_view_starts_with_batch(const dk_view *view, const dk_view_value *value) 
 }
 
 int64_t dk_view_attribute(const dk_view_node *node, const char *name, int64_t otherwise) {
-    const OrtOpAttr *attribute = NULL;
+    const OrtOpAttr *attribute = find_attribute(node, name);
     int64_t value = 0;
     size_t bytes = 0;
     const bool found =
-        dk_from_ort(dk_ort->Node_GetAttributeByName(node->handle, name, &attribute)) == DK_OK &&
-        attribute &&
-        dk_from_ort(dk_ort->ReadOpAttr(attribute, ORT_OP_ATTR_INT, &value, sizeof value, &bytes)) ==
-            DK_OK;
+        attribute && dk_from_ort(dk_ort->ReadOpAttr(attribute, ORT_OP_ATTR_INT, &value,
+                                                    sizeof value, &bytes)) == DK_OK;
     return found ? value : otherwise;
 }

@@ -24,18 +24,22 @@ def with_input(model, name, element, shape):
     return model
 
 
-def plain_outputs(model, feed):
+def plain_session(model):
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = 1
     options.log_severity_level = 4
-    session = onnxruntime.InferenceSession(model.SerializeToString(), options)
-    return session.run(None, feed)
+    return onnxruntime.InferenceSession(model.SerializeToString(), options)
+
+
+def plain_outputs(model, feed):
+    return plain_session(model).run(None, feed)
 
 
 def assert_agrees(session, model, tolerance=3e-3, **feed):
     """With ONNX Runtime's CPU provider. Returns the report."""
     for found, wanted in zip(session.run(None, feed), plain_outputs(model, feed), strict=True):
-        assert found.shape == wanted.shape
+        assert (found.shape, found.dtype) == (wanted.shape, wanted.dtype)
+        found, wanted = found.astype(np.float64), wanted.astype(np.float64)
         assert np.linalg.norm(found - wanted) <= tolerance * np.linalg.norm(wanted)
     return darknight.report(session)
 

@@ -198,6 +198,35 @@ def test_accept_leak_offloads_and_the_report_admits_it():
     assert not report["private"] and "depend on the data" in report["exposure"]
 
 
+def branch_with_layer(net, condition, source):
+    """Returns the If's result. Each branch has the same weights."""
+    weights = net.name(net.weights(8, 8))
+
+    def branch(name):
+        layer = helper.make_node("MatMul", [source, weights], [name], name)
+        return helper.make_graph([layer], name, [], [helper.ValueInfoProto(name=name)])
+
+    return net.If(condition, then_branch=branch("one"), else_branch=branch("other"))
+
+
+@pytest.mark.parametrize(
+    ("build", "why"),
+    [
+        (lambda n: branch_with_layer(n, is_long(n), n.x), None),
+        (lambda n: branch_with_layer(n, is_long(n), compressed(n)), "shape may depend"),
+        (lambda n: n.Log(n.Abs(branch_with_layer(n, is_long(n), n.x))), "magnifies"),
+    ],
+    ids=["public", "secret shape", "magnified"],
+)
+def test_a_branch_is_judged_with_the_graph_around_it(build, why):
+    net = Net(["n", 8])
+    build(net)
+    report = checked(net.model(), x=normal(9, 8))
+    kept = report["provider"]["kept"]
+    assert report["private"] and (report["bytes_to_workers"] > 0) == (why is None)
+    assert [name for name in sorted(kept) if why in kept[name]] == (["one", "other"] if why else [])
+
+
 def layer_in_a_body(operator):
     net = Net([4, 8])
     weights = net.name(net.weights(8, 8))
@@ -343,4 +372,13 @@ def test_the_last_layer_that_the_report_names_is_the_one_kept(order):
     options = {"scheme": "lattice", "cache": "none"}
     report = checked(net.model(), options, x=normal(1, 256, 1024))
     (kept,) = report["provider"]["kept"]
-    assert report["weight_bytes_to_workers"] != widths[kept] * 512 * 2
+    (sent,) = set(widths) - {kept}
+    assert report["weight_bytes_to_workers"] == widths[sent] * 512 * 2
+
+
+def test_the_last_layer_of_each_part_of_an_output_is_kept():
+    net = Net(["n", 256, 512])
+    parts = [net.MatMul(net.x, net.weights(512, 512)) for _ in range(2)]
+    net.Concat(*parts, axis=1)
+    report = checked(net.model(), {"scheme": "lattice"}, x=normal(1, 256, 512))
+    assert set(report["provider"]["kept"]) == set(parts) and report["workers"] == []

@@ -66,7 +66,7 @@ def test_every_scheme(options):
     assert report["offloaded_flop_share"] == pytest.approx(1)
     assert report["bytes_from_workers"] > 0 and report["recomputed_share"] < 0.5
     assert report["samples"] == 70
-    assert report["provider"] == {"runs": 1, "partitions": 2, "kept": {}}
+    assert [report["provider"][field] for field in ("runs", "partitions", "kept")] == [1, 2, {}]
 
 
 @pytest.mark.parametrize("options", [{"scheme": "trusted"}, {}])
