@@ -43,7 +43,8 @@ static bool joins_fixed_lengths(const dk_view *view, const dk_view_node *node) {
     return true;
 }
 
-static bool operands_fit(const dk_view *view, const dk_view_node *node, const dk_matrix *matrix) {
+static bool operands_fit(const dk_view *view, const dk_view_node *node,
+                         const dk_view_matrix *matrix) {
     const bool takes_data_anywhere =
         dk_view_is(node, "Add Concat Div Gemm MatMul Mul Pow PRelu Sub Sum");
     bool has_data = false;
@@ -123,7 +124,7 @@ static dk_status lower_alone(const dk_view *view, int index, dk_model **model, d
 }
 
 static dk_candidate examine_product(const dk_view *view, const dk_view_node *node,
-                                    const dk_matrix *matrix) {
+                                    const dk_view_matrix *matrix) {
     const dk_view_value *input = dk_view_input(view, node, 0);
     const dk_shape shape = example_shape(view, node, input);
     const dk_conv conv = dk_conv_dense((int)matrix->inputs, (int)matrix->outputs);
@@ -143,7 +144,7 @@ dk_status dk_candidate_examine(const dk_view *view, int node, dk_candidate *cand
     const dk_view_node *given = &view->nodes[node];
     const bool has_weights = dk_view_weights(view, given);
     const bool plain = dk_view_is(given, plain_neighbours);
-    dk_matrix matrix;
+    dk_view_matrix matrix;
     const bool is_product = dk_matrix_of(view, given, &matrix);
     *candidate = (dk_candidate){0};
     if (given->taken || (!is_product && dk_view_is(given, DK_MATMUL_NBITS)) ||

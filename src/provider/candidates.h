@@ -8,7 +8,7 @@
 
 typedef struct dk_candidate {
     bool runnable, is_layer;
-    bool is_product; /* of rows and a dk_matrix */
+    bool is_product; /* of rows and a dk_view_matrix */
     bool is_compact; /* that matrix would be larger in float32 */
     /* Of a layer, for one sample with usual lengths along its free axes. */
     dk_conv conv;

@@ -13,12 +13,12 @@ static size_t elements_of(const dk_view_value *value) {
     return dk_shape_elements(&value->port.shape);
 }
 
-static size_t blocks_in_a_row(const dk_matrix *matrix) {
+static size_t blocks_in_a_row(const dk_view_matrix *matrix) {
     return dk_divide_up(matrix->inputs, matrix->block);
 }
 
 /* Of so many fields of the matrix's bits. */
-static size_t packed_bytes(const dk_matrix *matrix, size_t fields) {
+static size_t packed_bytes(const dk_view_matrix *matrix, size_t fields) {
     return dk_divide_up(fields * matrix->bits, 8);
 }
 
@@ -27,7 +27,8 @@ static bool holds(const dk_view_value *value, bool real, size_t elements) {
            (real ? dk_view_is_real(value) : value->port.type == DK_TYPE_UINT8);
 }
 
-static bool describe_quantised(const dk_view *view, const dk_view_node *node, dk_matrix *matrix) {
+static bool describe_quantised(const dk_view *view, const dk_view_node *node,
+                               dk_view_matrix *matrix) {
     const int64_t inputs = dk_view_attribute(node, "K", 0),
                   outputs = dk_view_attribute(node, "N", 0),
                   bits = dk_view_attribute(node, "bits", 4),
@@ -40,14 +41,14 @@ static bool describe_quantised(const dk_view *view, const dk_view_node *node, dk
         dk_view_attribute(node, "weight_prepacked", 0) ||
         (bias && !holds(bias, true, (size_t)outputs)))
         return false;
-    *matrix = (dk_matrix){.inputs = (size_t)inputs,
-                          .outputs = (size_t)outputs,
-                          .values = dk_view_input(view, node, 1),
-                          .outputs_first = true,
-                          .bits = (size_t)bits,
-                          .block = (size_t)block,
-                          .scales = dk_view_input(view, node, 2),
-                          .zeros = dk_view_input(view, node, 3)};
+    *matrix = (dk_view_matrix){.inputs = (size_t)inputs,
+                               .outputs = (size_t)outputs,
+                               .values = dk_view_input(view, node, 1),
+                               .outputs_first = true,
+                               .bits = (size_t)bits,
+                               .block = (size_t)block,
+                               .scales = dk_view_input(view, node, 2),
+                               .zeros = dk_view_input(view, node, 3)};
     const size_t in_a_row = blocks_in_a_row(matrix), blocks = matrix->outputs * in_a_row;
     return holds(matrix->values, false, blocks * packed_bytes(matrix, matrix->block)) &&
            holds(matrix->scales, true, blocks) &&
@@ -55,7 +56,7 @@ static bool describe_quantised(const dk_view *view, const dk_view_node *node, dk
             holds(matrix->zeros, false, matrix->outputs * packed_bytes(matrix, in_a_row)));
 }
 
-bool dk_matrix_of(const dk_view *view, const dk_view_node *node, dk_matrix *matrix) {
+bool dk_matrix_of(const dk_view *view, const dk_view_node *node, dk_view_matrix *matrix) {
     const dk_view_value *weights = dk_view_weights(view, node);
     if (!weights || weights != dk_view_input(view, node, 1))
         return false;
@@ -69,14 +70,14 @@ bool dk_matrix_of(const dk_view *view, const dk_view_node *node, dk_matrix *matr
         return false;
     const bool outputs_first =
         weights->is_transposed != (dk_view_attribute(node, "transB", 0) != 0);
-    *matrix = (dk_matrix){.inputs = (size_t)shape->dims[outputs_first],
-                          .outputs = (size_t)shape->dims[!outputs_first],
-                          .values = values,
-                          .outputs_first = outputs_first};
+    *matrix = (dk_view_matrix){.inputs = (size_t)shape->dims[outputs_first],
+                               .outputs = (size_t)shape->dims[!outputs_first],
+                               .values = values,
+                               .outputs_first = outputs_first};
     return true;
 }
 
-bool dk_matrix_is_finite(const dk_matrix *matrix) {
+bool dk_matrix_is_finite(const dk_view_matrix *matrix) {
     const dk_view_value *parts[] = {matrix->values, matrix->scales, matrix->zeros};
     for (size_t i = 0; i < DK_COUNT(parts); i++)
         if (parts[i] && dk_view_is_real(parts[i]) && !dk_view_is_finite(parts[i]))
@@ -86,7 +87,7 @@ bool dk_matrix_is_finite(const dk_matrix *matrix) {
 
 /* ---- Reading ---- */
 
-static void read_columns(const dk_matrix *matrix, size_t first, size_t rows, float *to) {
+static void read_columns(const dk_view_matrix *matrix, size_t first, size_t rows, float *to) {
     for (size_t done = 0; done < rows; done += STRIP) {
         const size_t count = DK_MIN(STRIP, rows - done);
         for (size_t i = 0; i < matrix->inputs; i++) {
@@ -103,7 +104,7 @@ static float field_at(const uint8_t *packed, size_t bits, size_t index) {
     return (float)(packed[index * bits / 8] >> (index * bits % 8) & ((1 << bits) - 1));
 }
 
-static float zero_of(const dk_matrix *matrix, size_t row, size_t block) {
+static float zero_of(const dk_view_matrix *matrix, size_t row, size_t block) {
     const dk_view_value *zeros = matrix->zeros;
     const size_t blocks = blocks_in_a_row(matrix);
     if (!zeros)
@@ -114,7 +115,7 @@ static float zero_of(const dk_matrix *matrix, size_t row, size_t block) {
                     block);
 }
 
-static void dequantise(const dk_matrix *matrix, size_t row, float *to) {
+static void dequantise(const dk_view_matrix *matrix, size_t row, float *to) {
     const size_t blocks = blocks_in_a_row(matrix), bits = matrix->bits;
     const uint8_t *packed =
         (const uint8_t *)matrix->values->data + row * blocks * packed_bytes(matrix, matrix->block);
@@ -128,7 +129,7 @@ static void dequantise(const dk_matrix *matrix, size_t row, float *to) {
     }
 }
 
-void dk_matrix_read(const dk_matrix *matrix, size_t first, size_t rows, float *to) {
+void dk_matrix_read(const dk_view_matrix *matrix, size_t first, size_t rows, float *to) {
     if (matrix->bits)
         for (size_t i = 0; i < rows; i++)
             dequantise(matrix, first + i, to + i * matrix->inputs);
@@ -138,7 +139,7 @@ void dk_matrix_read(const dk_matrix *matrix, size_t first, size_t rows, float *t
         read_columns(matrix, first, rows, to);
 }
 
-dk_status dk_matrix_digest(const dk_matrix *matrix, uint8_t digest[DK_MATRIX_DIGEST_BYTES]) {
+dk_status dk_matrix_digest(const dk_view_matrix *matrix, uint8_t digest[DK_MATRIX_DIGEST_BYTES]) {
     const dk_view_value *parts[] = {matrix->values, matrix->scales, matrix->zeros};
     const size_t form[] = {matrix->inputs, matrix->outputs, matrix->outputs_first, matrix->bits,
                            matrix->block};

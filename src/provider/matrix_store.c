@@ -11,7 +11,7 @@ typedef struct dk_shared_matrix {
     ProtobufCBinaryData data;
 } dk_shared_matrix;
 
-static dk_status keep_in_memory(const dk_matrix *matrix, bool outputs_first, dk_arena *arena,
+static dk_status keep_in_memory(const dk_view_matrix *matrix, bool outputs_first, dk_arena *arena,
                                 ProtobufCBinaryData *data) {
     const size_t inputs = matrix->inputs, outputs = matrix->outputs;
     float *weights = NULL;
@@ -38,7 +38,8 @@ static dk_status read_rows(const void *matrix, size_t first, size_t rows, float 
     return DK_OK;
 }
 
-static dk_status seal(dk_matrix_store *store, const dk_matrix *matrix, ProtobufCBinaryData *data) {
+static dk_status seal(dk_matrix_store *store, const dk_view_matrix *matrix,
+                      ProtobufCBinaryData *data) {
     if (!store->vault)
         DK_TRY(dk_vault_open(store->options->scratch, &store->vault));
     return dk_seal_weights(store->vault, &store->sealed, (dk_weight_reader){read_rows, matrix},
@@ -46,7 +47,7 @@ static dk_status seal(dk_matrix_store *store, const dk_matrix *matrix, ProtobufC
 }
 
 /* Names cannot tell, since each branch has its own, and ONNX Runtime makes up others. */
-static dk_status seal_once(dk_matrix_store *store, const dk_matrix *matrix,
+static dk_status seal_once(dk_matrix_store *store, const dk_view_matrix *matrix,
                            ProtobufCBinaryData *data) {
     dk_shared_matrix entry;
     DK_TRY(dk_matrix_digest(matrix, entry.digest));
@@ -63,8 +64,9 @@ static dk_status seal_once(dk_matrix_store *store, const dk_matrix *matrix,
     return DK_OK;
 }
 
-dk_status dk_matrix_store_add(dk_matrix_store *store, const dk_matrix *matrix, bool outputs_first,
-                              bool shared, dk_model *model, ProtobufCBinaryData *data) {
+dk_status dk_matrix_store_add(dk_matrix_store *store, const dk_view_matrix *matrix,
+                              bool outputs_first, bool shared, dk_model *model,
+                              ProtobufCBinaryData *data) {
     if (store->has_no_disk || matrix->inputs * matrix->outputs < LEAST_SEALED_WEIGHTS)
         return keep_in_memory(matrix, outputs_first, &model->arena, data);
     const dk_status status = (shared ? seal_once : seal)(store, matrix, data);

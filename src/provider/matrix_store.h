@@ -19,7 +19,7 @@ typedef struct dk_matrix_store {
 
 /* Gives a float32 tensor of `model` the matrix as its data, [outputs][inputs] or else transposed.
  * `shared` is whether another model may be given the same weights. */
-DK_MUST_USE dk_status dk_matrix_store_add(dk_matrix_store *store, const dk_matrix *matrix,
+DK_MUST_USE dk_status dk_matrix_store_add(dk_matrix_store *store, const dk_view_matrix *matrix,
                                           bool outputs_first, bool shared, dk_model *model,
                                           ProtobufCBinaryData *data);
 /* After the models are closed. */

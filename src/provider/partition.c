@@ -6,7 +6,6 @@
 #include "base/half.h"
 #include "base/memory.h"
 #include "base/thread_pool.h"
-#include "provider/plans.h"
 
 typedef struct run {
     dk_resources *resources;

@@ -24,6 +24,16 @@ typedef struct dk_partition {
     double most_nats;
 } dk_partition;
 
+struct dk_partition_plan {
+    const dk_partition *partition;
+    dk_graph *graph;
+    dk_schedule schedule;
+    dk_layer *layers; /* copies; the last plan that has a layer releases it */
+    dk_context *contexts;
+    uint64_t last_use;
+    dk_partition_plan *next; /* of the session's */
+};
+
 /* Runs the current plan on the model's inputs, in its order. With no `outputs` it runs on zeros,
  * only for the traffic. A failure that workers must not notice is left in `deferred`, unless that
  * holds one. */

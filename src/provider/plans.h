@@ -5,16 +5,6 @@
 
 #include "provider/partition.h"
 
-struct dk_partition_plan {
-    const dk_partition *partition;
-    dk_graph *graph;
-    dk_schedule schedule;
-    dk_layer *layers; /* copies; the last plan that has a layer releases it */
-    dk_context *contexts;
-    uint64_t last_use;
-    dk_partition_plan *next; /* of the session's */
-};
-
 /* Each takes the model's inputs in its order. */
 
 /* Makes a plan for their shapes the partition's current one, if it has such a plan. */

@@ -153,7 +153,7 @@ static dk_status copy_port(dk_arena *arena, const dk_view_value *value, Onnx__Va
     return COPY(arena, made, to);
 }
 
-static dk_status define_operands(maker *m, const dk_view_node *node, const dk_matrix *matrix) {
+static dk_status define_operands(maker *m, const dk_view_node *node, const dk_view_matrix *matrix) {
     for (size_t i = 0; i < node->input_count; i++) {
         const dk_view_value *value = dk_view_input(m->view, node, i);
         if (!value || m->known[node->inputs[i]] || (matrix && dk_matrix_takes_input(matrix, i)))
@@ -186,7 +186,7 @@ static dk_status split_off_bias(maker *m, const dk_view_node *node, Onnx__NodePr
     return DK_OK;
 }
 
-static dk_status add_product(maker *m, const dk_view_node *node, const dk_matrix *matrix) {
+static dk_status add_product(maker *m, const dk_view_node *node, const dk_view_matrix *matrix) {
     const bool outputs_first = dk_view_attribute(node, "transB", 0) != 0;
     dk_shape shape = {.rank = 2};
     shape.dims[outputs_first] = (int64_t)matrix->inputs;
@@ -202,7 +202,7 @@ static dk_status add_product(maker *m, const dk_view_node *node, const dk_matrix
 }
 
 static dk_status add_node(maker *m, const dk_view_node *node) {
-    dk_matrix matrix;
+    dk_view_matrix matrix;
     const bool is_product = dk_matrix_of(m->view, node, &matrix);
     if (dk_view_output(m->view, node, 0)->is_transposed)
         return DK_OK;
