@@ -10,6 +10,13 @@
 /* Above the worst float32 sum of these lengths, and far below the error of TF32. */
 #define FLOAT_TOLERANCE 3e-5
 
+/* Under the sanitizers they are half of a worker's start, and the tests start thousands. */
+#ifdef DK_SANITIZED
+#define TRY_LONG_SUMS false
+#else
+#define TRY_LONG_SUMS true
+#endif
+
 typedef union element {
     uint32_t share;
     float real;
@@ -43,13 +50,17 @@ static const trial trials[] = {
     {&image, 2, DK_NUMBERS_FLOAT, true, "float32 weight gradient"},
 };
 
+static bool is_long(const trial *t) {
+    return t->conv == &long_row || t->conv == &large_image;
+}
+
 static uint32_t scramble(size_t index) {
     return (uint32_t)((index + 1) * 0x9e3779b97f4a7c15U >> 32);
 }
 
 /* Runs of equal extremes, because neighbouring products are what saturates; then mixed values. */
 static size_t pattern_at(const trial *t, size_t index) {
-    return t->conv == &long_row || t->conv == &large_image ? 0 : index / 16 % 7;
+    return is_long(t) ? 0 : index / 16 % 7;
 }
 
 /* Floats are positive with a bit that TF32 drops, so that its errors add up. */
@@ -169,7 +180,8 @@ dk_status dk_device_self_test(const dk_backend *backend, dk_device *device) {
     dk_device_queue *queue = NULL;
     dk_status status = backend->new_queue(device, &queue);
     for (size_t i = 0; status == DK_OK && i < DK_COUNT(trials); i++)
-        status = run_trial(&trials[i], backend, device, queue);
+        if (TRY_LONG_SUMS || !is_long(&trials[i]))
+            status = run_trial(&trials[i], backend, device, queue);
     if (queue)
         backend->free_queue(queue);
     if (status != DK_OK)
