@@ -143,7 +143,7 @@ static dk_status open_worker(const settings *given, dk_worker *worker) {
     if (given->record)
         DK_TRY(dk_recorder_open(given->record, &worker->recorder));
     DK_TRY(worker->backend->open(id, thread_count(given), &worker->device));
-    DK_TRY(dk_device_self_test(worker->backend, worker->device));
+    DK_TRY(dk_device_test_at_start(worker->backend, worker->device));
     const size_t ram = (size_t)sysconf(_SC_PHYS_PAGES) * (size_t)sysconf(_SC_PAGESIZE);
     const size_t limit = given->memory ? given->memory : given->links ? ram : ram / 2;
     return dk_store_new(worker->backend, worker->device, limit, !given->links, &worker->store);

@@ -10,13 +10,6 @@
 /* Above the worst float32 sum of these lengths, and far below the error of TF32. */
 #define FLOAT_TOLERANCE 3e-5
 
-/* Under the sanitizers they are half of a worker's start, and the tests start thousands. */
-#ifdef DK_SANITIZED
-#define TRY_LONG_SUMS false
-#else
-#define TRY_LONG_SUMS true
-#endif
-
 typedef union element {
     uint32_t share;
     float real;
@@ -176,11 +169,11 @@ static dk_status run_trial(const trial *t, const dk_backend *backend, dk_device 
     return compare(t, input, other, results, count);
 }
 
-dk_status dk_device_self_test(const dk_backend *backend, dk_device *device) {
+static dk_status run_trials(const dk_backend *backend, dk_device *device, bool long_sums) {
     dk_device_queue *queue = NULL;
     dk_status status = backend->new_queue(device, &queue);
     for (size_t i = 0; status == DK_OK && i < DK_COUNT(trials); i++)
-        if (TRY_LONG_SUMS || !is_long(&trials[i]))
+        if (long_sums || !is_long(&trials[i]))
             status = run_trial(&trials[i], backend, device, queue);
     if (queue)
         backend->free_queue(queue);
@@ -189,4 +182,16 @@ dk_status dk_device_self_test(const dk_backend *backend, dk_device *device) {
             status, "%s failed its self-test, so update its driver or choose another --device",
             backend->describe(device));
     return DK_OK;
+}
+
+dk_status dk_device_self_test(const dk_backend *backend, dk_device *device) {
+    return run_trials(backend, device, true);
+}
+
+dk_status dk_device_test_at_start(const dk_backend *backend, dk_device *device) {
+#ifdef DK_SANITIZED
+    return run_trials(backend, device, false);
+#else
+    return run_trials(backend, device, true);
+#endif
 }
