@@ -11,14 +11,30 @@ typedef struct dk_node_trace {
     const float *const *inputs; /* as dk_node_forward was given them */
     const float *output;
     const float *output_gradient;
+    float *scratch; /* aligned, and of dk_node_scratch_floats */
 } dk_node_trace;
 
-/* Whether dk_node_backward reads the node's inputs and output. Otherwise they may be NULL. */
-bool dk_node_backward_reads_values(const dk_node *node);
+/* Whether the output changes smoothly with an input, unlike with an index or a comparison's. */
+bool dk_node_passes_gradient(const dk_node *node, int which);
+bool dk_node_has_backward(const dk_node *node);
+size_t dk_node_scratch_floats(const dk_node *node);
 
-/* Adds to the gradient of input `which`. Only a DK_OP_ACTIVATION may have an activation. */
+/* Whether dk_node_backward reads the node's inputs, and its output. Otherwise they may be NULL. */
+bool dk_node_backward_reads_inputs(const dk_node *node);
+bool dk_node_backward_reads_output(const dk_node *node);
+
+/* Adds to the gradient of input `which`. Only a DK_OP_ACTIVATION may have an activation. For it and
+ * for a DK_OP_NORM, `gradient` may be the output's, which is then replaced. */
 void dk_node_backward(const dk_graph *graph, const dk_node *node, const dk_node_trace *trace,
                       int which, float *gradient);
+
+/* For a DK_OP_ATTENTION, all inputs at once. A gradient that is not wanted is NULL. */
+void dk_attention_backward(const dk_node *node, const dk_node_trace *trace,
+                           float *const gradients[4]);
+/* For a DK_OP_NORM of `count` elements. `gradient` may be NULL. Unless `sums` is, it is set to the
+ * gradients of the shift and then of the scale. */
+void dk_layer_norm_backward(const dk_node *node, const dk_node_trace *trace, size_t count,
+                            float *gradient, double *sums);
 
 /* ---- Low-rank adapters ---- */
 

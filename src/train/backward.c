@@ -11,6 +11,8 @@ static dk_status run_chunk(dk_chunk *chunk) {
     const dk_stage *stage = chunk->stage;
     DK_TRY(dk_chunk_pin(chunk, stage->output, DK_GRADIENTS, DK_READ, &chunk->upstream));
     DK_TRY(passes[stage->kind](chunk));
+    if (stage->adapter_floats)
+        DK_TRY(dk_adapter_backward_stage(chunk));
     if (dk_residual_inherits(chunk))
         dk_chunk_make_gradient(chunk, stage->output, DK_GRADIENTS, stage->residual);
     dk_chunk_finish(chunk, stage->unpooled, DK_GRADIENTS);
@@ -30,10 +32,13 @@ dk_status dk_network_backward(dk_network *network, const dk_batch *batch) {
         if (stage->kind == DK_STAGE_NORM)
             DK_TRY(dk_norm_sum_gradients(&whole));
         DK_TRY(dk_for_chunks(&whole, stage->chunk, run_chunk));
-        if (stage->kind == DK_STAGE_LINEAR)
+        if (stage->node->op == DK_OP_NORM)
+            DK_TRY(dk_add_sums_to_gradient(&whole, DK_ROLE_SCALE, network->sums + stage->channels,
+                                           NULL));
+        if (stage->kind == DK_STAGE_LINEAR || stage->node->op == DK_OP_NORM)
             DK_TRY(dk_add_sums_to_gradient(&whole, DK_ROLE_BIAS, network->sums, NULL));
         for (int input = 0; input < dk_stage_input_count(stage); input++) {
-            const int slot = dk_stage_input(program, stage, input);
+            const int slot = dk_stage_gradient_input(program, stage, input);
             if (slot != DK_NO_VALUE)
                 network->tensors[slot].gradient_begun = true;
         }

@@ -21,7 +21,6 @@ typedef struct dk_chunk {
     size_t first, count;   /* among this rank's samples */
     /* For the tasks of one chunk; a pass fills in those that it needs. */
     dk_chunk_view input, residual, unpooled, output, winners, upstream, gradient;
-    int which;
 } dk_chunk;
 
 typedef dk_status dk_chunk_fn(dk_chunk *chunk);

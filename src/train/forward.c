@@ -10,7 +10,8 @@ static dk_status compute(dk_chunk *chunk) {
     DK_TRY(dk_chunk_pin(chunk, dk_stage_input(&chunk->network->program, stage, 0), DK_VALUES,
                         DK_READ, &chunk->input));
     DK_TRY(dk_chunk_pin(chunk, stage->output, DK_VALUES, DK_WRITE, &chunk->output));
-    return passes[stage->kind](chunk);
+    DK_TRY(passes[stage->kind](chunk));
+    return stage->adapter_floats ? dk_adapter_forward_stage(chunk) : DK_OK;
 }
 
 static dk_status run_chunk(dk_chunk *chunk) {
@@ -29,6 +30,7 @@ static dk_status run_chunk(dk_chunk *chunk) {
 /* An earlier pass may have stopped anywhere. */
 static void clear(dk_network *network) {
     const dk_trainable *model = network->program.model;
+    atomic_store(&network->bad_value, NULL);
     for (int slot = 0; slot < model->graph->value_count; slot++) {
         dk_train_tensor *tensor = &network->tensors[slot];
         tensor->gradient_begun = false;
@@ -69,6 +71,9 @@ dk_status dk_network_forward(dk_network *network, const dk_batch *batch, dk_batc
         DK_TRY(run_stages(network, batch, &magnifier));
         dk_engine_set_mode(network->engine, DK_ENGINE_DISTRUST);
     }
+    const char *bad_value = atomic_load(&network->bad_value);
+    if (bad_value)
+        return dk_fail(DK_ERR_INPUT, "%s", bad_value);
     DK_TRY(dk_score_batch(network, batch, tally));
     return batch->learning ? DK_OK : dk_engine_check_precision(network->engine);
 }

@@ -74,7 +74,14 @@ dk_status dk_network_allocate(dk_network *network, size_t capacity, size_t cores
     network->sample_sums = allocate(network, 2 * chunk_channels, sizeof(double));
     network->terms = allocate(network, 2 * network->most_channels, sizeof(float));
     network->addresses = allocate(network, (1 + cores) * network->most_inputs, sizeof(float *));
-    return network->bytes == SIZE_MAX ? dk_fail_memory() : DK_OK;
+    const size_t scratch_floats =
+        DK_MAX(cores * program->thread_floats, program->shared_floats) + 1;
+    network->scratch = dk_alloc(scratch_floats, sizeof(float));
+    if (!network->scratch || network->bytes == SIZE_MAX)
+        return dk_fail_memory();
+    network->scratch_floats = scratch_floats;
+    network->bytes += scratch_floats * sizeof(float);
+    return DK_OK;
 }
 
 dk_status dk_network_connect(dk_network *network, dk_engine_config config, size_t batch) {
@@ -119,6 +126,7 @@ void dk_network_close(dk_network *network) {
     free(network->sample_sums);
     free(network->terms);
     free(network->addresses);
+    dk_free_secret(network->scratch, network->scratch_floats * sizeof(float));
     dk_program_free(&network->program);
     *network = (dk_network){0};
 }
@@ -132,6 +140,8 @@ static size_t stage_bytes(const dk_network *network, const dk_stage *stage) {
         const bool has_gradient = slot != DK_NO_VALUE && program->slots[slot].has_gradient;
         bytes += (has_gradient ? 2 : 1) * page_bytes(network, slot);
     }
+    if (stage->adapter_floats)
+        bytes += page_bytes(network, stage->input) + stage->adapter_floats * sizeof(float);
     for (dk_parameter_role role = 0; role < DK_ROLE_COUNT; role++)
         if (dk_stage_trains(program, stage, role))
             bytes += network->gradients[stage->learner->parameters[role]].bytes;

@@ -51,7 +51,11 @@ typedef struct dk_network {
     float *terms;             /* [2][most_channels] */
     size_t most_inputs;       /* of any node */
     const float **addresses;  /* [1 + cores][most_inputs] */
-    size_t bytes;             /* of the above, pages aside */
+    float *scratch;           /* of a stage's backward pass, or of its adapters */
+    size_t scratch_floats;
+    const char *_Atomic
+        bad_value; /* the error of a node that met one; it is raised when the pass has ended */
+    size_t bytes;  /* of the above, pages aside */
 } dk_network;
 
 typedef struct dk_batch {

@@ -21,6 +21,14 @@ int dk_stage_input(const dk_program *program, const dk_stage *stage, int index) 
     return program->model->graph->values[slot].constant ? DK_NO_VALUE : slot;
 }
 
+int dk_stage_gradient_input(const dk_program *program, const dk_stage *stage, int index) {
+    const int slot = dk_stage_input(program, stage, index);
+    return slot != DK_NO_VALUE && program->slots[slot].has_gradient &&
+                   dk_node_passes_gradient(stage->node, index)
+               ? slot
+               : DK_NO_VALUE;
+}
+
 static void find_slots(dk_program *program) {
     const dk_graph *graph = program->model->graph;
     for (int value = 0; value < graph->value_count; value++) {
@@ -36,6 +44,15 @@ static void find_slots(dk_program *program) {
     program->output = program->slot_of[graph->output];
 }
 
+static size_t adapter_floats(const dk_trainable *model, const dk_learner *learner) {
+    size_t floats = 0;
+    for (int i = 0; i < learner->part_count; i++) {
+        const int adapter = model->parameters[learner->parts[i]].adapter;
+        floats += adapter == DK_NO_PARAMETER ? 0 : model->parameters[adapter].count;
+    }
+    return floats;
+}
+
 static dk_stage begin_stage(const dk_program *program, int n) {
     const dk_node *node = &program->model->graph->nodes[n];
     dk_stage stage = {.kind = DK_STAGE_NODE,
@@ -49,6 +66,9 @@ static dk_stage begin_stage(const dk_program *program, int n) {
     if (node->op == DK_OP_LINEAR) {
         stage.kind = DK_STAGE_LINEAR;
         stage.channels = (size_t)node->linear.conv.out_c;
+        stage.adapter_floats = adapter_floats(program->model, stage.learner);
+    } else if (node->op == DK_OP_NORM) {
+        stage.channels = node->norm.length;
     } else if (stage.learner->kind == DK_LEARNER_NORM) {
         stage.kind = DK_STAGE_NORM;
         stage.channels = node->affine.channels;
@@ -94,9 +114,10 @@ static void make_stages(dk_program *program) {
     }
 }
 
-static void trace_gradients(dk_program *program, size_t index) {
+static dk_status trace_gradients(dk_program *program, size_t index) {
     const dk_stage *stage = &program->stages[index];
     dk_slot *output = &program->slots[stage->output];
+    output->has_gradient = stage->adapter_floats > 0;
     for (dk_parameter_role role = 0; role < DK_ROLE_COUNT; role++)
         output->has_gradient |= dk_stage_trains(program, stage, role);
     for (int i = 0; i < dk_stage_input_count(stage); i++) {
@@ -104,17 +125,28 @@ static void trace_gradients(dk_program *program, size_t index) {
         if (slot == DK_NO_VALUE)
             continue;
         program->slots[slot].last_reader = index;
-        output->has_gradient |= program->slots[slot].has_gradient;
+        output->has_gradient |= dk_stage_gradient_input(program, stage, i) != DK_NO_VALUE;
     }
     if (!output->has_gradient)
-        return;
-    const bool reads_all =
-        stage->kind == DK_STAGE_NODE && dk_node_backward_reads_values(stage->node);
-    output->saved |= dk_stage_gates_by_output(stage) || reads_all;
-    program->slots[stage->input].saved |=
-        stage->kind == DK_STAGE_NORM || dk_stage_trains(program, stage, DK_ROLE_WEIGHTS);
+        return DK_OK;
+    if (!dk_node_has_backward(stage->node))
+        return dk_fail(DK_ERR_INPUT,
+                       "%s '%s' runs in inference only: training cannot differentiate it; --freeze "
+                       "the layers before it",
+                       stage->node->onnx_type, stage->node->name);
+    const size_t scratch = dk_round_up(dk_node_scratch_floats(stage->node), DK_ALIGNMENT);
+    program->thread_floats = DK_MAX(program->thread_floats, scratch);
+    program->shared_floats =
+        DK_MAX(program->shared_floats, (1 + DK_ADAPTER_TASKS) * stage->adapter_floats);
+    const bool is_node = stage->kind == DK_STAGE_NODE;
+    const bool reads_all = is_node && dk_node_backward_reads_inputs(stage->node);
+    output->saved |=
+        dk_stage_gates_by_output(stage) || (is_node && dk_node_backward_reads_output(stage->node));
+    program->slots[stage->input].saved |= stage->kind == DK_STAGE_NORM || stage->adapter_floats ||
+                                          dk_stage_trains(program, stage, DK_ROLE_WEIGHTS);
     for (int i = 0; reads_all && i < stage->node->input_count; i++)
         program->slots[program->slot_of[stage->node->inputs[i]]].saved = true;
+    return DK_OK;
 }
 
 static void widen_page(dk_program *program, int index, size_t bytes, size_t batch) {
@@ -166,7 +198,7 @@ dk_status dk_program_build(const dk_trainable *model, const bool *trained, size_
     find_slots(program);
     make_stages(program);
     for (size_t i = 0; i < program->stage_count; i++)
-        trace_gradients(program, i);
+        DK_TRY(trace_gradients(program, i));
     cut(program, batch, page_bytes ? page_bytes : PAGE_BYTES);
     return DK_OK;
 }

@@ -7,7 +7,7 @@
 #include "ops/learn.h"
 
 typedef enum dk_stage_kind {
-    DK_STAGE_LINEAR, /* then a clip, then a max pool, if they follow */
+    DK_STAGE_LINEAR, /* then a residual, or a clip and a max pool, if they follow */
     DK_STAGE_NORM,   /* then a residual, then a clip */
     DK_STAGE_MAX_POOL,
     DK_STAGE_DROPOUT,
@@ -23,8 +23,9 @@ typedef struct dk_stage {
     bool clipped;
     dk_clip clip;
     const dk_pool_params *pool;
-    size_t channels; /* of a linear layer or a norm */
-    size_t chunk;    /* samples; divides the page of each of its slots */
+    size_t channels;       /* of a linear layer or a norm */
+    size_t adapter_floats; /* of all of a linear layer's adapters */
+    size_t chunk;          /* samples; divides the page of each of its slots */
 } dk_stage;
 
 typedef struct dk_slot {
@@ -35,6 +36,9 @@ typedef struct dk_slot {
     size_t last_reader;  /* a stage */
 } dk_slot;
 
+/* The most that a chunk's adapters are cut into. Each sums a gradient of its own. */
+#define DK_ADAPTER_TASKS 16
+
 typedef struct dk_program {
     const dk_trainable *model;
     const bool *trained; /* for each parameter */
@@ -43,6 +47,7 @@ typedef struct dk_program {
     dk_stage *stages;
     size_t stage_count;
     int input, output;
+    size_t thread_floats, shared_floats; /* of scratch memory: a stage needs one or the other */
 } dk_program;
 
 /* `page_bytes` is what a page aims at, or 0 for the default. Free `program` whatever the result. */
@@ -53,6 +58,8 @@ void dk_program_free(dk_program *program);
 /* A stage reads its node's inputs and then its residual. Constants are DK_NO_VALUE. */
 int dk_stage_input_count(const dk_stage *stage);
 int dk_stage_input(const dk_program *program, const dk_stage *stage, int index);
+/* The same, if the stage hands that input a gradient. */
+int dk_stage_gradient_input(const dk_program *program, const dk_stage *stage, int index);
 
 /* Whether the backward pass reads the output, to learn where it was clipped. */
 static inline bool dk_stage_gates_by_output(const dk_stage *stage) {

@@ -73,12 +73,14 @@ static dk_status take_model(dk_trainer *trainer, const dk_model *model) {
                                           .sample = &trainer->data.shape,
                                           .classes = (size_t)recipe->classes,
                                           .dropout = recipe->dropout,
+                                          .for_adapters = recipe->lora_rank > 0,
                                           .notice = relay,
                                           .user = trainer->options};
     DK_TRY(dk_trainable_build(&request, &trainer->model));
     DK_TRY(check_output(trainer));
     if (recipe->classes)
         DK_TRY(dk_trainable_annotate(trainer->model, LABELS_KEY, NULL));
+    DK_TRY(dk_tuning_adapt(recipe, trainer->model));
     dk_tuning_initialize(recipe, trainer->model);
     trainer->trained = calloc(trainer->model->parameter_count + 1, sizeof *trainer->trained);
     if (!trainer->trained)

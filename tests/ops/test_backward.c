@@ -71,11 +71,16 @@ static void check_node(const char *what, dk_node node, dk_shape first, dk_shape 
     fill_apart(inputs[1], dk_shape_elements(&second), 0.25F + 0x1p-7F);
     float output[MOST];
     run_node(&graph, output);
-    const bool reads = dk_node_backward_reads_values(&node);
+    const bool reads = dk_node_backward_reads_inputs(&node);
+    DK_AUTO_FREE float *scratch = new_copies(UINT32_MAX, dk_node_scratch_floats(&node) + 1);
     const float *addresses[] = {inputs[0], inputs[1]};
-    const dk_node_trace trace = {reads ? addresses : NULL, reads ? output : NULL, upstream};
+    const dk_node_trace trace = {reads ? addresses : NULL,
+                                 dk_node_backward_reads_output(&node) ? output : NULL, upstream,
+                                 scratch};
     for (int which = 0; which < node.input_count; which++) {
         const size_t count = dk_shape_elements(&values[which].shape);
+        if (!dk_node_passes_gradient(&node, which))
+            continue;
         float portable[MOST];
         FOR_EACH_ISA(isa) {
             DK_AUTO_FREE float *gradient = new_copies(0, count);
@@ -196,6 +201,40 @@ static void moves(void **state) {
     for (dk_pad_mode mode = DK_PAD_CONSTANT; mode <= DK_PAD_WRAP; mode++)
         check_unary("a pad", (dk_node){DK_OP_PAD, .pad = {mode, 1, {1, 2, -1}}}, whole,
                     SHAPE(5, 7, 6));
+}
+
+static void layer_norms(void **state) {
+    (void)state;
+    float scale[37], shift[37] = {0};
+    fill_apart(scale, DK_COUNT(scale), 0.5F);
+    for (int i = 0; i < 4; i++) {
+        const dk_norm_params params = {37, i % 2, 0.1F, i / 2 ? scale : NULL, i / 2 ? shift : NULL};
+        check_unary("a layer norm", (dk_node){DK_OP_NORM, .norm = params}, SHAPE(2, 37),
+                    SHAPE(2, 37));
+    }
+}
+
+static void indexing(void **state) {
+    (void)state;
+    const dk_shape whole = SHAPE(2, 3, 2);
+    const dk_axis axis = {2, 3, 2};
+    /* The second input starts at 1/4 and rises by 1/64, so these indices are 0 and 1. */
+    check_node("a gather", (dk_node){DK_OP_GATHER, .gather = axis}, whole, SHAPE(60),
+               SHAPE(2, 60, 2), -1);
+    check_node("a pick", (dk_node){DK_OP_PICK, .gather = axis}, whole, SHAPE(2, 15, 2),
+               SHAPE(2, 15, 2), -1);
+    const dk_blend_params blend = {
+        axis, 3, 2, (int32_t[]){0, 1, -1, 0, 2, 1}, (float[]){1, 2, 3, 4, 5, -6}, 1};
+    check_unary("a blend", (dk_node){DK_OP_BLEND, .blend = blend}, whole, whole);
+    for (int i = 0; i < 4; i++)
+        check_unary("a running sum",
+                    (dk_node){DK_OP_SCAN, .scan = {DK_SCAN_RUNNING_SUM, axis, i % 2, i / 2}}, whole,
+                    whole);
+    for (dk_formula kind = DK_FORMULA_SIN; kind <= DK_FORMULA_COS; kind++)
+        check_unary(
+            "a wave",
+            (dk_node){DK_OP_FORMULA, .formula = &(dk_formula_params){kind, SHAPE(12), {{0, {1}}}}},
+            whole, whole);
 }
 
 /* ---- Batch norm, a residual and a clip, as the trainer puts them together ---- */
@@ -380,6 +419,8 @@ int main(void) {
         cmocka_unit_test(the_first_of_equals_wins),
         cmocka_unit_test(axes),
         cmocka_unit_test(moves),
+        cmocka_unit_test(layer_norms),
+        cmocka_unit_test(indexing),
         cmocka_unit_test(batch_norm),
         cmocka_unit_test(a_large_mean_does_not_swamp_the_variance),
         cmocka_unit_test(dropout),

@@ -14,7 +14,7 @@ static dk_shape stack_of(const dk_matmul_params *params, size_t rows, size_t col
     return shape;
 }
 
-static dk_walk read_of(const dk_matmul_params *p, int operand) {
+dk_walk dk_operand_walk(const dk_matmul_params *p, int operand) {
     const size_t rows[] = {p->rows, p->terms, p->columns, p->rows};
     const size_t columns[] = {p->terms, p->columns, p->width, p->columns};
     const dk_shape shape = stack_of(p, rows[operand], columns[operand]);
@@ -100,7 +100,7 @@ dk_status dk_match_attention(dk_draft *draft, dk_draft_step *step) {
                               .scale = 1,
                               .reads[VALUES] = mix->reads[1],
                               .write = mix->write};
-    const dk_walk shares = read_of(mix, 0);
+    const dk_walk shares = dk_operand_walk(mix, 0);
     const dk_draft_step *softmax = find_softmax(draft, step->node.inputs[0], &fused);
     if (!dk_is_bare(softmax, DK_OP_SOFTMAX) || softmax->node.softmax.logarithm ||
         softmax->node.softmax.axis.inner != 1 ||
@@ -145,7 +145,7 @@ dk_status dk_read_in_place(dk_draft *draft, dk_draft_step *step) {
         for (const dk_draft_step *copy;
              dk_is_bare(copy = dk_source(draft, node->inputs[i]), DK_OP_PERMUTE);) {
             const dk_walk inner = dk_walk_over(dk_output_shape(draft, copy), &copy->node.permute);
-            dk_walk read = read_of(node->matmul, i);
+            dk_walk read = dk_operand_walk(node->matmul, i);
             if (!dk_walk_compose(&read, &inner, &read))
                 break;
             node->matmul->reads[i] = dk_walk_strides(&read);

@@ -51,6 +51,9 @@ typedef struct dk_scalar_affine {
 int dk_input_of_scalar_affine(const dk_draft *draft, const dk_draft_step *step,
                               dk_scalar_affine *found);
 
+/* How a product or an attention reads an operand, by the axes of its stack of matrices. */
+dk_walk dk_operand_walk(const dk_matmul_params *p, int operand);
+
 /* Each rule looks at one step and at those that feed it, and may replace the step. */
 DK_MUST_USE dk_status dk_match_sixth(dk_draft *draft, dk_draft_step *step);
 DK_MUST_USE dk_status dk_match_gate(dk_draft *draft, dk_draft_step *step);

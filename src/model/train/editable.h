@@ -23,6 +23,12 @@ void dk_tensor_point_at(Onnx__TensorProto *tensor, const float *values, size_t c
 bool dk_node_is(const Onnx__NodeProto *node, const char *type);
 const Onnx__AttributeProto *dk_node_attribute(const Onnx__NodeProto *node, const char *name);
 
+bool dk_node_is_layer_norm(const Onnx__NodeProto *node);
+/* The path of the PyTorch module that the node came from, as in "encoder.layer.0.query", or NULL.
+ */
+DK_MUST_USE dk_status dk_node_module(dk_arena *arena, const Onnx__NodeProto *node,
+                                     const char **module);
+
 /* Points the pointer at `address` to a copy of what it points to, with room for `spare` more. */
 DK_MUST_USE dk_status dk_unshare(dk_arena *arena, void *address, size_t bytes, size_t spare);
 

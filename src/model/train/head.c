@@ -44,8 +44,13 @@ static dk_status resize_vector(dk_arena *arena, Onnx__TensorProto *tensor, int64
     return DK_OK;
 }
 
+static bool has_length(const Onnx__TensorShapeProto__Dimension *axis, int64_t length) {
+    return axis->value_case == ONNX__TENSOR_SHAPE_PROTO__DIMENSION__VALUE_DIM_VALUE &&
+           axis->dim_value == length;
+}
+
 static dk_status declare_classes(dk_arena *arena, Onnx__ValueInfoProto **output, int64_t old,
-                                 size_t classes) {
+                                 size_t classes, bool last) {
     const Onnx__TypeProto *type = (*output)->type;
     if (!type || type->value_case != ONNX__TYPE_PROTO__VALUE_TENSOR_TYPE ||
         !type->tensor_type->shape)
@@ -57,9 +62,10 @@ static dk_status declare_classes(dk_arena *arena, Onnx__ValueInfoProto **output,
     DK_TRY(dk_unshare(arena, place, sizeof **place, 0));
     Onnx__TensorShapeProto *shape = *place;
     DK_TRY(dk_unshare(arena, &shape->dim, shape->n_dim * sizeof(void *), 0));
-    for (size_t axis = 1; axis < shape->n_dim; axis++)
-        if (shape->dim[axis]->value_case == ONNX__TENSOR_SHAPE_PROTO__DIMENSION__VALUE_DIM_VALUE &&
-            shape->dim[axis]->dim_value == old) {
+    /* A token's classes are on the last axis, and there may be as many tokens. */
+    const bool at_end = last && shape->n_dim > 1 && has_length(shape->dim[shape->n_dim - 1], old);
+    for (size_t axis = at_end ? shape->n_dim - 1 : 1; axis < shape->n_dim; axis++)
+        if (has_length(shape->dim[axis], old)) {
             DK_TRY(dk_unshare(arena, &shape->dim[axis], sizeof *shape->dim[axis], 0));
             shape->dim[axis]->dim_value = (int64_t)classes;
             break;
@@ -86,5 +92,5 @@ dk_status dk_editable_replace_head(dk_model *editable, size_t classes) {
     Onnx__GraphProto *graph = editable->proto->graph;
     graph->n_value_info = 0; /* only hints, and some are now wrong */
     DK_TRY(dk_unshare(arena, &graph->output, graph->n_output * sizeof(void *), 0));
-    return declare_classes(arena, &graph->output[0], old, classes);
+    return declare_classes(arena, &graph->output[0], old, classes, !dk_node_is(head->node, "Conv"));
 }

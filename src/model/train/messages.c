@@ -16,6 +16,12 @@ const Onnx__AttributeProto *dk_node_attribute(const Onnx__NodeProto *node, const
     return NULL;
 }
 
+/* Or any other that has a scale and a shift, and no running statistics. */
+bool dk_node_is_layer_norm(const Onnx__NodeProto *node) {
+    return dk_node_is(node, "LayerNormalization") || dk_node_is(node, "RMSNormalization") ||
+           dk_node_is(node, "GroupNormalization") || dk_node_is(node, "InstanceNormalization");
+}
+
 dk_parameter_role dk_role_of_input(const Onnx__NodeProto *node, size_t input) {
     static const dk_parameter_role of_norm[] = {DK_ROLE_COUNT, DK_ROLE_SCALE, DK_ROLE_BIAS,
                                                 DK_ROLE_MEAN, DK_ROLE_VARIANCE};
@@ -23,6 +29,8 @@ dk_parameter_role dk_role_of_input(const Onnx__NodeProto *node, size_t input) {
         return input < DK_COUNT(of_norm) ? of_norm[input] : DK_ROLE_COUNT;
     if (dk_node_is(node, "Conv") || dk_node_is(node, "Gemm") || dk_node_is(node, "MatMul"))
         return input < 2 ? DK_ROLE_WEIGHTS : input == 2 ? DK_ROLE_BIAS : DK_ROLE_COUNT;
+    if (dk_node_is_layer_norm(node))
+        return input > 0 ? DK_ROLE_OPERAND : DK_ROLE_COUNT;
     if (node->n_input == 2 &&
         (dk_node_is(node, "Add") || dk_node_is(node, "Mul") || dk_node_is(node, "PRelu")))
         return DK_ROLE_OPERAND;

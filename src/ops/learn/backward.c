@@ -1,5 +1,6 @@
 /* The backward pass of a node. Those that dominate real models have vector kernels. */
 #include <math.h>
+#include <string.h>
 
 #include "ops/learn/kernels.h"
 #include "ops/node/kernels.h"
@@ -45,12 +46,6 @@ static inline float binary_slope(dk_binary_kind kind, int which, float a, float 
     return which ? (a > 0 ? 0 : a) : (a > 0 ? 1 : b);
 }
 
-/* Where the row of a walk that has the given number starts in one of the inputs. */
-static int64_t row_start(const dk_loop_nest *walk, size_t row, int input) {
-    return dk_walk_offset(walk, row / walk->rows.length, input) +
-           (int64_t)(row % walk->rows.length) * walk->rows.strides[input];
-}
-
 static void binary(const dk_graph *graph, const dk_node *node, const dk_node_trace *trace,
                    int which, float *gradient) {
     const dk_shape *shape = &graph->values[node->output].shape;
@@ -67,7 +62,17 @@ static void binary(const dk_graph *graph, const dk_node *node, const dk_node_tra
     const bool reads = !is_sum(node->binary);
     const float *upstream = trace->output_gradient;
     for (size_t row = 0; row < walk.planes * walk.rows.length; row++) {
-        int64_t at[2] = {row_start(&walk, row, 0), row_start(&walk, row, 1)};
+        int64_t at[2] = {dk_walk_row_start(&walk, row, 0), dk_walk_row_start(&walk, row, 1)};
+        const bool multiplies = node->binary == DK_BINARY_MULTIPLY;
+        if (walk.columns.strides[which] == 1 && (multiplies || !reads)) {
+            const float sign = binary_slope(node->binary, which, 0, 0);
+            DK_SIMD_PICK(dk_slope_kernels)
+                ->product(upstream, multiplies ? trace->inputs[!which] + at[!which] : &sign,
+                          multiplies ? walk.columns.strides[!which] : 0, gradient + at[which],
+                          walk.columns.length);
+            upstream += walk.columns.length;
+            continue;
+        }
         for (size_t column = 0; column < walk.columns.length; column++) {
             const float a = reads ? trace->inputs[0][at[0]] : 0;
             const float b = reads ? trace->inputs[1][at[1]] : 0;
@@ -121,6 +126,14 @@ static void softmax(const dk_softmax_params *params, const dk_node_trace *trace,
     }
 }
 
+/* Each input counts in the sums from its own on, so this is a running sum the other way. */
+static void running_sum(dk_scan_params params, const dk_node_trace *trace, float *gradient,
+                        size_t count) {
+    params.backwards = !params.backwards;
+    dk_scan_forward(&params, trace->output_gradient, trace->scratch);
+    dk_accumulate(trace->scratch, gradient, count);
+}
+
 static void concat(const dk_graph *graph, const dk_node *node, const float *upstream, int which,
                    float *gradient, size_t count) {
     const size_t rows = node->concat_outer;
@@ -137,9 +150,13 @@ static void permute(const dk_permute_params *params, const dk_shape *shape, cons
                     float *gradient) {
     const dk_loop_nest walk = dk_walk_plan(shape, params->strides, params->strides);
     for (size_t row = 0; row < walk.planes * walk.rows.length; row++) {
-        float *to = gradient + params->offset + row_start(&walk, row, 0);
-        for (size_t column = 0; column < walk.columns.length; column++)
-            to[(int64_t)column * walk.columns.strides[0]] += *upstream++;
+        float *to = gradient + params->offset + dk_walk_row_start(&walk, row, 0);
+        if (walk.columns.strides[0] == 1)
+            dk_accumulate(upstream, to, walk.columns.length);
+        else
+            for (size_t column = 0; column < walk.columns.length; column++)
+                to[(int64_t)column * walk.columns.strides[0]] += upstream[column];
+        upstream += walk.columns.length;
     }
 }
 
@@ -159,11 +176,20 @@ static void unpad(const dk_pad_params *pad, const dk_shape *shapes[2], int axis,
     }
 }
 
-bool dk_node_backward_reads_values(const dk_node *node) {
-    return node->op == DK_OP_ACTIVATION || node->op == DK_OP_SOFTMAX ||
-           (node->op == DK_OP_BINARY && !is_sum(node->binary)) ||
-           (node->op == DK_OP_POOL && !node->pool.average) ||
-           (node->op == DK_OP_REDUCE && is_extreme(node->reduce.kind));
+void dk_attention_backward(const dk_node *node, const dk_node_trace *trace,
+                           float *const gradients[4]) {
+    DK_SIMD_PICK(dk_attention_kernels)->attention(node->matmul, trace, gradients);
+}
+
+void dk_layer_norm_backward(const dk_node *node, const dk_node_trace *trace, size_t count,
+                            float *gradient, double *sums) {
+    const size_t floats = sums ? dk_node_scratch_floats(node) : 0;
+    if (sums)
+        memset(trace->scratch, 0, floats * sizeof(float));
+    DK_SIMD_PICK(dk_layer_norm_kernels)
+        ->backward(&node->norm, trace, count, gradient, sums ? trace->scratch : NULL);
+    for (size_t i = 0; i < floats; i++)
+        sums[i] = trace->scratch[i];
 }
 
 void dk_node_backward(const dk_graph *graph, const dk_node *node, const dk_node_trace *trace,
@@ -208,7 +234,35 @@ void dk_node_backward(const dk_graph *graph, const dk_node *node, const dk_node_
     case DK_OP_PAD:
         unpad(&node->pad, shapes, 0, 0, 0, upstream, gradient);
         break;
-    default: /* a LINEAR is the engine's, and dk_draft_lower refuses the rest */
+    case DK_OP_NORM:
+        dk_layer_norm_backward(node, trace, count, gradient, NULL);
+        break;
+    case DK_OP_MATMUL:
+        DK_SIMD_PICK(dk_attention_kernels)->product(node->matmul, trace, which, gradient);
+        break;
+    case DK_OP_ATTENTION: {
+        float *gradients[4] = {0};
+        gradients[which] = gradient;
+        dk_attention_backward(node, trace, gradients);
+        break;
+    }
+    case DK_OP_GATHER:
+        dk_gather_backward(node->gather, trace->inputs[1],
+                           count / node->gather.outer / node->gather.inner, upstream, gradient);
+        break;
+    case DK_OP_PICK:
+        dk_pick_backward(node->gather, trace->inputs[1], count, upstream, gradient);
+        break;
+    case DK_OP_BLEND:
+        dk_blend_backward(&node->blend, upstream, gradient);
+        break;
+    case DK_OP_SCAN:
+        running_sum(node->scan, trace, gradient, count);
+        break;
+    case DK_OP_FORMULA:
+        dk_formula_backward(node->formula, trace, which, gradient);
+        break;
+    default: /* a LINEAR is the engine's, and no gradient reaches the rest */
         break;
     }
 }

@@ -4,12 +4,47 @@
 
 #include "base/isa.h"
 #include "ops/learn.h"
+#include "ops/matrix.h"
 
 typedef struct dk_slope_kernels {
     void (*activation)(const dk_activation *activation, const dk_node_trace *trace, float *gradient,
                        size_t count);
+    /* gradient[i] += upstream[i] * factors[i * stride], for a stride of 0 or 1 */
+    void (*product)(const float *upstream, const float *factors, int64_t stride, float *gradient,
+                    size_t count);
 } dk_slope_kernels;
 DK_SIMD_DECLARE(dk_slope_kernels, dk_slope_kernels);
+
+typedef struct dk_multiply_kernels {
+    /* The right operand's column stride is 1. Terms are added in order. */
+    void (*multiply)(const dk_matrix_product *product);
+} dk_multiply_kernels;
+DK_SIMD_DECLARE(dk_multiply_kernels, dk_multiply_kernels);
+
+typedef struct dk_attention_kernels {
+    size_t (*scratch_floats)(const dk_matmul_params *params, bool attends);
+    void (*product)(const dk_matmul_params *params, const dk_node_trace *trace, int which,
+                    float *gradient);
+    void (*attention)(const dk_matmul_params *params, const dk_node_trace *trace,
+                      float *const *gradients);
+} dk_attention_kernels;
+DK_SIMD_DECLARE(dk_attention_kernels, dk_attention_kernels);
+
+typedef struct dk_layer_norm_kernels {
+    /* Adds to `sums`, unless that is NULL. */
+    void (*backward)(const dk_norm_params *params, const dk_node_trace *trace, size_t count,
+                     float *gradient, float *sums);
+} dk_layer_norm_kernels;
+DK_SIMD_DECLARE(dk_layer_norm_kernels, dk_layer_norm_kernels);
+
+/* `count` is that of the indices. */
+void dk_gather_backward(dk_axis axis, const float *indices, size_t count, const float *upstream,
+                        float *gradient);
+void dk_pick_backward(dk_axis axis, const float *indices, size_t count, const float *upstream,
+                      float *gradient);
+void dk_blend_backward(const dk_blend_params *params, const float *upstream, float *gradient);
+void dk_formula_backward(const dk_formula_params *params, const dk_node_trace *trace, int which,
+                         float *gradient);
 
 typedef struct dk_unpool_kernels {
     __typeof__(dk_max_pool_forward) *max_forward;

@@ -35,13 +35,15 @@ DK_INLINE vf32 gelu_tanh(vf32 x) {
             const vf32 x = vf32_load(input + at, count), y = vf32_load(output + at, count);        \
             (void)x, (void)y;                                                                      \
             const vf32 share = vf32_load(upstream + at, count) * (expression);                     \
-            vf32_store(gradient + at, vf32_load(gradient + at, count) + share, count);             \
+            vf32_store(gradient + at, add ? vf32_load(gradient + at, count) + share : share,       \
+                       count);                                                                     \
         });                                                                                        \
         break
 
 static void backward(const dk_activation *activation, const dk_node_trace *trace, float *gradient,
                      size_t total) {
-    const float *input = trace->inputs[0], *output = trace->output;
+    const float *input = trace->inputs[0], *output = trace->output ? trace->output : input;
+    const bool add = gradient != trace->output_gradient;
     const float *upstream = trace->output_gradient;
     const float alpha = activation->alpha, beta = activation->beta;
     const vf32 one = vf32_splat(1);
@@ -68,4 +70,14 @@ static void backward(const dk_activation *activation, const dk_node_trace *trace
     }
 }
 
-const dk_slope_kernels DK_SIMD_NAME(dk_slope_kernels) = {backward};
+static void product(const float *upstream, const float *factors, int64_t stride, float *gradient,
+                    size_t total) {
+    DK_FOR_VECTORS(at, count, total, {
+        const vf32 factor = stride ? vf32_load(factors + at, count) : vf32_splat(*factors);
+        vf32_store(gradient + at,
+                   vf32_load(gradient + at, count) + vf32_load(upstream + at, count) * factor,
+                   count);
+    });
+}
+
+const dk_slope_kernels DK_SIMD_NAME(dk_slope_kernels) = {backward, product};

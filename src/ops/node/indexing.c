@@ -4,19 +4,13 @@
 #include "ops/node/kernels.h"
 #include "ops/window.h"
 
-static size_t place_of(float given, size_t length, bool *all_inside) {
-    const double index = given + (given < 0 ? (double)length : 0);
-    const bool inside = index >= 0 && index < (double)length;
-    *all_inside &= inside;
-    return inside ? (size_t)index : 0;
-}
-
 bool dk_gather_forward(dk_axis axis, const float *table, dk_tensor_view indices, float *output) {
     const size_t count = dk_shape_elements(indices.shape);
     bool all_inside = true;
     for (size_t block = 0; block < axis.outer; block++, table += axis.length * axis.inner)
         for (size_t i = 0; i < count; i++, output += axis.inner)
-            memcpy(output, table + place_of(indices.data[i], axis.length, &all_inside) * axis.inner,
+            memcpy(output,
+                   table + dk_index_place(indices.data[i], axis.length, &all_inside) * axis.inner,
                    axis.inner * sizeof *output);
     return all_inside;
 }
@@ -28,7 +22,8 @@ bool dk_pick_forward(dk_axis axis, const float *table, dk_tensor_view indices, f
     for (size_t block = 0; block < axis.outer; block++, table += axis.length * axis.inner)
         for (size_t row = 0; row < rows; row++)
             for (size_t i = 0; i < axis.inner; i++)
-                *output++ = table[place_of(*index++, axis.length, &all_inside) * axis.inner + i];
+                *output++ =
+                    table[dk_index_place(*index++, axis.length, &all_inside) * axis.inner + i];
     return all_inside;
 }
 

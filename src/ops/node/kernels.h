@@ -34,6 +34,15 @@ typedef struct dk_axis_kernels {
 } dk_axis_kernels;
 DK_SIMD_DECLARE(dk_axis_kernels, dk_axis_kernels);
 
+/* Where matrix `index` of the stack starts. */
+static inline int64_t dk_stack_offset(const dk_matmul_params *p, const dk_permute_params *strides,
+                                      size_t index) {
+    int64_t offset = strides->offset;
+    for (int axis = p->stack.rank - 1; axis >= 0; index /= (size_t)p->stack.dims[axis--])
+        offset += (int64_t)(index % (size_t)p->stack.dims[axis]) * strides->strides[axis];
+    return offset;
+}
+
 typedef struct dk_matmul_kernels {
     void (*forward)(const dk_matmul_params *params, bool attention, const float *const *inputs,
                     float *output);
@@ -45,6 +54,14 @@ typedef struct dk_row_kernels {
     void (*blend)(const dk_blend_params *params, const float *input, float *output);
 } dk_row_kernels;
 DK_SIMD_DECLARE(dk_row_kernels, dk_row_kernels);
+
+/* A negative index counts from the end. */
+static inline size_t dk_index_place(float given, size_t length, bool *all_inside) {
+    const double index = given + (given < 0 ? (double)length : 0);
+    const bool inside = index >= 0 && index < (double)length;
+    *all_inside &= inside;
+    return inside ? (size_t)index : 0;
+}
 
 /* These four return false if a value was out of range, and then go on as if it were 0. */
 bool dk_gather_forward(dk_axis axis, const float *table, dk_tensor_view indices, float *output);

@@ -27,18 +27,10 @@ typedef struct matrix {
     int64_t down, across;
 } matrix;
 
-static int64_t stack_offset(const dk_matmul_params *p, const dk_permute_params *strides,
-                            size_t index) {
-    int64_t offset = strides->offset;
-    for (int axis = p->stack.rank - 1; axis >= 0; index /= (size_t)p->stack.dims[axis--])
-        offset += (int64_t)(index % (size_t)p->stack.dims[axis]) * strides->strides[axis];
-    return offset;
-}
-
 static matrix matrix_of(const dk_matmul_params *p, const float *const *inputs, int operand,
                         size_t index) {
     const dk_permute_params *read = &p->reads[operand];
-    return (matrix){inputs[operand] + stack_offset(p, read, index), read->strides[p->stack.rank],
+    return (matrix){inputs[operand] + dk_stack_offset(p, read, index), read->strides[p->stack.rank],
                     read->strides[p->stack.rank + 1]};
 }
 
@@ -111,7 +103,7 @@ static column filled(float value) {
 }
 
 static float *output_row(const dk_matmul_params *p, float *output, size_t index, size_t row) {
-    return output + stack_offset(p, &p->write, index) +
+    return output + dk_stack_offset(p, &p->write, index) +
            (int64_t)row * p->write.strides[p->stack.rank];
 }
 

@@ -16,6 +16,11 @@ DK_MUST_USE dk_status dk_score_batch(dk_network *network, const dk_batch *batch,
 DK_MUST_USE dk_status dk_linear_forward_stage(dk_chunk *chunk);
 DK_MUST_USE dk_status dk_linear_backward_stage(dk_chunk *chunk);
 
+/* ---- adapter.c: each runs after the linear stage's own pass ---- */
+
+DK_MUST_USE dk_status dk_adapter_forward_stage(dk_chunk *chunk);
+DK_MUST_USE dk_status dk_adapter_backward_stage(dk_chunk *chunk);
+
 /* ---- norm.c: batch normalisation ---- */
 
 DK_MUST_USE dk_status dk_norm_settle_statistics(const dk_chunk *whole);
