@@ -37,6 +37,9 @@ if(TARGET audit_controls) # the only program in which lattice can be broken
   target_link_options(audit_controls PRIVATE
                       LINKER:--wrap=dk_blind,--wrap=dk_draw_ternary,--wrap=dk_noise_bytes)
 endif()
+if(TARGET scheme_stock)
+  target_link_options(scheme_stock PRIVATE LINKER:--wrap=dk_draw_ternary)
+endif()
 
 add_subdirectory(ranks/shim)
 add_subdirectory(worker/cuda)

@@ -126,3 +126,11 @@ void lattice_secret(const lattice_rig *r, size_t block, int32_t *secret) {
     for (size_t i = 0; i < dk_ring_dimension(ring); i++)
         secret[i] = dk_centred(residues[i % ring->degree * DK_BUNDLE + i / ring->degree]);
 }
+
+int64_t plain_pad(const dk_ring *ring, const int32_t *a, const int32_t *s, size_t at) {
+    int64_t sum = 0;
+    for (size_t j = 0; j < ring->rank; j++, a += ring->degree * DK_BUNDLE, s += ring->degree)
+        for (size_t i = 0; i < ring->degree; i++)
+            sum += (int64_t)a[i * DK_BUNDLE] * (i <= at ? s[at - i] : -s[at + ring->degree - i]);
+    return sum;
+}

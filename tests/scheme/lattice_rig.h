@@ -50,4 +50,7 @@ DK_MUST_USE dk_status lattice_unblind(lattice_rig *r, bool *passed);
 /* The round's secret for a block: [rank][degree]. */
 void lattice_secret(const lattice_rig *r, size_t block, int32_t *secret);
 
+/* Coefficient `at` of a * s, for one lane of a bundle. */
+int64_t plain_pad(const dk_ring *ring, const int32_t *a, const int32_t *s, size_t at);
+
 #endif

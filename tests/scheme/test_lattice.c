@@ -107,14 +107,6 @@ static int32_t expected_input(const lattice_rig *r, size_t tile, size_t at) {
                          (size_t)(source[0] * w->in_w + source[1]) * channels + at % channels);
 }
 
-static int64_t plain_pad(const dk_ring *ring, const int32_t *a, const int32_t *s, size_t at) {
-    int64_t sum = 0;
-    for (size_t j = 0; j < ring->rank; j++, a += ring->degree * DK_BUNDLE, s += ring->degree)
-        for (size_t i = 0; i < ring->degree; i++)
-            sum += (int64_t)a[i * DK_BUNDLE] * (i <= at ? s[at - i] : -s[at + ring->degree - i]);
-    return sum;
-}
-
 static int32_t *draw_basis(const lattice_rig *r) {
     const dk_tiling *t = &lattice_table(r)->tiling;
     const size_t terms = dk_bundles(dk_input_lanes(t)) * t->ring->rank,

@@ -73,13 +73,14 @@ static dk_layer_cost cost(const dk_policy *policy, const dk_conv *conv, size_t i
     const size_t table = dk_table_bytes(&tiling), check = dk_table_check_bytes(&tiling);
     const size_t basis = dk_bundles(dk_input_lanes(&tiling)) * dk_bundle_size(tiling.ring);
     const size_t sharers = dk_takes_stock(&tiling, inputs) ? tiling.ring->degree : inputs;
-    dk_layer_cost cost = {.nanoseconds = dk_tiling_nanoseconds(&tiling, sharers) / (double)sharers,
-                          .held_bytes = policy->streamed ? check : 2 * table + check,
-                          .shared_bytes = policy->streamed ? 0 : basis * sizeof(double),
-                          .passing_bytes = table + check,
-                          .scratch_bytes = dk_pads_scratch_bytes(&tiling, policy->streamed,
-                                                                 inputs * dk_item_tiles(&tiling)),
-                          .table_items = dk_table_tiles(&tiling)};
+    dk_layer_cost cost = {
+        .nanoseconds = dk_tiling_nanoseconds(&tiling, sharers) / (double)sharers,
+        .held_bytes = check + (policy->streamed ? 0 : dk_table_held_bytes(&tiling)),
+        .shared_bytes = policy->streamed ? 0 : basis * sizeof(double),
+        .passing_bytes = table + check,
+        .scratch_bytes =
+            dk_pads_scratch_bytes(&tiling, policy->streamed, inputs * dk_item_tiles(&tiling)),
+        .table_items = dk_table_tiles(&tiling)};
     cost.table_nanoseconds = TABLE_COEFFICIENT * (double)(basis + table / sizeof(int32_t));
     if (policy->verify == DK_VERIFY_FREIVALDS)
         cost.held_bytes += dk_freivalds_bytes(&tiling.sent, group_tiles(&tiling));
@@ -142,13 +143,14 @@ static void release(dk_blind_layer *layer) {
 static json_t *report(const dk_policy *policy, const dk_run_figures *figures) {
     const dk_lattice *lattice = figures->shared;
     const dk_ring *ring = lattice && lattice->weakest ? lattice->weakest : dk_rings;
-    return json_pack("{sI si sf sb sb sb sI sI}", "least_dimension",
+    return json_pack("{sI si sf sb sb sb sI sI sI}", "least_dimension",
                      (json_int_t)dk_ring_dimension(ring), "estimated_security_bits",
                      security_bits(ring), "error_deviation", DK_ERROR_DEVIATION, "isolate",
                      policy->isolate, "one_owner", policy->one_owner, "tables_streamed",
                      policy->streamed || (lattice && lattice->spill_end), "tables_computed",
                      (json_int_t)(lattice ? lattice->tables_computed : 0), "tables_from_cache",
-                     (json_int_t)(lattice ? lattice->tables_cached : 0));
+                     (json_int_t)(lattice ? lattice->tables_cached : 0), "stock_blocks",
+                     (json_int_t)(lattice ? atomic_load(&lattice->stock_blocks) : 0));
 }
 
 const dk_scheme dk_scheme_lattice = {

@@ -167,7 +167,7 @@ dk_status dk_make_block(dk_blinder *blinder, const dk_table *table, dk_side side
                             .secrets = secret,
                             .blocks = 1,
                             .capacity = 1,
-                            .strides = {.cell = DK_BUNDLE, .bundle = stride},
+                            .strides = {.cell = stride, .bundle = DK_BUNDLE},
                             .work = bench->work,
                             .room = {bench->coefficients, bench->spectra, blinder->pad_noise}};
     window.pads = pads;

@@ -48,7 +48,7 @@ static inline const uint32_t *dk_pads_at(const dk_pad_window *window, size_t pla
            coefficient % length * window->strides.cell;
 }
 
-/* One side's pads of a single block, as [bundle][degree][DK_BUNDLE] with bundles `stride` apart.
+/* One side's pads of a single block, as rows of channels that are `stride` apart.
  * For a tiling with one plane and one phase. */
 DK_MUST_USE dk_status dk_make_block(dk_blinder *blinder, const dk_table *table, dk_side side,
                                     const dk_complex *secret, uint32_t *pads, size_t stride);

@@ -5,14 +5,11 @@
 
 #include "base/process.h"
 
-/* One row's pads are a bundle apart, which no hardware prefetcher follows. */
-#define BUNDLES_AHEAD 16
-
 struct dk_stock {
     dk_process owner;
     pthread_mutex_t lock; /* guards the rest */
     size_t left;          /* rows, which are the block's last */
-    dk_scratch pads[2];   /* by side: [bundle][degree][DK_BUNDLE] */
+    dk_scratch pads[2];   /* by side: [degree][row_stride] */
 };
 
 dk_status dk_stock_new(dk_stock **stock) {
@@ -41,13 +38,13 @@ static size_t row_words(const dk_tiling *tiling, dk_side side) {
     return dk_bundles(lanes_of(tiling, side)) * DK_BUNDLE;
 }
 
-/* The extra line keeps a row's pads out of one set of the cache. */
-static size_t bundle_words(const dk_tiling *tiling) {
-    return (tiling->ring->degree + 1) * DK_BUNDLE;
+/* The extra line keeps a bundle's pads out of one set of the cache. */
+static size_t row_stride(const dk_tiling *tiling, dk_side side) {
+    return row_words(tiling, side) + DK_BUNDLE;
 }
 
 static size_t side_bytes(const dk_tiling *tiling, dk_side side) {
-    return dk_bundles(lanes_of(tiling, side)) * bundle_words(tiling) * sizeof(uint32_t);
+    return tiling->ring->degree * row_stride(tiling, side) * sizeof(uint32_t);
 }
 
 size_t dk_stock_bytes(const dk_tiling *tiling) {
@@ -68,7 +65,7 @@ static dk_status fill_side(dk_blinder *blinder, const dk_table *table, dk_side s
                            const dk_complex *secret) {
     const dk_tiling *tiling = &table->tiling;
     uint32_t *pads = dk_scratch_get(&table->stock->pads[side], side_bytes(tiling, side));
-    return pads ? dk_make_block(blinder, table, side, secret, pads, bundle_words(tiling))
+    return pads ? dk_make_block(blinder, table, side, secret, pads, row_stride(tiling, side))
                 : dk_fail_memory();
 }
 
@@ -81,22 +78,18 @@ static dk_status refill(dk_blinder *blinder, const dk_table *table) {
     if (status == DK_OK)
         status = fill_side(blinder, table, DK_OUTPUTS, secret);
     explicit_bzero(secret, sizeof secret);
+    atomic_fetch_add(&table->lattice->stock_blocks, 1);
     table->stock->left = status == DK_OK ? table->tiling.ring->degree : 0;
     return status;
 }
 
 static void copy_rows(const dk_table *table, dk_side side, size_t rows, uint32_t *to) {
     const dk_stock *stock = table->stock;
-    const size_t width = row_words(&table->tiling, side), stride = bundle_words(&table->tiling);
+    const size_t width = row_words(&table->tiling, side), stride = row_stride(&table->tiling, side);
     const uint32_t *from = (const uint32_t *)stock->pads[side].memory +
-                           (table->tiling.ring->degree - stock->left) * DK_BUNDLE;
-    for (size_t lane = 0; lane < width; lane += DK_BUNDLE) {
-        const uint32_t *bundle = from + lane / DK_BUNDLE * stride;
-        if (lane + (size_t)BUNDLES_AHEAD * DK_BUNDLE < width)
-            __builtin_prefetch(bundle + BUNDLES_AHEAD * stride);
-        for (size_t row = 0; row < rows; row++)
-            memcpy(to + row * width + lane, bundle + row * DK_BUNDLE, DK_BUNDLE * sizeof *to);
-    }
+                           (table->tiling.ring->degree - stock->left) * stride;
+    for (size_t row = 0; row < rows; row++)
+        memcpy(to + row * width, from + row * stride, width * sizeof *to);
 }
 
 static dk_status take(dk_blinder *blinder, const dk_table *table, size_t rows,

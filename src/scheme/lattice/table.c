@@ -44,6 +44,10 @@ size_t dk_table_bytes(const dk_tiling *tiling) {
     return dk_bundles(dk_output_lanes(tiling)) * bundle_bytes(tiling);
 }
 
+size_t dk_table_held_bytes(const dk_tiling *tiling) {
+    return (tiling->stocked ? 1 : 2) * dk_table_bytes(tiling);
+}
+
 static void transform(const dk_table *table, const int32_t *coefficients, double *spectra) {
     const dk_ring *ring = table->tiling.ring;
     for (size_t at = 0; at < dk_bundle_size(ring); at += ring->degree * DK_BUNDLE)
@@ -70,7 +74,11 @@ static dk_status write_bundle(const dk_table *table, size_t bundle, const int32_
 static dk_status keep(dk_table *table, size_t bundle, const int32_t *coefficients) {
     if (table->streamed)
         return write_bundle(table, bundle, coefficients);
-    transform(table, coefficients, table->spectra + bundle * dk_bundle_size(table->tiling.ring));
+    const size_t at = bundle * dk_bundle_size(table->tiling.ring);
+    if (table->spectra)
+        transform(table, coefficients, table->spectra + at);
+    else if (coefficients != table->coefficients + at)
+        memcpy(table->coefficients + at, coefficients, bundle_bytes(&table->tiling));
     return DK_OK;
 }
 
@@ -98,13 +106,16 @@ static dk_status reserve_spill(dk_table *table) {
 static dk_status make_room(dk_table *table) {
     dk_lattice *lattice = table->lattice;
     const dk_tiling *tiling = &table->tiling;
-    const size_t bytes = 2 * dk_table_bytes(tiling), limit = lattice->cache.setup.table_memory;
+    const size_t bytes = dk_table_held_bytes(tiling), limit = lattice->cache.setup.table_memory;
     table->streamed = table->basis_streamed || (limit && lattice->held_bytes + bytes > limit);
     if (table->streamed) {
         DK_TRY(reserve_spill(table));
     } else {
-        table->spectra = dk_alloc_huge(bytes);
-        if (!table->spectra)
+        if (tiling->stocked)
+            table->coefficients = dk_alloc_huge(bytes);
+        else
+            table->spectra = dk_alloc_huge(bytes);
+        if (!table->spectra && !table->coefficients)
             return dk_fail_memory();
         lattice->held_bytes += bytes;
     }
@@ -114,14 +125,16 @@ static dk_status make_room(dk_table *table) {
                                dk_bundles(dk_input_lanes(tiling)), lattice->stream);
 }
 
-static void free_spectra(dk_table *table) {
-    if (!table->spectra)
+static void free_held(dk_table *table) {
+    if (!table->spectra && !table->coefficients)
         return;
     pthread_mutex_lock(&table->lattice->lock);
-    table->lattice->held_bytes -= 2 * dk_table_bytes(&table->tiling);
+    table->lattice->held_bytes -= dk_table_held_bytes(&table->tiling);
     pthread_mutex_unlock(&table->lattice->lock);
     free(table->spectra);
+    free(table->coefficients);
     table->spectra = NULL;
+    table->coefficients = NULL;
 }
 
 static dk_status load(dk_table *table, bool *found) {
@@ -172,7 +185,7 @@ void dk_table_release(dk_table *table) {
         (void)fallocate(table->lattice->spill, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE,
                         (off_t)table->spill_offset, (off_t)dk_table_bytes(&table->tiling));
     dk_table_check_free(table->check);
-    free_spectra(table);
+    free_held(table);
     *table = (dk_table){0};
 }
 
@@ -204,11 +217,13 @@ dk_status dk_table_shelve(dk_table *table) {
     DK_AUTO_FREE int32_t *coefficients = dk_alloc(bundle_bytes(&table->tiling), 1);
     DK_TRY(work && coefficients ? reserve_spill(table) : dk_fail_memory());
     for (size_t b = 0; b < dk_bundles(dk_output_lanes(&table->tiling)); b++) {
-        restore(table, b, work, coefficients);
-        DK_TRY(write_bundle(table, b, coefficients));
+        const size_t at = b * dk_bundle_size(table->tiling.ring);
+        if (table->spectra)
+            restore(table, b, work, coefficients);
+        DK_TRY(write_bundle(table, b, table->spectra ? coefficients : table->coefficients + at));
     }
     table->streamed = true;
-    free_spectra(table);
+    free_held(table);
     return DK_OK;
 }
 
@@ -299,7 +314,8 @@ static dk_status fetch_term(const dk_table *table, const dk_table_source *source
 dk_status dk_table_fetch(dk_table *table, const dk_table_source *source, bool *right) {
     const dk_tiling *tiling = &table->tiling;
     const size_t bytes = dk_table_bytes(tiling), size = dk_bundle_size(tiling->ring);
-    DK_AUTO_FREE int32_t *all = dk_alloc(bytes, 1);
+    DK_AUTO_FREE int32_t *passing = table->coefficients ? NULL : dk_alloc(bytes, 1);
+    int32_t *all = passing ? passing : table->coefficients;
     if (!all)
         return dk_fail_memory();
     memset(all, 0, bytes);
@@ -326,7 +342,7 @@ dk_status dk_table_fetch(dk_table *table, const dk_table_source *source, bool *r
 /* ---- In use ---- */
 
 const double *dk_table_held(const dk_table *table, dk_side side, size_t bundle) {
-    if (side == DK_INPUTS ? table->basis_streamed : table->streamed)
+    if (side == DK_INPUTS ? table->basis_streamed : !table->spectra)
         return NULL;
     return side == DK_INPUTS ? dk_basis_held(&table->lattice->basis, table->tiling.ring, bundle)
                              : table->spectra + bundle * dk_bundle_size(table->tiling.ring);
@@ -335,6 +351,10 @@ const double *dk_table_held(const dk_table *table, dk_side side, size_t bundle) 
 dk_status dk_table_stream(const dk_table *table, dk_side side, size_t bundle,
                           const dk_bundle_room *room) {
     const dk_ring *ring = table->tiling.ring;
+    if (side == DK_OUTPUTS && table->coefficients) {
+        transform(table, table->coefficients + bundle * dk_bundle_size(ring), room->spectra);
+        return DK_OK;
+    }
     for (size_t j = 0; side == DK_INPUTS && j < ring->rank; j++)
         DK_TRY(dk_basis_draw(&table->lattice->basis, ring, bundle, j, room->stream,
                              room->coefficients + j * ring->degree * DK_BUNDLE));

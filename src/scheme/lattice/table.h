@@ -4,6 +4,7 @@
 #define DK_SCHEME_LATTICE_TABLE_H
 
 #include <pthread.h>
+#include <stdatomic.h>
 
 #include "scheme/freivalds.h"
 #include "scheme/lattice/cache.h"
@@ -19,6 +20,7 @@ typedef struct dk_lattice {
     int spill;            /* a nameless file of the streamed tables, or -1 */
     size_t spill_end, held_bytes;
     size_t tables_computed, tables_cached;
+    atomic_size_t stock_blocks;
     const dk_ring *weakest; /* that any layer has, or NULL */
 } dk_lattice;
 
@@ -34,7 +36,10 @@ typedef struct dk_table {
     dk_table_check *check; /* while the table is missing or streamed, or may be shelved */
     bool streamed, basis_streamed, cached;
     dk_stock *stock; /* if the tiling has one; lattice.c owns it */
-    double *spectra; /* unless streamed */
+    /* Unless it is streamed, one of these. A table that fills a stock is seldom read, so it is
+     * transformed each time, which halves its memory for a few percent of the time. */
+    double *spectra;
+    int32_t *coefficients;
     size_t spill_offset;
 } dk_table;
 
@@ -53,6 +58,8 @@ DK_MUST_USE dk_status dk_table_shelve(dk_table *table);
 
 /* Of its coefficients. Its spectra take twice as much. */
 size_t dk_table_bytes(const dk_tiling *tiling);
+/* Of memory, unless it is streamed. */
+size_t dk_table_held_bytes(const dk_tiling *tiling);
 /* The tiles that one term of a table takes, which are best sent together. */
 size_t dk_table_tiles(const dk_tiling *tiling);
 
@@ -63,9 +70,9 @@ typedef struct dk_bundle_room {
     dk_noise *stream;
 } dk_bundle_room;
 
-/* A bundle of the basis, for the inputs, or of the table. NULL if it is streamed. */
+/* A bundle of the basis, for the inputs, or of the table. NULL if it has no spectra. */
 const double *dk_table_held(const dk_table *table, dk_side side, size_t bundle);
-/* Brings a streamed one into `room`. A file that has changed gives DK_ERR_INTEGRITY. */
+/* Brings such a one into `room`. A file that has changed gives DK_ERR_INTEGRITY. */
 DK_MUST_USE dk_status dk_table_stream(const dk_table *table, dk_side side, size_t bundle,
                                       const dk_bundle_room *room);
 
