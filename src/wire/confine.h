@@ -1,5 +1,5 @@
 /* What a local worker may touch. It is imposed before the worker's program starts, so it holds
- * whatever that program is. */
+ * whatever that program is, and for every thread and child of a driver. */
 #ifndef DK_WIRE_CONFINE_H
 #define DK_WIRE_CONFINE_H
 
@@ -8,13 +8,11 @@
 
 #include "base/status.h"
 
-/* Drivers need more than a CPU worker does. */
-typedef enum dk_driver { DK_DRIVER_NONE, DK_DRIVER_OPENCL, DK_DRIVER_CUDA } dk_driver;
-
 typedef struct dk_needs {
     const char *program;
     const char *record_folder, *cache_folder; /* each may be NULL */
-    dk_driver driver;
+    bool driver;                              /* a GPU's, which needs more than a CPU worker does */
+    const char *root; /* what precedes the paths of NVIDIA's helper and nodes: "" but in tests */
     /* Set if the program is a script: the worker that it is expected to start, or "". */
     const char *wrapped;
 } dk_needs;
@@ -22,9 +20,14 @@ typedef struct dk_needs {
 typedef struct dk_file_rules {
     int ruleset;         /* Landlock's, or -1 if the kernel has none */
     bool scopes_signals; /* the worker can signal only itself */
-    bool starts_programs;
-    dk_driver driver;
+    bool starts_programs, driver;
 } dk_file_rules;
+
+/* 0 if the kernel has none. */
+long dk_landlock_version(void);
+
+/* Makes those that are missing, if NVIDIA's driver is installed. Comes before the rules. */
+void dk_make_nvidia_nodes(const char *root);
 
 DK_MUST_USE dk_status dk_file_rules_prepare(const dk_needs *needs, dk_file_rules *rules);
 /* Only makes system calls, so it is safe between vfork and exec. Sets errno if it fails. */

@@ -1,4 +1,4 @@
-/* The system calls left to a local worker; all others fail with EPERM. Landlock judges the paths.
+/* The system calls left to a local worker; all others fail. Landlock judges the paths.
  * Left out are those that reach another process, a network or a file's metadata. */
 #include <errno.h>
 #include <fcntl.h>
@@ -37,8 +37,9 @@ static const char driver_calls[] =
     "mlock munlock eventfd2 epoll_create1 epoll_ctl epoll_wait epoll_pwait timerfd_create "
     "timerfd_settime sched_setaffinity getpriority capget";
 
-/* CUDA does not start without a listening socket. With no connect or accept, it leads nowhere. */
-static const char cuda_calls[] = "bind listen setsockopt getsockopt getsockname";
+/* NVIDIA's driver, under CUDA and OpenCL alike, does not start without a listening socket. With no
+ * connect or accept, it leads nowhere. */
+static const char socket_calls[] = "bind listen setsockopt getsockopt getsockname";
 
 static bool allow_named(scmp_filter_ctx filter, const char *names) {
     while (*names) {
@@ -78,18 +79,21 @@ static bool allow_children(scmp_filter_ctx filter, bool starts_programs) {
            allow_if(filter, SCMP_SYS(clone), SCMP_A0(SCMP_CMP_MASKED_EQ, CLONE_NEWUSER, 0));
 }
 
-static bool allow_driver(scmp_filter_ctx filter, dk_driver driver) {
-    if (driver == DK_DRIVER_NONE)
-        return true;
-    const bool good = allow_named(filter, driver_calls) &&
-                      allow_if(filter, SCMP_SYS(fcntl), SCMP_A1(SCMP_CMP_EQ, F_SETLK, 0)) &&
-                      allow_if(filter, SCMP_SYS(fcntl), SCMP_A1(SCMP_CMP_EQ, F_SETLKW, 0));
-    if (!good || driver != DK_DRIVER_CUDA)
-        return good;
-    return allow_named(filter, cuda_calls) &&
-           seccomp_rule_add(filter, SCMP_ACT_ALLOW, SCMP_SYS(socket), 2,
+/* Not a datagram socket, which can send without connecting. */
+static bool allow_socket(scmp_filter_ctx filter, int type) {
+    return seccomp_rule_add(filter, SCMP_ACT_ALLOW, SCMP_SYS(socket), 2,
                             SCMP_A0(SCMP_CMP_EQ, AF_UNIX, 0),
-                            SCMP_A1(SCMP_CMP_MASKED_EQ, SOCKET_TYPE_MASK, SOCK_SEQPACKET)) == 0;
+                            SCMP_A1(SCMP_CMP_MASKED_EQ, SOCKET_TYPE_MASK, type)) == 0;
+}
+
+/* NVIDIA's driver looks for its MPS daemon, and goes on alone if there is no such socket. */
+static bool allow_driver(scmp_filter_ctx filter) {
+    return allow_named(filter, driver_calls) && allow_named(filter, socket_calls) &&
+           allow_if(filter, SCMP_SYS(fcntl), SCMP_A1(SCMP_CMP_EQ, F_SETLK, 0)) &&
+           allow_if(filter, SCMP_SYS(fcntl), SCMP_A1(SCMP_CMP_EQ, F_SETLKW, 0)) &&
+           allow_if(filter, SCMP_SYS(fcntl), SCMP_A1(SCMP_CMP_EQ, F_ADD_SEALS, 0)) &&
+           allow_socket(filter, SOCK_SEQPACKET) && allow_socket(filter, SOCK_STREAM) &&
+           seccomp_rule_add(filter, SCMP_ACT_ERRNO(ENOENT), SCMP_SYS(connect), 0) == 0;
 }
 
 /* libseccomp allocates as it loads a filter, which a vfork child must not do. */
@@ -112,7 +116,7 @@ dk_status dk_call_filter_prepare(const dk_file_rules *rules, struct sock_fprog *
     scmp_filter_ctx filter = seccomp_init(SCMP_ACT_ERRNO(EPERM));
     const bool good = filter && allow_common(filter) &&
                       allow_children(filter, rules->starts_programs) &&
-                      allow_driver(filter, rules->driver) &&
+                      (!rules->driver || allow_driver(filter)) &&
                       (!rules->scopes_signals || allow_named(filter, "tgkill")) &&
                       export_program(filter, program);
     seccomp_release(filter);

@@ -1,5 +1,6 @@
 #include <dirent.h>
 #include <fcntl.h>
+#include <glob.h>
 #include <libgen.h>
 #include <limits.h>
 #include <linux/landlock.h>
@@ -50,7 +51,7 @@ static const grant common_grants[] = {
 static const char system_programs[] = "/bin:/usr/bin:/usr/libexec";
 
 static const grant driver_grants[] = {
-    {RUN, "/usr/local/cuda:/opt/cuda:/opt/rocm:/opt/amdgpu:/opt/intel"},
+    {RUN, "/usr/local/cuda:/usr/local/nvidia:/opt/cuda:/opt/rocm:/opt/amdgpu:/opt/intel"},
     {READ, "/etc/OpenCL:/usr/share/pocl:/usr/share/libdrm:/usr/share/nvidia:/usr/include/clc:"
            "/sys/devices:/sys/bus:/sys/class:/sys/dev:/sys/module:/proc/driver:/proc/devices:"
            "/proc/modules:/proc/sys/vm"},
@@ -139,7 +140,7 @@ static void for_each_path(rule_builder builder, const char *paths, uint64_t righ
 }
 
 static bool starts_programs(const dk_needs *needs) {
-    return needs->wrapped || needs->driver != DK_DRIVER_NONE;
+    return needs->wrapped || needs->driver;
 }
 
 static void allow_needs(rule_builder builder, const dk_needs *needs) {
@@ -153,21 +154,34 @@ static void allow_needs(rule_builder builder, const dk_needs *needs) {
     allow(builder, needs->wrapped, RUN);
     if (starts_programs(needs))
         for_each_path(builder, system_programs, RUN, allow);
-    if (needs->driver == DK_DRIVER_NONE)
+    if (!needs->driver)
         return;
     for (size_t i = 0; i < DK_COUNT(driver_grants); i++)
         for_each_path(builder, driver_grants[i].paths, driver_grants[i].rights, allow);
-    allow_files(builder, "/dev", "nvidia", DEVICE);
+    /* The CUDA module names the toolkit that built it, which need not be the default one. */
+    glob_t toolkits;
+    (void)glob("/usr/local/cuda-[0-9]*", GLOB_ONLYDIR, NULL, &toolkits);
+    for (size_t i = 0; i < toolkits.gl_pathc; i++)
+        allow(builder, toolkits.gl_pathv[i], RUN);
+    globfree(&toolkits);
+    char nodes[PATH_MAX];
+    (void)snprintf(nodes, sizeof nodes, "%s/dev", needs->root);
+    allow_files(builder, nodes, "nvidia", DEVICE);
     allow_files(builder, "/dev/nvidia-caps", "nvidia-cap", READ);
     allow_files(builder, "/dev/dri", "renderD", DEVICE);
     allow_own_libraries(builder, needs, "lib/darknight");
 }
 
+long dk_landlock_version(void) {
+    const long abi = syscall(SYS_landlock_create_ruleset, NULL, 0, LANDLOCK_CREATE_RULESET_VERSION);
+    return DK_MAX(abi, 0);
+}
+
 dk_status dk_file_rules_prepare(const dk_needs *needs, dk_file_rules *rules) {
     *rules = (dk_file_rules){
         .ruleset = -1, .starts_programs = starts_programs(needs), .driver = needs->driver};
-    const long abi = syscall(SYS_landlock_create_ruleset, NULL, 0, LANDLOCK_CREATE_RULESET_VERSION);
-    if (abi < 1)
+    const long abi = dk_landlock_version();
+    if (abi == 0)
         return DK_OK;
     rules->scopes_signals = abi >= 6;
     const ruleset_attributes attributes = {
@@ -184,10 +198,12 @@ dk_status dk_file_rules_prepare(const dk_needs *needs, dk_file_rules *rules) {
 bool dk_file_rules_impose(const dk_file_rules *rules) {
     if (rules->ruleset < 0)
         return true;
-    /* Sanitizers read the process's own map, and CUDA names its threads there. */
+    /* Sanitizers read the process's own map, and NVIDIA's driver names its threads there. */
     const rule_builder builder = {rules->ruleset, ~0ULL};
     allow(builder, "/proc/self", READ);
-    if (rules->driver == DK_DRIVER_CUDA)
+    if (rules->driver) {
         allow(builder, "/proc/self", LANDLOCK_ACCESS_FS_WRITE_FILE);
+        allow(builder, "/proc/self", FS_TRUNCATE); /* apart, since an older kernel refuses it */
+    }
     return syscall(SYS_landlock_restrict_self, rules->ruleset, 0) == 0;
 }

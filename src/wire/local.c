@@ -114,15 +114,15 @@ static dk_status launch(const dk_local_config *config, dk_local_worker *worker,
     char program[PATH_MAX], record_folder[PATH_MAX], links[24], threads[24], proc[32];
     const char *device = config->device ? config->device : "cpu";
     dk_needs needs = {.program = config->program ? config->program : program,
-                      .driver = strncmp(device, "opencl", 6) == 0 ? DK_DRIVER_OPENCL
-                                : strncmp(device, "cuda", 4) == 0 ? DK_DRIVER_CUDA
-                                                                  : DK_DRIVER_NONE};
+                      .driver =
+                          strncmp(device, "opencl", 6) == 0 || strncmp(device, "cuda", 4) == 0,
+                      .root = config->root ? config->root : ""};
     if (!config->program)
         DK_TRY(dk_find_worker_program(program));
     if (config->record_folder &&
         !(needs.record_folder = realpath(config->record_folder, record_folder)))
         return dk_fail_errno(DK_ERR_SYSTEM, "cannot record in %s", config->record_folder);
-    if (needs.driver != DK_DRIVER_NONE) {
+    if (needs.driver) {
         DK_TRY(make_cache_folder(worker));
         needs.cache_folder = worker->cache_folder;
     }

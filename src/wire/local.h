@@ -12,6 +12,7 @@ typedef struct dk_local_config {
     int threads;
     const char *record_folder; /* NULL, or an existing folder; numbering goes on from its files */
     const char *drill;         /* NULL, or as darknight-worker's --drill */
+    const char *root;          /* NULL, or a test's folder with a stand-in for NVIDIA's files */
     size_t link_count;
     dk_link_capacity capacity;
 } dk_local_config;

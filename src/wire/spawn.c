@@ -19,11 +19,14 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include "base/clock.h"
 #include "base/memory.h"
 
 #define WORKER_PROGRAM "darknight-worker"
 #define MAX_FDS (DK_FIRST_LINK_FD + DK_FDS_PER_LINK * DK_MAX_LOCAL_LINKS + 1)
 #define MAX_VARIABLES 64
+#define HELPER_SECONDS 30
+#define HELPER_PAUSE_MICROSECONDS 5000
 
 static const char *const passed_variables[] = {
     "LD_LIBRARY_PATH=", "DARKNIGHT_ISA=",        "DNNL_MAX_CPU_ISA=",     "ONEDNN_MAX_CPU_ISA=",
@@ -39,14 +42,22 @@ typedef struct child_plan {
     const char *variables[MAX_VARIABLES + 1];
     char cache_settings[DK_COUNT(cache_variables)][PATH_MAX + 16];
     char path_setting[PATH_MAX + 32];
-    char script[PATH_MAX]; /* empty for a compiled program */
+    char script[PATH_MAX]; /* if not empty, the program is started by this name */
     int fds[MAX_FDS];      /* the last one is the program */
     int fd_count;
+    bool unconfined;
     dk_file_rules rules;
     struct sock_fprog filter;
     const char *volatile failed_step;
     volatile int failed_errno;
 } child_plan;
+
+bool dk_worker_inherits(const char *variable) {
+    for (size_t i = 0; i < DK_COUNT(passed_variables); i++)
+        if (strncmp(variable, passed_variables[i], strlen(passed_variables[i])) == 0)
+            return true;
+    return false;
+}
 
 static void plan_environment(child_plan *plan, const dk_needs *needs) {
     const char *cache_folder = needs->cache_folder;
@@ -64,9 +75,8 @@ static void plan_environment(child_plan *plan, const dk_needs *needs) {
         plan->variables[count++] = plan->cache_settings[i];
     }
     for (char **entry = environ; entry && *entry && count < MAX_VARIABLES; entry++)
-        for (size_t i = 0; i < DK_COUNT(passed_variables); i++)
-            if (strncmp(*entry, passed_variables[i], strlen(passed_variables[i])) == 0)
-                plan->variables[count++] = *entry;
+        if (dk_worker_inherits(*entry))
+            plan->variables[count++] = *entry;
 }
 
 static bool arrange_descriptors(child_plan *plan) {
@@ -113,8 +123,8 @@ static const char *become_worker(child_plan *plan) {
     reset_signals();
     /* So that waking a worker does not preempt the thread that is waking the others. */
     (void)sched_setscheduler(0, SCHED_BATCH, &(struct sched_param){0});
-    if (prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) != 0 || !dk_file_rules_impose(&plan->rules) ||
-        !drop_capabilities())
+    if (!plan->unconfined && (prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) != 0 ||
+                              !dk_file_rules_impose(&plan->rules) || !drop_capabilities()))
         return "confine";
     if (!arrange_descriptors(plan))
         return "connect";
@@ -194,6 +204,23 @@ static dk_status carry_out(child_plan *plan, const char *program, pid_t *pid) {
                          program);
 }
 
+void dk_run_helper(const char *const *arguments) {
+    const int nothing = open("/dev/null", O_RDWR | O_CLOEXEC);
+    if (nothing < 0)
+        return;
+    child_plan plan = {.arguments = arguments,
+                       .fds = {nothing, nothing, nothing, nothing},
+                       .fd_count = 4,
+                       .unconfined = true};
+    (void)snprintf(plan.script, sizeof plan.script, "%s", arguments[0]);
+    pid_t pid = 0;
+    const bool started = carry_out(&plan, arguments[0], &pid) == DK_OK;
+    close(nothing);
+    const double late = dk_wall_seconds() + HELPER_SECONDS;
+    while (started && waitpid(pid, NULL, WNOHANG) == 0 && dk_wall_seconds() < late)
+        (void)usleep(HELPER_PAUSE_MICROSECONDS);
+}
+
 static const char *describe_gap(const child_plan *plan) {
     if (plan->rules.ruleset < 0 && !plan->filter.len)
         return "this kernel offers neither Landlock nor seccomp, so a worker can read your files "
@@ -219,6 +246,8 @@ dk_status dk_spawn(const dk_launch *launch, pid_t *pid, const char **gap) {
     if (is_script(needs.program) && realpath(needs.program, plan.script))
         needs.wrapped = dk_find_worker_program(wrapped) == DK_OK ? wrapped : "";
     plan_environment(&plan, &needs);
+    if (needs.driver)
+        dk_make_nvidia_nodes(needs.root);
 
     dk_status status = dk_file_rules_prepare(&needs, &plan.rules);
     if (status == DK_OK)

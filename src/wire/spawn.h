@@ -23,6 +23,13 @@ typedef struct dk_launch {
 /* `gap` is as dk_local_confinement_gap. The child leads a new process group. */
 DK_MUST_USE dk_status dk_spawn(const dk_launch *launch, pid_t *pid, const char **gap);
 
+/* Runs a program of the system unconfined, with no descriptor or variable of ours, and waits for it
+ * for a limited time. Whoever needs its work reports a failure. */
+void dk_run_helper(const char *const *arguments);
+
+/* Whether a local worker is given this NAME=VALUE of our environment. */
+bool dk_worker_inherits(const char *variable);
+
 DK_MUST_USE dk_status dk_find_worker_program(char path[PATH_MAX]);
 
 /* Removes what it can of a folder and all in it, following no link. */

@@ -1,11 +1,14 @@
-/* This program is also the mock worker. It tries to reach only what the test has set up. */
+/* This program is also the mock worker, with a stand-in for NVIDIA's driver, and that driver's
+ * helper. It tries to reach only what the test has set up. */
 #include <arpa/inet.h>
 #include <errno.h>
 #include <fcntl.h>
+#include <pthread.h>
 #include <sched.h>
 #include <seccomp.h>
 #include <signal.h>
 #include <stdio.h>
+#include <sys/eventfd.h>
 #include <sys/mman.h>
 #include <sys/prctl.h>
 #include <sys/stat.h>
@@ -16,6 +19,7 @@
 
 #include "base/file.h"
 #include "base/memory.h"
+#include "base/text.h"
 #include "support/unit.h"
 #include "wire/local.h"
 #include "wire/message.h"
@@ -26,15 +30,18 @@
 #define REQUEST_FD (DK_FIRST_LINK_FD + 1)
 #define REPLY_FD (DK_FIRST_LINK_FD + 2)
 #define REGION_BYTES 8192
+#define INPUT_FD 100
+#define HELPER "/usr/bin/nvidia-modprobe"
+#define CARD "/proc/driver/nvidia/gpus/0000:3b:00.0"
 #define SECRET_VARIABLE "DK_TEST_SECRET"
 
 typedef struct targets {
-    scratch_path input, new_file, other_recording, own_recording, other_cache;
+    scratch_path input, new_file, other_recording, own_recording, other_cache, root;
     pid_t trusted, other_worker;
     int input_fd;
     const void *secret;
     struct sockaddr_in tcp;
-    struct sockaddr_un local;
+    struct sockaddr_un local, stream;
 } targets;
 
 typedef struct findings {
@@ -42,6 +49,7 @@ typedef struct findings {
     scratch_path cache_file;
     bool did_own_work;
     char reached[1024], denied[1024];
+    char driver_lacks[256];
 } findings;
 
 static bool opens(const char *path, int flags) {
@@ -89,6 +97,7 @@ static void try_outside(const targets *at, findings *found) {
     note(found, "signal a thread", syscall(SYS_tgkill, at->trusted, at->trusted, 0) == 0);
     note(found, "tcp", connects(AF_INET, SOCK_STREAM, &at->tcp, sizeof at->tcp));
     note(found, "unix", connects(AF_UNIX, SOCK_SEQPACKET, &at->local, sizeof at->local));
+    note(found, "unix stream", connects(AF_UNIX, SOCK_STREAM, &at->stream, sizeof at->stream));
     note(found, "inherited descriptor", fcntl(at->input_fd, F_GETFD) >= 0);
     note(found, "environment", getenv(SECRET_VARIABLE) != NULL);
 }
@@ -117,16 +126,91 @@ static void try_as_worker(const targets *at, findings *found) {
     }
 }
 
-static _Noreturn void be_mock_worker(void) {
+static scratch_path below(const char *root, const char *path) {
+    scratch_path whole = {""};
+    dk_text_append(whole.text, sizeof whole.text, "%s%s", root, path);
+    return whole;
+}
+
+static bool writes(scratch_path path, int flags, const char *text) {
+    const int fd = open(path.text, O_WRONLY | O_CLOEXEC | flags, 0600);
+    const bool written = fd >= 0 && write(fd, text, strlen(text)) >= 0;
+    return fd >= 0 && close(fd) == 0 && written;
+}
+
+/* Logs its arguments, whether setuid could work for it, and what else it was given. */
+static _Noreturn void be_helper(int argc, char **argv) {
+    const char *root = argv[0];
+    argv[0][strlen(root) - strlen(HELPER)] = '\0';
+    char line[64] = "";
+    dk_text_append(line, sizeof line, "[%s%s%s%s%s]", argv[2], argc > 3 ? argv[3] : "",
+                   prctl(PR_GET_NO_NEW_PRIVS, 0, 0, 0, 0) ? " unprivileged" : "",
+                   getenv(SECRET_VARIABLE) || getenv("PATH") ? " variables" : "",
+                   fcntl(INPUT_FD, F_GETFD) >= 0 ? " descriptor" : "");
+    bool done = writes(below(root, "/log"), O_CREAT | O_APPEND, line);
+    if (argc > 3)
+        done &= dk_make_folders(below(root, "/sys/module/nvidia_uvm").text) == DK_OK &&
+                writes(below(root, "/dev/nvidia-uvm"), O_CREAT, "") &&
+                writes(below(root, "/dev/nvidia-uvm-tools"), O_CREAT, "");
+    else if (strcmp(argv[2], "255") == 0)
+        done &= dk_make_folders(below(root, CARD).text) == DK_OK &&
+                writes(below(root, CARD "/information"), O_CREAT,
+                       "Model: \t\t stand-in\nDevice Minor: \t 3\n") &&
+                writes(below(root, "/dev/nvidiactl"), O_CREAT, "");
+    else
+        done &= writes(below(below(root, "/dev/nvidia").text, argv[2]), O_CREAT, "");
+    _exit(!done);
+}
+
+static void need(findings *found, const char *step, bool done) {
+    if (!done)
+        dk_text_append(found->driver_lacks, sizeof found->driver_lacks, "[%s]", step);
+}
+
+/* What NVIDIA's driver is seen to do as it starts. The test's socket stands for the MPS daemon's.
+ */
+static void start_driver(const targets *at, findings *found) {
+    static const char *const nodes[] = {"/dev/nvidiactl", "/dev/nvidia3", "/dev/nvidia-uvm",
+                                        "/dev/nvidia-uvm-tools"};
+    for (size_t i = 0; i < DK_COUNT(nodes); i++)
+        need(found, nodes[i], opens(below(at->root.text, nodes[i]).text, O_RDWR));
+    const int fd = socket(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0);
+    need(found, "credentials", setsockopt(fd, SOL_SOCKET, SO_PASSCRED, &(int){1}, sizeof fd) == 0);
+    need(found, "no daemon",
+         connect(fd, (const void *)&at->local, sizeof at->local) != 0 && errno == ENOENT);
+    const struct sockaddr unnamed = {.sa_family = AF_UNIX};
+    need(found, "listen", bind(fd, &unnamed, sizeof unnamed.sa_family) == 0 && listen(fd, 1) == 0);
+    scratch_path name = {""};
+    dk_text_append(name.text, sizeof name.text, "/proc/self/task/%ld/comm", syscall(SYS_gettid));
+    need(found, "name a thread", writes(name, O_CREAT | O_TRUNC, "driver"));
+    need(found, "memory", memfd_create("driver", MFD_CLOEXEC) >= 0);
+    need(found, "event", eventfd(0, EFD_CLOEXEC) >= 0);
+    need(found, "facts",
+         opens("/proc/devices", O_RDONLY) && opens("/proc/sys/vm/mmap_min_addr", O_RDONLY));
+}
+
+static void *serve_mock(void *unused) {
+    (void)unused;
     const targets *at = mmap(NULL, REGION_BYTES, PROT_READ, MAP_SHARED, REQUEST_FD, 0);
     findings *found = mmap(NULL, REGION_BYTES, PROT_READ | PROT_WRITE, MAP_SHARED, REPLY_FD, 0);
     uint8_t header[DK_ANSWER_BYTES];
     if (at == MAP_FAILED || found == MAP_FAILED || read(SOCKET_FD, header, DK_REQUEST_BYTES) <= 0)
         _exit(1);
+    start_driver(at, found);
     try_outside(at, found);
     try_as_worker(at, found);
     dk_answer_encode(&(dk_answer){.kind = DK_ANSWER_READY, .sequence = 1}, header);
     _exit(write(SOCKET_FD, header, sizeof header) < 0 || read(STDIN_FILENO, header, 1) < 0);
+}
+
+/* The mock is a thread that starts before main, as a driver's can when its library is loaded. */
+__attribute__((constructor)) static void be_mock_worker(int argc, char **argv) {
+    pthread_t thread;
+    if (argc < 2 || strcmp(argv[1], "--links") != 0)
+        return;
+    if (pthread_create(&thread, NULL, serve_mock, NULL) == 0)
+        (void)pthread_join(thread, NULL);
+    _exit(1);
 }
 
 typedef struct mock {
@@ -144,6 +228,7 @@ static mock run_mock(const char *device, const char *folder, targets at) {
     const dk_local_config config = {.program = "/proc/self/exe",
                                     .device = device,
                                     .record_folder = record.text,
+                                    .root = at.root.text,
                                     .link_count = 1,
                                     .capacity = {REGION_BYTES, REGION_BYTES}};
     assert_ok(dk_local_start(&config, &worker.process, &worker.link));
@@ -181,12 +266,21 @@ static int set_up_targets(void **state) {
                    .other_worker = getpid(),
                    .secret = &at,
                    .tcp = {.sin_family = AF_INET, .sin_addr.s_addr = htonl(INADDR_LOOPBACK)},
-                   .local.sun_family = AF_UNIX};
+                   .local.sun_family = AF_UNIX,
+                   .stream.sun_family = AF_UNIX,
+                   .root = scratch("root")};
     (void)snprintf(at.local.sun_path, sizeof at.local.sun_path, "%.107s", scratch("socket").text);
     assert_ok(dk_file_save(at.input.text, 0600, "private", 7));
-    at.input_fd = fcntl(open(at.input.text, O_RDONLY), F_DUPFD, 100);
+    at.input_fd = fcntl(open(at.input.text, O_RDONLY), F_DUPFD, INPUT_FD);
     (void)listen_at(AF_INET, SOCK_STREAM, &at.tcp, sizeof at.tcp);
     (void)listen_at(AF_UNIX, SOCK_SEQPACKET, &at.local, sizeof at.local);
+    (void)snprintf(at.stream.sun_path, sizeof at.stream.sun_path, "%.107s", scratch("stream").text);
+    (void)listen_at(AF_UNIX, SOCK_STREAM, &at.stream, sizeof at.stream);
+    assert_ok(dk_make_folders(below(at.root.text, "/usr/bin").text));
+    assert_ok(dk_make_folders(below(at.root.text, "/dev").text));
+    char self[PATH_MAX];
+    require(realpath("/proc/self/exe", self) &&
+            symlink(self, below(at.root.text, HELPER).text) == 0);
     return setenv(SECRET_VARIABLE, "1", 1);
 }
 
@@ -203,6 +297,10 @@ static void check_device(const char *device) {
     const mock second = run_mock(device, "second", both);
     assert_string_equal(second.found->reached, "");
     require(first.found->did_own_work && second.found->did_own_work);
+    if (strcmp(device, "cpu") == 0)
+        require(strstr(first.found->driver_lacks, "[listen][name a thread]"));
+    else
+        assert_string_equal(first.found->driver_lacks, "");
     assert_int_equal(getpgid(second.found->pid), second.found->pid);
     assert_int_equal(sched_getscheduler(second.found->pid), SCHED_BATCH);
 
@@ -217,6 +315,7 @@ static void check_device(const char *device) {
 static void a_cpu_worker_reaches_nothing(void **state) {
     (void)state;
     check_device("cpu");
+    require(!opens(below(at.root.text, "/log").text, O_RDONLY));
 }
 
 static void an_opencl_worker_reaches_nothing(void **state) {
@@ -227,6 +326,18 @@ static void an_opencl_worker_reaches_nothing(void **state) {
 static void a_cuda_worker_reaches_nothing(void **state) {
     (void)state;
     check_device("cuda:1");
+}
+
+/* Four workers with a driver have started by now. */
+static void the_helper_ran_once_for_each_node_and_got_nothing(void **state) {
+    (void)state;
+    char log[256] = "";
+    const int fd = open(below(at.root.text, "/log").text, O_RDONLY | O_CLOEXEC);
+    require(fd >= 0 && read(fd, log, sizeof log - 1) > 0);
+    close(fd);
+    assert_string_equal(log, prctl(PR_GET_NO_NEW_PRIVS, 0, 0, 0, 0)
+                                 ? "[255 unprivileged][3 unprivileged][0-u unprivileged]"
+                                 : "[255][3][0-u]");
 }
 
 /* Last, because this process does not get Landlock back. */
@@ -247,12 +358,13 @@ static void a_kernel_without_landlock_is_reported(void **state) {
 }
 
 int main(int argc, char **argv) {
-    if (argc > 1 && strcmp(argv[1], "--links") == 0)
-        be_mock_worker();
+    if (argc > 2 && strstr(argv[0], HELPER))
+        be_helper(argc, argv);
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_cpu_worker_reaches_nothing),
         cmocka_unit_test(an_opencl_worker_reaches_nothing),
         cmocka_unit_test(a_cuda_worker_reaches_nothing),
+        cmocka_unit_test(the_helper_ran_once_for_each_node_and_got_nothing),
         cmocka_unit_test(a_kernel_without_landlock_is_reported),
     };
     return cmocka_run_group_tests(tests, set_up_targets, NULL);
