@@ -246,13 +246,13 @@ dk_status dk_group_sum(dk_group *group, void *values, size_t count, size_t width
         return dk_failure_raise(&group->failure);
     if (width != sizeof(float) && width != sizeof(double))
         return dk_fail(DK_ERR_USAGE, "ranks sum floats or doubles");
-    const double began = dk_clock_seconds(CLOCK_THREAD_CPUTIME_ID);
+    const double began = dk_thread_cpu_seconds();
     group->occasion.count = count;
     group->occasion.width = width;
     const dk_status status = sum_slabs(group, (slab){values, count, width});
     group->occasion.sum++;
     group->traffic.sums++;
-    group->traffic.cpu_seconds += dk_clock_seconds(CLOCK_THREAD_CPUTIME_ID) - began;
+    group->traffic.cpu_seconds += dk_thread_cpu_seconds() - began;
     if (status != DK_OK)
         dk_failure_keep(&group->failure, status);
     return status;

@@ -71,7 +71,7 @@ static dk_status make_group(dk_pads *pads, const bench *tools, size_t count) {
 static dk_status top_up(dk_pads *pads, size_t wanted) {
     if (pads->count >= wanted)
         return DK_OK;
-    const double start = dk_clock_seconds(CLOCK_THREAD_CPUTIME_ID);
+    const double start = dk_thread_cpu_seconds();
     const size_t inputs = dk_conv_inputs(&pads->conv);
     const size_t outputs = dk_conv_outputs(&pads->conv);
     const size_t group = DK_MIN(wanted - pads->count, 1 + GROUP_ELEMENTS / (inputs + outputs));
@@ -88,7 +88,7 @@ static dk_status top_up(dk_pads *pads, size_t wanted) {
     dk_workspace_free(tools.workspace);
     dk_free_secret(tools.pads, group * inputs * sizeof(uint32_t));
     dk_free_secret(tools.products, group * outputs * sizeof(uint32_t));
-    pads->seconds += dk_clock_seconds(CLOCK_THREAD_CPUTIME_ID) - start;
+    pads->seconds += dk_thread_cpu_seconds() - start;
     return status;
 }
 
