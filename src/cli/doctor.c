@@ -10,11 +10,11 @@
 #include <unistd.h>
 
 #include "base/clock.h"
-#include "base/isa.h"
 #include "base/memory.h"
 #include "base/text.h"
 #include "cli/arguments.h"
 #include "cli/command.h"
+#include "cli/doctor.h"
 #include "wire/spawn.h"
 
 #define PROBE_SECONDS 300
@@ -113,72 +113,80 @@ static dk_status probe(const char *program, const char *device, finding *found) 
     return DK_OK;
 }
 
+/* Prints all that it finds, unless the device is absent. */
+static dk_status examine_device(const char *program, const char *device, finding *found) {
+    (void)fflush(stdout);
+    DK_TRY(probe(program, device, found));
+    if (found->verdict == BROKEN)
+        printf("  %s: FAILED: %s\n", device, found->text);
+    if (found->verdict != WORKS)
+        return DK_OK;
+    printf("  %s\n", found->text);
+    (void)fflush(stdout);
+    if (dk_doctor_try_inference(device) != DK_OK) {
+        found->verdict = BROKEN;
+        printf("    private inference: FAILED: %s\n"
+               "    Only this test confines the worker. If the driver cannot start so, run "
+               "'darknight-worker --listen',\n    and report this with the output of 'strace -f -Z "
+               "darknight doctor --device %s'.\n",
+               dk_last_error(), device);
+    }
+    return DK_OK;
+}
+
 static dk_status list_devices(const char *program, const char *kind, int *broken) {
     /* A driver that crashes does so for every number, and never says that one is absent. */
     for (int index = 0, broken_in_a_row = 0; index < MAX_DEVICES && broken_in_a_row < 2; index++) {
         char device[32];
         (void)snprintf(device, sizeof device, "%s:%d", kind, index);
         finding found;
-        (void)fflush(stdout);
-        DK_TRY(probe(program, device, &found));
+        DK_TRY(examine_device(program, device, &found));
         if (found.verdict == ABSENT) {
             if (index == 0)
                 printf("  %s: none: %s\n", kind, found.text);
             break;
         }
-        if (found.verdict == WORKS)
-            printf("  %s\n", found.text);
-        else
-            printf("  %s: FAILED: %s\n", device, found.text);
         broken_in_a_row = found.verdict == BROKEN ? broken_in_a_row + 1 : 0;
         *broken += found.verdict == BROKEN;
     }
     return DK_OK;
 }
 
-static void list_cpu_paths(void) {
-    printf("Trusted side\n  CPU paths:");
-    for (dk_isa isa = DK_ISA_PORTABLE; isa <= dk_isa_current(); isa++)
-        printf(" %s%s", dk_isa_name(isa), isa == dk_isa_current() ? " (in use)\n" : ",");
-}
-
-static void list_tee_support(void) {
-    static const char *const signs[][2] = {
-        {"/dev/attestation", "running under Gramine"},
-        {"/dev/sgx_enclave", "this host can start SGX enclaves"},
-        {"/dev/sev-guest", "an AMD SEV-SNP guest"},
-        {"/dev/tdx_guest", "an Intel TDX guest"},
-        {"/sys/kernel/config/tsm/report", "attestation reports through configfs-tsm"},
-    };
-    puts("TEE support (files found, which is not attestation)");
-    for (size_t i = 0; i < DK_COUNT(signs); i++)
-        printf("  %-3s  %s (%s)\n", access(signs[i][0], F_OK) == 0 ? "yes" : "no", signs[i][1],
-               signs[i][0]);
-}
-
-static dk_status examine_machine(void) {
+static dk_status examine_machine(const char *only_device) {
     static const char *const kinds[] = {"cpu", "opencl", "cuda"};
-    list_cpu_paths();
-    list_tee_support();
+    dk_doctor_describe_machine();
     char program[PATH_MAX];
     DK_TRY(dk_find_worker_program(program));
     puts("Worker devices");
     int broken = 0;
-    for (size_t i = 0; i < DK_COUNT(kinds); i++)
+    if (only_device) {
+        finding found;
+        DK_TRY(examine_device(program, only_device, &found));
+        if (found.verdict == ABSENT)
+            return dk_fail(DK_ERR_USAGE, "%s", found.text);
+        broken = found.verdict == BROKEN;
+    }
+    for (size_t i = 0; !only_device && i < DK_COUNT(kinds); i++)
         DK_TRY(list_devices(program, kinds[i], &broken));
     (void)fflush(stdout);
     return broken ? dk_fail(DK_ERR_SYSTEM, "a device marked FAILED takes no work") : DK_OK;
 }
 
 dk_status dk_command_doctor(int argc, char **argv) {
-    static const dk_syntax syntax = {
+    const char *device = NULL;
+    const dk_flag flags[] = {
+        {"device", "D", "examine only cpu, opencl[:N] or cuda[:N] (default: all)", &device}};
+    const dk_syntax syntax = {
         .operands = "",
-        .about = "Lists this machine's CPU paths, TEE support and devices, and runs each device's\n"
-                 "self-test and a short speed test. Exits with 1 if a device fails.",
+        .about = "Describes this machine for a bug report. Tests and times each device, and runs a "
+                 "private inference on it through a confined worker. Exits with 1 if a device "
+                 "fails.",
+        .flags = flags,
+        .flag_count = DK_COUNT(flags),
     };
     dk_arguments arguments;
     const dk_status status = dk_arguments_parse(&syntax, argc, argv, &arguments);
     const bool helped = arguments.helped;
     dk_arguments_free(&arguments);
-    return status != DK_OK || helped ? status : examine_machine();
+    return status != DK_OK || helped ? status : examine_machine(device);
 }

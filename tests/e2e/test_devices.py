@@ -151,7 +151,26 @@ def test_doctor_lists_paths_tees_and_devices(darknight):
         assert re.search(rf"  {'yes' if Path(path).exists() else 'no'} .*\({path}\)", lines)
     for device in ("cpu", "opencl:0"):
         assert re.search(rf"  {device} .*self-test passed; exact [\d.]+, gaussian [\d.]+", lines)
+        assert re.search(rf"  {device} .*\n    private inference: passed .* within \de-0", lines)
     assert "  cuda:" in lines
+    assert re.search(r"opencl:0 .*OpenCL [\d.]+ .*driver .*shares are (copied|staged)", lines)
+    assert f"Kernel: Linux {os.uname().release}" in lines
+    assert "Variable: DARKNIGHT_ISA=portable" in lines and "PATH=/usr" not in lines
+
+
+def test_doctor_fails_a_device_that_cannot_start_confined(installed):
+    worker = installed / "bin" / "darknight-worker"
+    real = worker.rename(installed / "real-worker")
+    worker.write_text(f'#!/bin/sh\n[ "$1" = --probe ] && exec {real} "$@"\n')
+    worker.chmod(0o755)
+    result = run(installed / "bin" / "darknight", "doctor", "--device", "cpu")
+    assert result.returncode == 1
+    assert re.search("self-test passed.*private inference: FAILED", result.stdout, re.DOTALL)
+    assert "opencl:" not in result.stdout
+
+
+def test_doctor_refuses_a_named_device_that_is_absent(darknight):
+    assert "no cpu device 1" in darknight("doctor", "--device", "cpu:1", expect=2).stderr
 
 
 def test_a_machine_without_modules_runs(installed):
