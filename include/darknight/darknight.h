@@ -201,6 +201,31 @@ typedef struct dk_samples {
     void *user;
 } dk_samples;
 
+/* One input or the target of a sample. */
+typedef struct dk_field {
+    const char *name; /* that of the model's input; may be NULL for a lone input, and the target */
+    dk_shape shape;   /* without the batch axis */
+} dk_field;
+
+/* Fills one sample's inputs, in the order of their fields, and its target. Token ids, masks and
+ * classes go in as floats too, which hold integers below 2^24. Otherwise as dk_sample_fn. */
+typedef dk_status dk_example_fn(void *user, size_t index, uint64_t variation, float *const *inputs,
+                                float *target);
+
+/* Samples with up to 64 inputs, and a target for any "loss". Under "mse" and "bce" the target is
+ * shaped like the model's first output. Under "cross-entropy" it holds class numbers, and lacks
+ * the output's axis of classes. */
+typedef struct dk_examples {
+    size_t count;
+    const dk_field *inputs;
+    size_t input_count;
+    dk_field target;
+    dk_example_fn *read;
+    void *user;
+} dk_examples;
+
+/* `accuracy` holds what dk_trainer_metric names. A batch whose labels are all ignored has NaN for
+ * it and for the loss. */
 typedef struct dk_step_record {
     uint64_t step, epoch; /* both count from 1 */
     double learning_rate;
@@ -215,7 +240,14 @@ typedef struct dk_trainer dk_trainer;
 DK_API DK_MUST_USE dk_status dk_trainer_open(const dk_model *model, const dk_options *options,
                                              const dk_recipe *recipe, const dk_samples *data,
                                              const dk_samples *test, dk_trainer **trainer);
+/* The same for examples, whose fields must outlive the trainer too. */
+DK_API DK_MUST_USE dk_status
+dk_trainer_open_examples(const dk_model *model, const dk_options *options, const dk_recipe *recipe,
+                         const dk_examples *data, const dk_examples *test, dk_trainer **trainer);
 DK_API void dk_trainer_close(dk_trainer *trainer);
+
+/* "accuracy", or under the loss "mse", "mae" for the mean absolute error. */
+DK_API const char *dk_trainer_metric(const dk_trainer *trainer);
 
 /* Hears of each finished step, of `steps` in all. A failure that it returns ends the run. */
 typedef dk_status dk_progress_fn(void *user, const dk_step_record *record, uint64_t steps);

@@ -20,9 +20,10 @@ class Serializable(Protocol):
 
 Path: TypeAlias = str | os.PathLike[str]
 Model: TypeAlias = Path | bytes | Serializable
-Option: TypeAlias = Path | float | Sequence[Path] | None
+Option: TypeAlias = Path | float | Sequence[Path | float] | None
 
 REPEATABLE = ("keep", "worker", "trust", "drill")
+COMMA_SEPARATED = ("freeze", "lora_targets", "class_weights")
 
 logger = logging.getLogger("darknight")
 _log_notice = NoticeFunction(lambda _, line: logger.warning("%s", decode(line)))
@@ -54,17 +55,19 @@ def _in_memory_file(stack: ExitStack, model: object) -> str:
 def option_texts(name: str, value: object) -> list[bytes]:
     if value is None:
         return []
+    if hasattr(value, "tolist") and name == "class_weights":  # an array or a tensor
+        value = [f"{weight:.7g}" for weight in np.ravel(value.tolist())]
     if isinstance(value, bool | np.bool_):
         return [b"true" if value else b"false"]
     if isinstance(value, numbers.Real):
         return [str(value).encode()]
     if isinstance(value, str | os.PathLike):
         return [encode(value)]
-    if isinstance(value, list | tuple) and name in (*REPEATABLE, "freeze"):
+    if isinstance(value, list | tuple) and name in (*REPEATABLE, *COMMA_SEPARATED):
         texts = [text for item in value for text in option_texts(name, item)]
         if not texts and name == "worker":
             raise UsageError("the list of workers is empty; leave it out to start local ones")
-        return [b",".join(texts)] if texts and name == "freeze" else texts
+        return [b",".join(texts)] if texts and name in COMMA_SEPARATED else texts
     raise UsageError(f"{name} takes one text, path, number or boolean, not {type(value).__name__}")
 
 

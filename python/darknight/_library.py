@@ -14,7 +14,6 @@ from ctypes import (
     c_int,
     c_int64,
     c_size_t,
-    c_uint32,
     c_uint64,
     c_void_p,
 )
@@ -67,12 +66,23 @@ class StepRecord(Structure):
 
 
 NoticeFunction = CFUNCTYPE(None, c_void_p, c_char_p)
-SampleFunction = CFUNCTYPE(c_int, c_void_p, c_size_t, c_uint64, c_void_p, POINTER(c_uint32))
+ExampleFunction = CFUNCTYPE(c_int, c_void_p, c_size_t, c_uint64, POINTER(c_void_p), c_void_p)
 ProgressFunction = CFUNCTYPE(c_int, c_void_p, POINTER(StepRecord), c_uint64)
 
 
-class Samples(Structure):
-    _fields_ = [("count", c_size_t), ("shape", Shape), ("read", SampleFunction), ("user", c_void_p)]
+class Field(Structure):
+    _fields_ = [("name", c_char_p), ("shape", Shape)]
+
+
+class Examples(Structure):
+    _fields_ = [
+        ("count", c_size_t),
+        ("inputs", POINTER(Field)),
+        ("input_count", c_size_t),
+        ("target", Field),
+        ("read", ExampleFunction),
+        ("user", c_void_p),
+    ]
 
 
 class ExpectedServer(Structure):
@@ -93,6 +103,7 @@ def _check(status: int) -> None:
 _handle = c_void_p
 _made = POINTER(c_void_p)
 _tensors = POINTER(NamedTensor)
+_examples = POINTER(Examples)
 
 # The result, then the arguments. A result of _check is a dk_status, which is raised.
 _PROTOTYPES: dict[str, tuple[Any, ...]] = {
@@ -121,7 +132,8 @@ _PROTOTYPES: dict[str, tuple[Any, ...]] = {
     "recipe_new": (_check, _made),
     "recipe_free": (None, _handle),
     "recipe_set": (_check, _handle, c_char_p, c_char_p),
-    "trainer_open": (_check, _handle, _handle, _handle, POINTER(Samples), POINTER(Samples), _made),
+    "trainer_open_examples": (_check, _handle, _handle, _handle, _examples, _examples, _made),
+    "trainer_metric": (c_char_p, _handle),
     "trainer_close": (None, _handle),
     "trainer_run": (_check, _handle, ProgressFunction, c_void_p),
     "trainer_cancel": (None, _handle),

@@ -3,22 +3,23 @@
 import ctypes
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import numpy.typing as npt
 
-from ._arrays import Array, as_array, warn_of_float32_loss
+from ._arrays import as_array, warn_of_float32_loss
 from ._handles import Model, Option, Path, open_model, open_recipe
 from ._library import (
     CANCELLED,
     OK,
+    ExampleFunction,
+    Examples,
+    Field,
     ProgressFunction,
-    SampleFunction,
-    Samples,
     Shape,
     StepRecord,
     encode,
@@ -30,10 +31,15 @@ from ._library import (
 from ._runner import Stop, call_once
 from .errors import InputError, UsageError
 
+Inputs: TypeAlias = npt.ArrayLike | Mapping[str, npt.ArrayLike]
+
 
 @dataclass(frozen=True)
 class Step:
-    """Steps and epochs count from 1. Test figures come after each epoch and the last step."""
+    """Steps and epochs count from 1. Test figures come after each epoch and the last step.
+
+    Under the loss "mse", the mean absolute error `mae` takes the place of the accuracy.
+    """
 
     step: int
     epoch: int
@@ -42,6 +48,8 @@ class Step:
     accuracy: float
     test_loss: float | None
     test_accuracy: float | None
+    mae: float | None = None
+    test_mae: float | None = None
 
 
 @dataclass(frozen=True)
@@ -50,17 +58,13 @@ class Training:
     report: dict[str, Any]
 
 
-def _step(record: StepRecord) -> Step:
+def _step(record: StepRecord, metric: bytes) -> Step:
     tested = not math.isnan(record.test_accuracy)
-    return Step(
-        record.step,
-        record.epoch,
-        record.learning_rate,
-        record.loss,
-        record.accuracy,
-        record.test_loss if tested else None,
-        record.test_accuracy if tested else None,
-    )
+    test_loss, test_metric = (record.test_loss, record.test_accuracy) if tested else (None, None)
+    start = record.step, record.epoch, record.learning_rate, record.loss
+    if metric == b"mae":
+        return Step(*start, math.nan, test_loss, None, record.accuracy, test_metric)
+    return Step(*start, record.accuracy, test_loss, test_metric)
 
 
 class _Callbacks:
@@ -88,33 +92,32 @@ class _Callbacks:
             raise self.error from None
 
 
-def _labels(y: npt.ArrayLike, count: int, which: str) -> Array:
-    labels = as_array(y, f"the {which} y")
-    if labels.shape not in ((count,), (count, 1)):
-        raise InputError(
-            f"the {which} y has the shape {labels.shape}; give one class number for each of the "
-            f"{count} samples"
-        )
-    values = labels.astype(np.float64).reshape(count)
-    if not np.all((values >= 0) & (values < 2**32) & (values == np.floor(values))):
-        raise InputError(f"the {which} y must hold whole class numbers, from 0")
-    return values.astype(np.uint32)
-
-
-def _samples(x: npt.ArrayLike, y: npt.ArrayLike, which: str, callbacks: _Callbacks) -> Samples:
-    inputs = as_array(x, f"the {which} x")
-    if inputs.ndim == 0 or inputs.size == 0:
-        raise InputError(f"the {which} x has the shape {inputs.shape}, so it holds no samples")
-    labels = _labels(y, len(inputs), which)
-    warn_of_float32_loss(inputs, f"the {which} x")
+def _examples(x: Inputs, y: npt.ArrayLike, which: str, callbacks: _Callbacks) -> Examples:
+    given = dict(x) if isinstance(x, Mapping) else {"x": x}
+    if not given:
+        raise InputError(f"the {which} x is empty; give an array for each of the model's inputs")
+    inputs = [as_array(value, f"the {which} {name}") for name, value in given.items()]
+    targets = as_array(y, f"the {which} y")
+    for name, array in zip([*given, "y"], [*inputs, targets], strict=True):
+        problem = f"the {which} {name} has the shape {array.shape}"
+        if array.ndim == 0 or array.size == 0:
+            raise InputError(f"{problem}, so it holds no samples")
+        if len(array) != len(inputs[0]):
+            raise InputError(f"{problem}; give a row for each of the {len(inputs[0])} samples")
+        warn_of_float32_loss(array, f"the {which} {name}")
 
     # One sample at a time, so a memory-mapped array is never loaded whole.
-    def read(index: int, _variation: int, destination: int, label: Any) -> None:
-        sample = np.ascontiguousarray(inputs[index], np.float32)
-        ctypes.memmove(destination, sample.ctypes.data, sample.nbytes)
-        label[0] = int(labels[index])
+    def read(index: int, _variation: int, places: Any, target: int) -> None:
+        for array, place in zip([*inputs, targets], [*places[: len(inputs)], target], strict=True):
+            sample = np.ascontiguousarray(array[index], np.float32)
+            ctypes.memmove(place, sample.ctypes.data, sample.nbytes)
 
-    return Samples(len(inputs), Shape.of(inputs.shape[1:]), SampleFunction(callbacks.guard(read)))
+    fields = (Field * len(inputs))()
+    for field, name, array in zip(fields, given, inputs, strict=True):
+        field.name, field.shape = encode(name), Shape.of(array.shape[1:])
+    target = Field(b"y", Shape.of(targets.shape[1:]))
+    reader = ExampleFunction(callbacks.guard(read))
+    return Examples(len(targets), fields, len(fields), target, reader)
 
 
 def _check_output(output: Path, model: Model) -> None:
@@ -128,16 +131,19 @@ def _check_output(output: Path, model: Model) -> None:
 
 def train(
     model: Model,
-    x: npt.ArrayLike,
+    x: Inputs,
     y: npt.ArrayLike,
     *,
     output: Path,
-    test: tuple[npt.ArrayLike, npt.ArrayLike] | None = None,
+    test: tuple[Inputs, npt.ArrayLike] | None = None,
     labels: Sequence[str] | None = None,
     progress: Callable[[Step], object] | None = None,
     **settings: Option,
 ) -> Training:
-    """Trains a classifier on the samples `x` and their class numbers `y`, and saves it as `output`.
+    """Trains a model on the samples `x` and their targets `y`, and saves it as `output`.
+
+    `x` is an array, or a mapping with one for each of the model's inputs. `y` holds class numbers,
+    or with `loss="mse"` or `"bce"` is shaped like the model's output.
 
     `labels` names the classes in the saved model. `progress` is called after each step, on another
     thread; an exception from it ends the run. The settings are those of `darknight train`, with
@@ -150,29 +156,29 @@ def train(
     ):
         raise UsageError("labels must be a list of class names, each of one line")
     callbacks = _Callbacks()
-    data = _samples(x, y, "training", callbacks)
-    test_data = None if test is None else _samples(*test, "test", callbacks)
-    # ctypes passes a null function for one that is made from nothing.
-    on_step = (
-        ProgressFunction(callbacks.guard(lambda record, _steps: progress(_step(record[0]))))
-        if progress
-        else ProgressFunction()
-    )
+    data = _examples(x, y, "training", callbacks)
+    test_data = None if test is None else _examples(*test, "test", callbacks)
 
     def work(stop: Stop) -> Training:
         with callbacks, ExitStack() as stack:
             options, recipe = open_recipe(stack, settings)
             opened = open_model(stack, model)
-            trainer = make("trainer_open", opened, options, recipe, data, test_data)
+            trainer = make("trainer_open_examples", opened, options, recipe, data, test_data)
             stack.callback(function("trainer_close"), trainer)
             function("trainer_lock_output")(trainer, path)
+            metric = function("trainer_metric")(trainer)
+            # ctypes passes a null function for one that is made from nothing.
+            on_step = ProgressFunction()
+            if progress:
+                hear = callbacks.guard(lambda record, _steps: progress(_step(record[0], metric)))
+                on_step = ProgressFunction(hear)
             if labels is not None:
                 names = encode("\n".join(labels))
                 function("trainer_annotate")(trainer, b"darknight.labels", names)
             with stop.through(lambda: function("trainer_cancel")(trainer)):
                 function("trainer_run")(trainer, on_step, None)
                 function("trainer_save")(trainer, path)
-            history = [_step(record) for record in read_list("trainer_history", trainer)]
+            history = [_step(record, metric) for record in read_list("trainer_history", trainer)]
             return Training(history, read_json("trainer_report", trainer))
 
     return call_once(work)

@@ -13,8 +13,8 @@ typedef struct dk_step_request {
     const char *model_name;
     const dk_options *options;
     const dk_recipe *recipe;
-    const dk_samples *data;
-    size_t examined; /* inputs of the batch that are attacked; all of its labels are */
+    const dk_examples *data; /* with one input, and a class for each sample */
+    size_t examined;         /* inputs of the batch that are attacked; all of its labels are */
     void (*watch)(dk_trainer *trainer); /* like a dk_watch_fn */
 } dk_step_request;
 

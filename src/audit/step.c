@@ -4,6 +4,7 @@
 #include "audit/observe.h"
 #include "audit/step_drills.h"
 #include "audit/tiles.h"
+#include "base/elements.h"
 #include "base/memory.h"
 #include "base/shape.h"
 #include "base/text.h"
@@ -210,18 +211,18 @@ static void list_products(observer *o, size_t tracks) {
 
 static dk_status draw_batch(const observer *o) {
     dk_audit *audit = o->audit;
-    const dk_samples *data = &o->trainer->data;
-    const size_t bytes = dk_shape_elements(&data->shape) * sizeof(float);
+    const dk_loader *data = &o->trainer->data;
+    const size_t bytes = dk_shape_elements(&data->inputs->field.shape) * sizeof(float);
     float *sample = dk_alloc(1, bytes);
     dk_status status = sample ? DK_OK : dk_fail_memory();
     for (size_t i = 0; status == DK_OK && i < DK_MIN(audit->request.count, DK_AUDIT_PICTURES);
          i++) {
-        uint32_t label = 0;
-        status = data->read(data->user, o->trainer->order[i], 0, sample, &label);
+        float label = 0;
+        status = dk_loader_read(data, o->trainer->order[i], 0, &sample, &label);
         if (status == DK_OK)
             status = dk_audit_draw_input(audit, i, sample);
         dk_text_append(audit->step->captions[i], sizeof audit->step->captions[i],
-                       "sample %zu, label %u", o->trainer->order[i], label);
+                       "sample %zu, label %.0f", o->trainer->order[i], label);
         audit->step->names[i] = audit->step->captions[i];
     }
     dk_free_secret(sample, bytes);
@@ -236,6 +237,8 @@ static dk_status watch_step(observer *o) {
     o->layers = o->trainer->network.layers;
     audit->policy = o->engine.worker_list->policy;
     audit->request.count = DK_MIN(audit->request.count, facts.batch);
+    if (facts.targets != 1)
+        return dk_fail(DK_ERR_INPUT, "the audit needs a model with one class for each sample");
     DK_TRY(dk_labels_attack_init(labels, facts.classes, audit->policy.collusion, facts.batch));
     const size_t tracks = o->trainer->network.program.stage_count * DK_PRODUCT_COUNT;
     o->tracks = calloc(tracks, sizeof *o->tracks);
@@ -249,7 +252,8 @@ static dk_status watch_step(observer *o) {
     if (o->failure.status)
         return dk_failure_raise(&o->failure);
     DK_TRY(dk_untiler_flush(&o->untiler, audit));
-    memcpy(labels->truth, o->trainer->network.labels, labels->count * sizeof *labels->truth);
+    for (size_t i = 0; i < labels->count; i++)
+        labels->truth[i] = (uint32_t)DK_MAX(o->trainer->network.targets[i], 0);
     list_products(o, tracks);
     DK_TRY(draw_batch(o));
     return dk_step_report(o->trainer, &audit->report);
@@ -261,17 +265,18 @@ dk_status dk_audit_step(const dk_step_request *request, dk_audit **result) {
         return dk_fail_memory();
     audit->lie_count = DK_INFERENCE_LIES;
     audit->request = (dk_audit_request){.model_name = request->model_name,
-                                        .sample = request->data->shape,
+                                        .sample = request->data->inputs->shape,
                                         .names = audit->step->names,
                                         .count = request->examined,
                                         .given = request->data->count};
     dk_recipe recipe = *request->recipe;
     recipe.steps = 1;
+    recipe.ignore_index = -DK_LARGEST_WHOLE; /* every label is attacked */
     recipe.checkpoint[0] = '\0';
     observer o = {.audit = audit};
     const dk_trainer_extras taps = {.tap = tap_round, .gradient_tap = tap_gradient, .tap_user = &o};
-    DK_TRY(dk_trainer_open_with(request->model, request->options, &recipe, request->data, NULL,
-                                &taps, &o.trainer));
+    DK_TRY(dk_trainer_open_examples_with(request->model, request->options, &recipe, request->data,
+                                         NULL, &taps, &o.trainer));
     request->watch(o.trainer);
     dk_options *options = NULL;
     dk_status status = watch_step(&o);

@@ -78,8 +78,8 @@ static dk_status run_with(course *c, const char *drill, dk_drill_outcome *result
     if (status == DK_OK && drill)
         status = dk_options_set(options, "drill", drill);
     if (status == DK_OK)
-        status = dk_trainer_open_with(request->model, options, request->recipe, request->data, NULL,
-                                      &in_order, &trainer);
+        status = dk_trainer_open_examples_with(request->model, options, request->recipe,
+                                               request->data, NULL, &in_order, &trainer);
     request->watch(trainer);
     if (status == DK_OK)
         status = take_step(c, trainer, result);

@@ -119,7 +119,7 @@ static dk_status audit_step(auditor *run, const dk_arguments *arguments, size_t 
                                .preprocessing = arguments->preprocessing,
                                .notice = dk_console_relay};
     DK_TRY(dk_job_read_metadata(run->job.model, model_path, &data.preprocessing));
-    DK_TRY(dk_feed_open(&data, 0, false, &run->data));
+    DK_TRY(dk_feed_open(&data, &run->data));
     if (!dk_dataset_preprocess(run->data.dataset))
         dk_job_warn_of_unused_flags(&arguments->preprocessing);
     for (size_t i = 0; i < OUTPUT_COUNT; i++)
@@ -131,7 +131,7 @@ static dk_status audit_step(auditor *run, const dk_arguments *arguments, size_t 
                                      .model_name = model_path,
                                      .options = arguments->options,
                                      .recipe = run->recipe,
-                                     .data = &run->data.samples,
+                                     .data = &run->data.examples,
                                      .examined = most,
                                      .watch = dk_signals_watch_trainer};
     return dk_audit_step(&request, &run->audit);

@@ -2,6 +2,7 @@
 
 #include <inttypes.h>
 #include <math.h>
+#include <string.h>
 
 #include "base/memory.h"
 
@@ -14,12 +15,7 @@
 #define TRAIN_COLOUR "#0072b2"
 #define TEST_COLOUR "#d55e00"
 
-typedef struct course {
-    const dk_step_record *records;
-    size_t count;
-} course;
-
-static dk_status write_printed(void (*print)(FILE *, course), course run, dk_output *output) {
+static dk_status write_printed(void (*print)(FILE *, dk_course), dk_course run, dk_output *output) {
     char *text = NULL;
     size_t length = 0;
     FILE *file = open_memstream(&text, &length);
@@ -33,8 +29,9 @@ static dk_status write_printed(void (*print)(FILE *, course), course run, dk_out
     return status;
 }
 
-static void print_table(FILE *file, course run) {
-    (void)fputs("step,epoch,learning_rate,loss,accuracy,test_loss,test_accuracy\n", file);
+static void print_table(FILE *file, dk_course run) {
+    (void)fprintf(file, "step,epoch,learning_rate,loss,%s,test_loss,test_%s\n", run.metric,
+                  run.metric);
     for (const dk_step_record *r = run.records; r < run.records + run.count; r++) {
         (void)fprintf(file, "%" PRIu64 ",%" PRIu64 ",%.9g,%.9g,%.6g,", r->step, r->epoch,
                       r->learning_rate, r->loss, r->accuracy);
@@ -45,28 +42,36 @@ static void print_table(FILE *file, course run) {
     }
 }
 
-dk_status dk_curves_write_csv(const dk_step_record *records, size_t count, dk_output *output) {
-    return write_printed(print_table, (course){records, count}, output);
+dk_status dk_curves_write_csv(dk_course run, dk_output *output) {
+    return write_printed(print_table, run, output);
 }
 
 typedef struct panel {
-    course run;
-    bool of_loss;
+    dk_course run;
+    bool of_loss, in_percent;
     size_t stride; /* steps in one point */
     double top;    /* of the vertical axis */
 } panel;
 
+static double value_of(const panel *p, double loss, double metric) {
+    return p->of_loss ? loss : p->in_percent ? 100 * metric : metric;
+}
+
+/* NaN if all the labels of those steps were ignored. */
 static double training_mean(const panel *p, size_t first) {
     const size_t end = DK_MIN(first + p->stride, p->run.count);
-    double sum = 0;
-    for (size_t i = first; i < end; i++)
-        sum += p->of_loss ? p->run.records[i].loss : 100 * p->run.records[i].accuracy;
-    return sum / (double)(end - first);
+    double sum = 0, count = 0;
+    for (size_t i = first; i < end; i++) {
+        const double value = value_of(p, p->run.records[i].loss, p->run.records[i].accuracy);
+        sum += isnan(value) ? 0 : value;
+        count += !isnan(value);
+    }
+    return count > 0 ? sum / count : NAN;
 }
 
 static double test_value(const panel *p, size_t index) {
     const dk_step_record *record = &p->run.records[index];
-    return p->of_loss ? record->test_loss : 100 * record->test_accuracy;
+    return value_of(p, record->test_loss, record->test_accuracy);
 }
 
 /* 1, 2 or 5 times a power of ten, which cuts `range` into at most five. */
@@ -76,7 +81,7 @@ static double tick_spacing(double range) {
     return power * (needed <= 1 ? 1 : needed <= 2 ? 2 : needed <= 5 ? 5 : 10);
 }
 
-static double highest_loss(const panel *p) {
+static double highest(const panel *p) {
     double most = 1e-6;
     for (size_t i = 0; i < p->run.count; i++) {
         if (i % p->stride == 0)
@@ -110,24 +115,30 @@ static void print_axes(FILE *file, const panel *p) {
                   "<text y='-16' font-weight='bold'>%s</text>\n"
                   "<text x='%d' y='-16' text-anchor='end'>"
                   "<tspan fill='" TRAIN_COLOUR "'>— training</tspan>%s</text>\n",
-                  PLOT_WIDTH / 2, PLOT_HEIGHT + 38, p->of_loss ? "Loss" : "Accuracy, %", PLOT_WIDTH,
+                  PLOT_WIDTH / 2, PLOT_HEIGHT + 38,
+                  p->of_loss      ? "Loss"
+                  : p->in_percent ? "Accuracy, %"
+                                  : "Mean absolute error",
+                  PLOT_WIDTH,
                   isnan(p->run.records[p->run.count - 1].test_accuracy)
                       ? ""
                       : "<tspan dx='14' fill='" TEST_COLOUR "'>● test</tspan>");
 }
 
-static void print_panel(FILE *file, course run, bool of_loss) {
-    panel p = {run, of_loss, dk_divide_up(run.count, MOST_POINTS), 100};
-    if (of_loss)
-        p.top = highest_loss(&p);
+static void print_panel(FILE *file, dk_course run, bool of_loss) {
+    const bool in_percent = !of_loss && strcmp(run.metric, "accuracy") == 0;
+    panel p = {run, of_loss, in_percent, dk_divide_up(run.count, MOST_POINTS), 100};
+    if (!in_percent)
+        p.top = highest(&p);
     (void)fprintf(file, "<g transform='translate(%d %d)'>\n",
                   PLOT_LEFT + (of_loss ? 0 : PANEL_WIDTH), PLOT_TOP);
     print_axes(file, &p);
     (void)fputs("<polyline fill='none' stroke='" TRAIN_COLOUR "' stroke-width='1.5' points='",
                 file);
     for (size_t i = 0; i < run.count; i += p.stride)
-        (void)fprintf(file, "%.1f,%.1f ", x_of(&p, (double)DK_MIN(i + p.stride, run.count)),
-                      y_of(&p, training_mean(&p, i)));
+        if (!isnan(training_mean(&p, i)))
+            (void)fprintf(file, "%.1f,%.1f ", x_of(&p, (double)DK_MIN(i + p.stride, run.count)),
+                          y_of(&p, training_mean(&p, i)));
     (void)fputs("'/>\n", file);
     for (size_t i = 0; i < run.count; i++)
         if (isfinite(test_value(&p, i)))
@@ -136,18 +147,18 @@ static void print_panel(FILE *file, course run, bool of_loss) {
     (void)fputs("</g>\n", file);
 }
 
-static void print_picture(FILE *file, course run) {
+static void print_picture(FILE *file, dk_course run) {
     (void)fprintf(file,
                   "<svg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 %d %d' "
                   "font-family='sans-serif' font-size='13'>\n"
-                  "<title>Loss and accuracy in training</title>\n"
+                  "<title>Loss and %s in training</title>\n"
                   "<rect width='100%%' height='100%%' fill='white'/>\n",
-                  2 * PANEL_WIDTH, PLOT_TOP + PLOT_HEIGHT + 55);
+                  2 * PANEL_WIDTH, PLOT_TOP + PLOT_HEIGHT + 55, run.metric);
     print_panel(file, run, true);
     print_panel(file, run, false);
     (void)fputs("</svg>\n", file);
 }
 
-dk_status dk_curves_write_svg(const dk_step_record *records, size_t count, dk_output *output) {
-    return write_printed(print_picture, (course){records, count}, output);
+dk_status dk_curves_write_svg(dk_course run, dk_output *output) {
+    return write_printed(print_picture, run, output);
 }

@@ -4,10 +4,13 @@
 
 #include "base/file.h"
 
-/* There is at least one record. */
-DK_MUST_USE dk_status dk_curves_write_csv(const dk_step_record *records, size_t count,
-                                          dk_output *output);
-DK_MUST_USE dk_status dk_curves_write_svg(const dk_step_record *records, size_t count,
-                                          dk_output *output);
+typedef struct dk_course {
+    const dk_step_record *records;
+    size_t count;       /* at least one */
+    const char *metric; /* from dk_trainer_metric */
+} dk_course;
+
+DK_MUST_USE dk_status dk_curves_write_csv(dk_course run, dk_output *output);
+DK_MUST_USE dk_status dk_curves_write_svg(dk_course run, dk_output *output);
 
 #endif

@@ -342,8 +342,10 @@ dk_status dk_command_infer(int argc, char **argv) {
         {"labels", "FILE", "class names, one a line (default: the model's own, or numbers)",
          &run.labels_path},
         {"scores", "KIND",
-         "print the output's softmax, its sigmoid, or its own probabilities: softmax, sigmoid or "
-         "probabilities (default: the last if the model ends in a sigmoid, or else the first)",
+         "print the output's softmax, its sigmoid, its own probabilities, or its first 20 values: "
+         "softmax, sigmoid, "
+         "probabilities or values (default: as trained, probabilities after a sigmoid, or else "
+         "softmax)",
          &run.scores_text},
         {"report", "FILE", "save times, traffic, faults and privacy figures as JSON",
          &run.outputs[OUTPUT_REPORT].path},

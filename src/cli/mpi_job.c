@@ -94,12 +94,14 @@ dk_status dk_mpi_job_join(dk_mpi_job *mpi_job, dk_options *options, bool is_seal
 
 dk_status dk_mpi_job_open_trainer(dk_mpi_job *mpi_job, const dk_model *model,
                                   const dk_options *options, const dk_recipe *recipe,
-                                  const dk_samples *data, const dk_samples *test,
-                                  dk_trainer **trainer) {
+                                  const dk_examples *data, const dk_examples *test,
+                                  bool slow_to_read, dk_trainer **trainer) {
+    const dk_trainer_extras extras = {.ranks = mpi_job->group ? dk_group_ranks(mpi_job->group)
+                                                              : (dk_ranks){0},
+                                      .slow_to_read = slow_to_read};
+    DK_TRY(dk_trainer_open_examples_with(model, options, recipe, data, test, &extras, trainer));
     if (!mpi_job->group)
-        return dk_trainer_open(model, options, recipe, data, test, trainer);
-    const dk_trainer_extras extras = {.ranks = dk_group_ranks(mpi_job->group)};
-    DK_TRY(dk_trainer_open_with(model, options, recipe, data, test, &extras, trainer));
+        return DK_OK;
     DK_TRY(dk_training_agree(mpi_job->group, *trainer));
     DK_TRY(release_notices(mpi_job));
     dk_group_restart_traffic(mpi_job->group);

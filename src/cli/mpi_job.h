@@ -34,11 +34,11 @@ DK_MUST_USE dk_status dk_mpi_job_find(dk_mpi_job *mpi_job);
 /* Starts MPI and meets the other ranks. `options` become this rank's, and point to the MPI job. */
 DK_MUST_USE dk_status dk_mpi_job_join(dk_mpi_job *mpi_job, dk_options *options, bool is_sealed);
 
-/* dk_trainer_open, for our part of each batch. Close the trainer whatever the result. */
+/* dk_trainer_open_examples, for our part of each batch. Close the trainer whatever the result. */
 DK_MUST_USE dk_status dk_mpi_job_open_trainer(dk_mpi_job *mpi_job, const dk_model *model,
                                               const dk_options *options, const dk_recipe *recipe,
-                                              const dk_samples *data, const dk_samples *test,
-                                              dk_trainer **trainer);
+                                              const dk_examples *data, const dk_examples *test,
+                                              bool slow_to_read, dk_trainer **trainer);
 
 void dk_mpi_job_end_step(const dk_mpi_job *mpi_job, uint64_t step);
 

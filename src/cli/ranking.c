@@ -10,7 +10,7 @@
 /* A mask has a sigmoid for each pixel. */
 #define MOST_LABELS_BY_DEFAULT 20
 
-const char *const dk_scores_names[] = {"softmax", "sigmoid", "probabilities", NULL};
+const char *const dk_scores_names[] = {"softmax", "sigmoid", "probabilities", "values", NULL};
 
 dk_scores dk_scores_of_graph(const dk_graph *graph) {
     int value = graph->output;
@@ -30,7 +30,8 @@ dk_scores dk_scores_of_graph(const dk_graph *graph) {
 bool dk_ranking_fits_labels(const dk_ranking *ranking) {
     const size_t count = ranking->labels.count;
     return count == 0 || count == ranking->outputs ||
-           (count == 2 && ranking->outputs == 1 && ranking->scores != DK_SCORES_SOFTMAX);
+           (count == 2 && ranking->outputs == 1 &&
+            (ranking->scores == DK_SCORES_SIGMOID || ranking->scores == DK_SCORES_PROBABILITIES));
 }
 
 static bool are_probabilities(const float *scores, size_t count) {
@@ -73,7 +74,7 @@ static void print_class(const dk_ranking *ranking, size_t index, double probabil
         (void)fprintf(stream, "\t%s%s", dk_text_is_formula(label) ? "'" : "", label);
     else
         (void)fprintf(stream, "\t%zu", index);
-    (void)fprintf(stream, "\t%.4f", probability);
+    (void)fprintf(stream, ranking->scores == DK_SCORES_VALUES ? "\t%.7g" : "\t%.4f", probability);
 }
 
 static void print_exclusive(const dk_ranking *ranking, const float *scores, FILE *stream) {
@@ -119,8 +120,16 @@ static void print_binary(const dk_ranking *ranking, float score, FILE *stream) {
         print_class(ranking, !likelier, both[!likelier], stream);
 }
 
+static void print_values(const dk_ranking *ranking, const float *values, FILE *stream) {
+    const size_t most = ranking->top_is_default ? MOST_LABELS_BY_DEFAULT : ranking->top;
+    for (size_t i = 0; i < DK_MIN(ranking->outputs, most); i++)
+        print_class(ranking, i, values[i], stream);
+}
+
 void dk_ranking_print(const dk_ranking *ranking, const float *scores, FILE *stream) {
-    if (ranking->scores == DK_SCORES_SOFTMAX)
+    if (ranking->scores == DK_SCORES_VALUES)
+        print_values(ranking, scores, stream);
+    else if (ranking->scores == DK_SCORES_SOFTMAX)
         print_exclusive(ranking, scores, stream);
     else if (ranking->outputs == 1 && ranking->labels.count != 1)
         print_binary(ranking, scores[0], stream);

@@ -12,9 +12,10 @@
 
 /* What an output holds. */
 typedef enum dk_scores {
-    DK_SCORES_SOFTMAX,      /* logits of classes that exclude each other, or their distribution */
-    DK_SCORES_SIGMOID,      /* logits of independent labels */
-    DK_SCORES_PROBABILITIES /* of independent labels */
+    DK_SCORES_SOFTMAX,       /* logits of classes that exclude each other, or their distribution */
+    DK_SCORES_SIGMOID,       /* logits of independent labels */
+    DK_SCORES_PROBABILITIES, /* of independent labels */
+    DK_SCORES_VALUES         /* of a regression, which are not ranked */
 } dk_scores;
 
 /* In the enum's order, and then NULL. */

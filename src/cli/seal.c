@@ -2,6 +2,7 @@
 #include "cli/arguments.h"
 #include "cli/command.h"
 #include "cli/console.h"
+#include "cli/feed.h"
 #include "cli/sealing.h"
 #include "data/folder.h"
 #include "data/pack.h"
@@ -9,7 +10,7 @@
 #include "serve/offer.h"
 
 typedef struct sealer {
-    const char *data_path, *test_path, *to, *key_path;
+    const char *data_path, *test_path, *target, *to, *key_path;
     dk_expectations expected;
     dk_named_output output;
     dk_seal seal;
@@ -20,6 +21,8 @@ typedef struct sealer {
 static dk_status check_usage(const sealer *run, const dk_arguments *arguments) {
     if ((run->data_path != NULL) + (run->test_path != NULL) + (arguments->operand_count > 0) != 1)
         return dk_fail(DK_ERR_USAGE, "seal takes one of INPUT..., --data PATH and --test PATH");
+    if (run->target && arguments->operand_count)
+        return dk_fail(DK_ERR_USAGE, "--target is for --data and --test");
     if (!run->to || !run->output.path)
         return dk_fail(DK_ERR_USAGE, "seal needs --to KEY and -o OUT; see 'darknight seal --help'");
     const dk_expectations *expected = &run->expected;
@@ -59,6 +62,9 @@ static dk_status open_source(sealer *run, const dk_arguments *arguments) {
         &(dk_dataset_request){.path = run->data_path ? run->data_path : run->test_path,
                               .split = run->data_path ? DK_SPLIT_TRAIN : DK_SPLIT_TEST,
                               .wanted = DK_PACK_SHAPE,
+                              .takes_any_arrays = true,
+                              .target = run->target,
+                              .table = arguments->table,
                               .preprocessing = DK_PACK_PREPROCESSING,
                               .notice = dk_console_relay},
         &run->dataset));
@@ -117,6 +123,7 @@ dk_status dk_command_seal(int argc, char **argv) {
     const dk_flag flags[] = {
         {"data", "PATH", "seal a data set for train, as its --data reads it", &run.data_path},
         {"test", "PATH", "seal one as train's --test reads it", &run.test_path},
+        DK_TARGET_FLAG(run.target),
         {"to", "KEY", "the trusted side's .pub file, which you vouch for, or its offer", &run.to},
         {"o", "OUT", "the sealed file", &run.output.path},
         {"measurement", "HEX", "of an offer: MRENCLAVE, or MRTD,RTMR0,RTMR1,RTMR2,RTMR3",

@@ -16,16 +16,18 @@
 #include "cli/outputs.h"
 #include "cli/sealing.h"
 #include "cli/signals.h"
+#include "model/ports.h"
 #include "train/facts.h"
 #include "train/settings.h"
 
 #define SMOOTHING_STEPS 20
+#define LINE_BYTES 256
 
 /* The trainer writes the checkpoint, which is listed only to be checked with the others. */
 enum { MODEL, METRICS, PLOT, REPORT, OUTPUT_COUNT, CHECKPOINT = OUTPUT_COUNT };
 
 typedef struct training {
-    const char *data_path, *test_path, *shift, *flip;
+    const char *data_path, *test_path, *target, *shift, *flip;
     const char *settings[DK_RECIPE_OPTIONS];
     dk_named_output outputs[OUTPUT_COUNT + 1];
     dk_file_lock locks[OUTPUT_COUNT];
@@ -85,20 +87,33 @@ static dk_status open_data(training *run, const dk_arguments *arguments) {
     dk_dataset_request request = {.path = run->data_path,
                                   .split = DK_SPLIT_TRAIN,
                                   .wanted = dk_model_sample_shape(run->model),
+                                  .target = run->target,
+                                  .table = arguments->table,
                                   .preprocessing = arguments->preprocessing,
                                   .notice = dk_console_relay,
                                   .seal = run->sealing.seal};
     DK_TRY(dk_job_read_metadata(run->model, arguments->operands[0], &request.preprocessing));
-    DK_TRY(dk_feed_open(&request, (int)shift, run->flip != NULL, &run->data));
+    request.inputs = dk_model_inputs(run->model, &request.input_count);
+    if (dk_model_takes_samples(run->model))
+        request.input_count = DK_MIN(request.input_count, 1);
+    if (!request.table.columns)
+        request.table.columns = dk_model_metadata(run->model, DK_COLUMNS_KEY);
+    DK_TRY(dk_feed_open(&request, &run->data));
+    const dk_recipe *recipe = run->recipe;
+    if (shift || run->flip)
+        DK_TRY(dk_feed_augment(&run->data, (int)shift, run->flip != NULL,
+                               recipe->loss == DK_CROSS_ENTROPY ? (float)recipe->ignore_index : 0));
     if (!dk_dataset_preprocess(run->data.dataset))
         dk_job_warn_of_unused_flags(&arguments->preprocessing);
     if (!run->test_path)
         return DK_OK;
     request.path = run->test_path;
     request.split = DK_SPLIT_TEST;
-    request.wanted = run->data.samples.shape;
+    request.wanted = dk_dataset_shape(run->data.dataset);
+    if (dk_dataset_columns(run->data.dataset))
+        request.table.columns = dk_dataset_columns(run->data.dataset);
     request.class_names = dk_dataset_class_names(run->data.dataset);
-    return dk_feed_open(&request, 0, false, &run->test);
+    return dk_feed_open(&request, &run->test);
 }
 
 static dk_status check_outputs(training *run, const char *model_path) {
@@ -117,13 +132,27 @@ static dk_status check_outputs(training *run, const char *model_path) {
     return DK_OK;
 }
 
+/* Under mse and bce. */
+static dk_status match_values(const training *run) {
+    const dk_dataset *data = run->data.dataset;
+    const size_t named = dk_dataset_has_labels(data) ? dk_dataset_class_names(data)->count : 0;
+    if (named && (run->recipe->loss == DK_MSE || named != 2))
+        return dk_fail(DK_ERR_INPUT,
+                       "the target '%s' of %s has %zu named class%s, but --loss %s; see --loss and "
+                       "--target",
+                       run->data.examples.target.name, run->data_path, named,
+                       named == 1 ? "" : "es",
+                       run->recipe->loss == DK_MSE ? "mse needs numbers" : "bce needs two");
+    return dk_feed_annotate(&run->data, named ? named : run->facts.classes, run->trainer);
+}
+
 static dk_status match_classes(const training *run) {
     const size_t outputs = run->facts.classes;
     const size_t classes = dk_dataset_classes(run->data.dataset);
-    DK_TRY(dk_dataset_check_labels(run->data.dataset, outputs));
+    DK_TRY(dk_dataset_check_labels(run->data.dataset, outputs, run->recipe->ignore_index));
     if (run->test.dataset)
-        DK_TRY(dk_dataset_check_labels(run->test.dataset, outputs));
-    if (classes > 1 && classes < outputs && !run->recipe->classes)
+        DK_TRY(dk_dataset_check_labels(run->test.dataset, outputs, run->recipe->ignore_index));
+    if (run->facts.targets == 1 && classes > 1 && classes < outputs && !run->recipe->classes)
         dk_console_notice(
             "the data has %zu classes and the model %zu; --classes %zu gives it a new head",
             classes, outputs, classes);
@@ -137,21 +166,32 @@ static dk_step_record recent_mean(const training *run, size_t count) {
     dk_step_record mean = {0};
     double samples = 0;
     for (size_t i = taken - count; i < taken; i++) {
+        if (isnan(history[i].loss)) /* all its labels were ignored */
+            continue;
         const size_t start = i % run->facts.steps_per_epoch * run->facts.batch;
-        const double weight = (double)DK_MIN(run->facts.batch, run->data.samples.count - start);
+        const double weight = (double)DK_MIN(run->facts.batch, run->data.examples.count - start);
         mean.loss += weight * history[i].loss;
         mean.accuracy += weight * history[i].accuracy;
         samples += weight;
     }
-    mean.loss /= samples;
-    mean.accuracy /= samples;
+    mean.loss = samples > 0 ? mean.loss / samples : NAN;
+    mean.accuracy = samples > 0 ? mean.accuracy / samples : NAN;
     return mean;
+}
+
+static void append_figures(const training *run, const char *prefix, double loss, double metric,
+                           char line[LINE_BYTES]) {
+    if (run->recipe->loss == DK_MSE)
+        dk_text_append(line, LINE_BYTES, "  %sloss %.5g  %smae %.5g", prefix, loss, prefix, metric);
+    else
+        dk_text_append(line, LINE_BYTES, "  %sloss %.4f  %saccuracy %.2f%%", prefix, loss, prefix,
+                       100 * metric);
 }
 
 static dk_status show_progress(void *user, const dk_step_record *record, uint64_t steps) {
     const training *run = user;
     dk_mpi_job_end_step(&run->mpi_job, record->step);
-    char line[256] = "";
+    char line[LINE_BYTES] = "";
     dk_text_append(line, sizeof line, "loss %.4g",
                    recent_mean(run, DK_MIN(record->step, SMOOTHING_STEPS)).loss);
     if (!run->sealing.seal)
@@ -164,25 +204,23 @@ static dk_status show_progress(void *user, const dk_step_record *record, uint64_
     (void)snprintf(line, sizeof line, "epoch %zu  step %zu", (size_t)record->epoch,
                    (size_t)record->step);
     if (!run->sealing.seal)
-        dk_text_append(line, sizeof line, "  loss %.4f  accuracy %.2f%%", mean.loss,
-                       100 * mean.accuracy);
+        append_figures(run, "", mean.loss, mean.accuracy, line);
     if (!run->sealing.seal && !isnan(record->test_accuracy))
-        dk_text_append(line, sizeof line, "  test loss %.4f  test accuracy %.2f%%",
-                       record->test_loss, 100 * record->test_accuracy);
+        append_figures(run, "test ", record->test_loss, record->test_accuracy, line);
     dk_text_append(line, sizeof line, "\n");
     return dk_console_print(line, strlen(line));
 }
 
 static dk_status write_outputs(training *run) {
     dk_named_output *outputs = run->outputs;
-    size_t steps = 0;
-    const dk_step_record *history = dk_trainer_history(run->trainer, &steps);
+    dk_course course = {.metric = dk_trainer_metric(run->trainer)};
+    course.records = dk_trainer_history(run->trainer, &course.count);
     DK_TRY(dk_sealing_open_outputs(&run->sealing, outputs, OUTPUT_COUNT));
     DK_TRY(dk_trainer_write(run->trainer, outputs[MODEL].file));
     if (outputs[METRICS].file)
-        DK_TRY(dk_curves_write_csv(history, steps, outputs[METRICS].file));
+        DK_TRY(dk_curves_write_csv(course, outputs[METRICS].file));
     if (outputs[PLOT].file)
-        DK_TRY(dk_curves_write_svg(history, steps, outputs[PLOT].file));
+        DK_TRY(dk_curves_write_svg(course, outputs[PLOT].file));
     if (outputs[REPORT].file) {
         char *json = run->report;
         run->report = NULL;
@@ -203,12 +241,13 @@ static dk_status train(training *run, const dk_arguments *arguments) {
     if (run->mpi_job.place.rank == 0)
         DK_TRY(check_outputs(run, arguments->operands[0]));
     DK_TRY(dk_mpi_job_open_trainer(&run->mpi_job, run->model, arguments->options, run->recipe,
-                                   &run->data.samples, run->test_path ? &run->test.samples : NULL,
+                                   &run->data.examples, run->test_path ? &run->test.examples : NULL,
+                                   dk_dataset_preprocess(run->data.dataset) != NULL,
                                    &run->trainer));
     dk_trainer *trainer = run->trainer;
     run->facts = dk_trainer_describe(trainer);
     dk_signals_watch_trainer(trainer);
-    DK_TRY(match_classes(run));
+    DK_TRY(run->recipe->loss == DK_CROSS_ENTROPY ? match_classes(run) : match_values(run));
 
     dk_progress_resume(run->facts.first_step, run->facts.steps);
     const dk_status status = dk_trainer_run(trainer, show_progress, run);
@@ -233,12 +272,14 @@ static dk_status train(training *run, const dk_arguments *arguments) {
 dk_status dk_command_train(int argc, char **argv) {
     training run = {0};
     const dk_flag own[] = {
-        {"data", "PATH", "class folders of photos, CIFAR binary, IDX, or .npz with x and y",
+        {"data", "PATH",
+         "class folders of photos, CIFAR binary, IDX, a CSV or TSV table, or .npz with y and "
+         "either x or the model's inputs",
          &run.data_path},
-        {"test", "PATH", "measure accuracy on this data after each epoch", &run.test_path},
+        {"test", "PATH", "measure the model on this data after each epoch", &run.test_path},
+        DK_TARGET_FLAG(run.target),
         {"o", "OUT.onnx", "save the trained model", &run.outputs[MODEL].path},
-        {"metrics", "FILE", "save each step's loss and accuracy as CSV",
-         &run.outputs[METRICS].path},
+        {"metrics", "FILE", "save each step's loss and metric as CSV", &run.outputs[METRICS].path},
         {"plot", "FILE", "save their curves as SVG", &run.outputs[PLOT].path},
         {"report", "FILE", "save times, traffic, faults and privacy figures as JSON",
          &run.outputs[REPORT].path},
@@ -257,13 +298,14 @@ dk_status dk_command_train(int argc, char **argv) {
     }
     const dk_syntax syntax = {
         .operands = "MODEL.onnx --data PATH -o OUT.onnx",
-        .about = "Trains a classifier on private data, with softmax cross-entropy on the model's "
+        .about = "Trains or fine-tunes a model on private data, with a loss on its first "
                  "output. Prints a line for each epoch.",
         .least_operands = 1,
         .most_operands = 1,
         .flags = flags,
         .flag_count = DK_COUNT(flags),
         .takes_preprocessing = true,
+        .takes_tables = true,
         .takes_session = true,
     };
     dk_arguments arguments = {0};

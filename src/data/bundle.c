@@ -26,12 +26,13 @@ static bool take_shape(dk_bundle *bundle, const dk_bundle_header *header, bool l
     bundle->form = (dk_bundle_form)header->form;
     return dk_shape_is_valid(&bundle->sample) && dk_shape_elements(&bundle->sample) > 0 &&
            (header->form == DK_BUNDLE_PHOTOS || header->form == DK_BUNDLE_FLOATS ||
+            (header->form == DK_BUNDLE_ARRAYS && labelled) ||
             (header->form == DK_BUNDLE_PIXELS && labelled && is_picture(&bundle->sample)));
 }
 
 static size_t sample_bytes(const dk_bundle *bundle) {
     return dk_shape_elements(&bundle->sample) *
-           (bundle->form == DK_BUNDLE_FLOATS ? sizeof(float) : 1);
+           (bundle->form == DK_BUNDLE_PIXELS ? 1 : sizeof(float));
 }
 
 static bool take_layout(dk_bundle *bundle, const dk_bundle_header *header, bool labelled) {
@@ -49,7 +50,7 @@ static bool take_layout(dk_bundle *bundle, const dk_bundle_header *header, bool 
     bundle->samples_at = bundle->labels_at + bundle->count * label_bytes;
     const size_t spare = size - fixed - bundle->count * each;
     bundle->samples_bytes = has_photos ? spare : bundle->count * sample_bytes(bundle);
-    return has_photos || spare == 0;
+    return has_photos || bundle->form == DK_BUNDLE_ARRAYS || spare == 0;
 }
 
 static dk_status read_names(dk_bundle *bundle, size_t bytes) {
@@ -68,11 +69,53 @@ static dk_status read_names(dk_bundle *bundle, size_t bytes) {
     return dk_labels_copy(names, count, &bundle->names);
 }
 
+dk_shape dk_bundle_array_shape(const dk_bundle_array *array) {
+    dk_shape shape = {.rank = (int)DK_MIN(array->rank, DK_MAX_RANK + 1)};
+    for (int axis = 0; axis < DK_MIN(shape.rank, DK_MAX_RANK); axis++)
+        shape.dims[axis] = array->dims[axis];
+    return shape;
+}
+
+static bool arrays_fill_a_sample(const dk_bundle *bundle) {
+    size_t floats = 0;
+    for (size_t i = 0; i <= bundle->contents.inputs; i++) {
+        const dk_shape shape = dk_bundle_array_shape(&bundle->arrays[i]);
+        if (bundle->arrays[i].name[DK_ARRAY_NAME_BYTES - 1] || !dk_shape_is_valid(&shape) ||
+            !dk_shape_elements(&shape))
+            return false;
+        if (i < bundle->contents.inputs || bundle->contents.has_targets)
+            floats += dk_shape_elements(&shape);
+    }
+    return floats == dk_shape_elements(&bundle->sample);
+}
+
+static dk_status read_contents(dk_bundle *bundle) {
+    dk_bundle_contents *contents = &bundle->contents;
+    const size_t at = bundle->samples_at + bundle->samples_bytes;
+    const size_t size = dk_sealed_size(bundle->file) - at;
+    if (size < sizeof *contents || size > DK_MAX_LABEL_BYTES)
+        return refuse_content(bundle, "arrays");
+    DK_TRY(dk_sealed_read(bundle->file, at, contents, sizeof *contents));
+    const size_t entries = ((size_t)contents->inputs + 1) * sizeof *bundle->arrays;
+    if (!contents->inputs || contents->inputs > DK_MAX_ARRAYS || sizeof *contents + entries > size)
+        return refuse_content(bundle, "arrays");
+    DK_TRY(dk_sealed_read(bundle->file, at + sizeof *contents, bundle->arrays, entries));
+    if (!arrays_fill_a_sample(bundle))
+        return refuse_content(bundle, "arrays");
+    const size_t length = size - sizeof *contents - entries;
+    bundle->columns = calloc(length + 1, 1);
+    return bundle->columns
+               ? dk_sealed_read(bundle->file, at + size - length, bundle->columns, length)
+               : dk_fail_memory();
+}
+
 static dk_status read_description(dk_bundle *bundle, bool labelled) {
     dk_bundle_header header;
     DK_TRY(dk_sealed_read(bundle->file, 0, &header, sizeof header));
     if (!take_shape(bundle, &header, labelled) || !take_layout(bundle, &header, labelled))
         return refuse_content(bundle, "sizes");
+    if (bundle->form == DK_BUNDLE_ARRAYS)
+        DK_TRY(read_contents(bundle));
     return header.names_bytes ? read_names(bundle, header.names_bytes) : DK_OK;
 }
 
@@ -97,6 +140,7 @@ void dk_bundle_close(dk_bundle *bundle) {
         return;
     dk_sealed_close(bundle->file);
     dk_labels_free(&bundle->names);
+    free(bundle->columns);
     free(bundle);
 }
 
@@ -142,22 +186,23 @@ static dk_status read_photo(const dk_bundle *bundle, size_t index, const dk_prep
     return status;
 }
 
-static dk_status read_stored(const dk_bundle *bundle, size_t index, void *stored) {
-    const size_t bytes = sample_bytes(bundle);
-    return dk_sealed_read(bundle->file, bundle->samples_at + index * bytes, stored, bytes);
+dk_status dk_bundle_read_floats(const dk_bundle *bundle, size_t index, size_t first, size_t count,
+                                float *values) {
+    const size_t at = bundle->samples_at + index * sample_bytes(bundle) + first * sizeof *values;
+    DK_TRY(dk_sealed_read(bundle->file, at, values, count * sizeof *values));
+    return dk_all_finite(values, count) ? DK_OK : refuse_content(bundle, "numbers");
 }
 
 dk_status dk_bundle_read(const dk_bundle *bundle, size_t index, const dk_preprocess *preprocess,
                          float *sample) {
     if (bundle->form == DK_BUNDLE_PHOTOS)
         return read_photo(bundle, index, preprocess, sample);
-    DK_TRY(read_stored(bundle, index, sample));
-    const size_t elements = dk_shape_elements(&bundle->sample);
-    return dk_all_finite(sample, elements) ? DK_OK : refuse_content(bundle, "numbers");
+    return dk_bundle_read_floats(bundle, index, 0, dk_shape_elements(&bundle->sample), sample);
 }
 
 dk_status dk_bundle_read_pixels(const dk_bundle *bundle, size_t index, uint8_t *pixels) {
-    return read_stored(bundle, index, pixels);
+    const size_t bytes = sample_bytes(bundle);
+    return dk_sealed_read(bundle->file, bundle->samples_at + index * bytes, pixels, bytes);
 }
 
 dk_status dk_bundle_read_labels(const dk_bundle *bundle, uint32_t *labels) {

@@ -12,7 +12,8 @@
 typedef enum dk_bundle_form {
     DK_BUNDLE_PHOTOS = 1, /* photo files, as they were */
     DK_BUNDLE_PIXELS = 2, /* [channels][height][width] bytes; in data sets only */
-    DK_BUNDLE_FLOATS = 3
+    DK_BUNDLE_FLOATS = 3,
+    DK_BUNDLE_ARRAYS = 4 /* each sample is named arrays of floats, end to end; in data sets only */
 } dk_bundle_form;
 
 /* As stored. Class names, labels, samples and, for photos, their bounds follow. */
@@ -24,6 +25,23 @@ typedef struct dk_bundle_header {
 
 _Static_assert(sizeof(dk_bundle_header) == 56 && DK_MAX_RANK == 8, "this would be a new format");
 
+#define DK_MAX_ARRAYS 64
+#define DK_ARRAY_NAME_BYTES 128
+
+/* In the form of arrays, these follow the samples: the contents, an entry for each input and then
+ * one for the target, and a table's input columns as text. */
+typedef struct dk_bundle_contents {
+    uint32_t inputs;
+    uint32_t has_targets; /* 1 if a sample ends with its target, or 0 if its label is that */
+} dk_bundle_contents;
+
+typedef struct dk_bundle_array {
+    char name[DK_ARRAY_NAME_BYTES]; /* padded with NUL */
+    uint32_t rank, dims[8];
+} dk_bundle_array;
+
+dk_shape dk_bundle_array_shape(const dk_bundle_array *array);
+
 typedef struct dk_bundle {
     dk_sealed *file;
     dk_bundle_form form;
@@ -31,6 +49,9 @@ typedef struct dk_bundle {
     dk_shape sample; /* unless they are photos */
     dk_labels names;
     size_t labels_at, samples_at, samples_bytes;
+    dk_bundle_contents contents;
+    dk_bundle_array arrays[DK_MAX_ARRAYS + 1];
+    char *columns;
 } dk_bundle;
 
 DK_MUST_USE dk_status dk_bundle_open(const char *path, const dk_seal *seal, dk_sealed_kind kind,
@@ -40,9 +61,12 @@ void dk_bundle_close(dk_bundle *bundle);
 /* For floats, as dk_npy_fit. The reason of a failure does not name the file. */
 DK_MUST_USE dk_status dk_bundle_fit(dk_bundle *bundle, const dk_shape *wanted);
 
-/* Any threads may call these two at the same time. `preprocess` is for photos. */
+/* Any threads may call these three at the same time. `preprocess` is for photos. */
 DK_MUST_USE dk_status dk_bundle_read(const dk_bundle *bundle, size_t index,
                                      const dk_preprocess *preprocess, float *sample);
+/* Of a sample's floats, `count` from `first` on. */
+DK_MUST_USE dk_status dk_bundle_read_floats(const dk_bundle *bundle, size_t index, size_t first,
+                                            size_t count, float *values);
 DK_MUST_USE dk_status dk_bundle_read_pixels(const dk_bundle *bundle, size_t index, uint8_t *pixels);
 
 /* Of a data set: `count` labels, each below `classes`. */

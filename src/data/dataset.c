@@ -56,6 +56,8 @@ static dk_status open_file(dk_dataset *dataset, const dk_dataset_request *reques
     switch (format.kind) {
     case DK_FORMAT_ZIP:
         return dk_npz_open(dataset, request);
+    case DK_FORMAT_TEXT:
+        return dk_csv_open(dataset, request);
     case DK_FORMAT_IDX:
     case DK_FORMAT_GZIP:
         return dk_idx_open(dataset, request, NULL);
@@ -64,13 +66,15 @@ static dk_status open_file(dk_dataset *dataset, const dk_dataset_request *reques
     default:
         return dk_fail(DK_ERR_INPUT,
                        "%s: the file is %s; a data set is a folder of class folders, a CIFAR .bin "
-                       "or IDX file or their folder, or a .npz with x and y",
+                       "or IDX file or their folder, a CSV or TSV table, or a .npz with x and y",
                        path, format.name);
     }
 }
 
 dk_status dk_dataset_open(const dk_dataset_request *request, dk_dataset **dataset) {
     *dataset = NULL;
+    if (request->input_count > DK_MAX_ARRAYS)
+        return dk_fail(DK_ERR_INPUT, "a data set has at most %d inputs", DK_MAX_ARRAYS);
     dk_dataset *opened = calloc(1, sizeof *opened);
     if (!opened)
         return dk_fail_memory();
@@ -79,15 +83,21 @@ dk_status dk_dataset_open(const dk_dataset_request *request, dk_dataset **datase
                                                      : open_file(opened, request);
     if (status == DK_OK && opened->count == 0)
         status = dk_fail(DK_ERR_INPUT, "%s holds no samples", request->path);
+    if (status == DK_OK && request->target && !request->seal && !opened->array_count)
+        status = dk_fail(DK_ERR_USAGE, "--target is for tables and .npz files, and %s is neither",
+                         request->path);
     if (status != DK_OK) {
         dk_dataset_close(opened);
         return status;
     }
+    opened->fields[0] = (dk_field){"x", opened->sample};
+    for (size_t i = 0; i < opened->array_count; i++)
+        opened->fields[i] = (dk_field){opened->arrays[i].name, opened->arrays[i].npy.sample};
     opened->classes = DK_MAX(opened->classes, opened->names.count);
     for (size_t i = 0; i < opened->count; i++)
         opened->classes = DK_MAX(opened->classes, (size_t)opened->labels[i] + 1);
     const size_t limit = request->preprocessing.memory_limit;
-    if (limit && opened->loaded && opened->loaded_bytes > limit) {
+    if (limit && opened->loaded_bytes > limit) {
         dk_set_error("its %zu MiB are held in memory on top of --trusted-memory; class folders, "
                      "CIFAR files and sealed data stay on disk",
                      dk_divide_up(opened->loaded_bytes, 1 << 20));
@@ -108,6 +118,10 @@ void dk_dataset_close(dk_dataset *dataset) {
     free(dataset->labels);
     free(dataset->labels_path);
     free(dataset->loaded);
+    for (size_t i = 0; i < dataset->array_count; i++)
+        free(dataset->arrays[i].bytes);
+    free(dataset->targets.bytes);
+    free(dataset->columns);
     dk_bundle_close(dataset->bundle);
     dk_labels_free(&dataset->names);
     free(dataset);
@@ -119,6 +133,25 @@ size_t dk_dataset_count(const dk_dataset *dataset) {
 
 dk_shape dk_dataset_shape(const dk_dataset *dataset) {
     return dataset->sample;
+}
+
+const dk_field *dk_dataset_inputs(const dk_dataset *dataset, size_t *count) {
+    *count = DK_MAX(dataset->array_count, 1);
+    return dataset->fields;
+}
+
+dk_field dk_dataset_target(const dk_dataset *dataset) {
+    const dk_data_array *targets = &dataset->targets;
+    return (dk_field){*targets->name ? targets->name : "y",
+                      dataset->has_targets ? targets->npy.sample : (dk_shape){0}};
+}
+
+bool dk_dataset_has_labels(const dk_dataset *dataset) {
+    return !dataset->has_targets;
+}
+
+const char *dk_dataset_columns(const dk_dataset *dataset) {
+    return dataset->columns;
 }
 
 size_t dk_dataset_classes(const dk_dataset *dataset) {
@@ -150,9 +183,9 @@ static const dk_part *part_of(const dk_dataset *dataset, size_t index) {
     return &dataset->parts[low];
 }
 
-dk_status dk_dataset_check_labels(const dk_dataset *dataset, size_t outputs) {
+dk_status dk_dataset_check_labels(const dk_dataset *dataset, size_t outputs, int64_t ignored) {
     for (size_t index = 0; index < dataset->count; index++) {
-        if (dataset->labels[index] < outputs)
+        if (dataset->labels[index] < outputs || dataset->labels[index] == ignored)
             continue;
         const dk_part *part = part_of(dataset, index);
         if (dataset->bundle) /* whoever reads the message must not learn a sample's label */
@@ -178,4 +211,15 @@ uint32_t dk_dataset_label(const dk_dataset *dataset, size_t index) {
 dk_status dk_dataset_read(const dk_dataset *dataset, size_t index, float *sample) {
     const dk_part *part = part_of(dataset, index);
     return dataset->read(dataset, part, index - part->first, sample);
+}
+
+dk_status dk_dataset_read_example(const dk_dataset *dataset, size_t index, float *const *inputs,
+                                  float *target) {
+    DK_TRY(dk_dataset_read(dataset, index, inputs[0]));
+    for (size_t i = 1; i < dataset->array_count; i++)
+        DK_TRY(dk_data_array_read(dataset, &dataset->arrays[i], index, inputs[i]));
+    if (dataset->has_targets)
+        return dk_data_array_read(dataset, &dataset->targets, index, target);
+    *target = (float)dataset->labels[index];
+    return DK_OK;
 }

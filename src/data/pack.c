@@ -98,18 +98,63 @@ static dk_status write_rows(const packing *p) {
     return DK_OK;
 }
 
+static const dk_data_array *array_at(const dk_dataset *dataset, size_t index) {
+    return index < dataset->array_count ? &dataset->arrays[index] : &dataset->targets;
+}
+
+static dk_status write_contents(const dk_dataset *dataset, dk_output *output) {
+    const dk_bundle_contents contents = {(uint32_t)dataset->array_count, dataset->has_targets};
+    DK_TRY(dk_output_write(output, &contents, sizeof contents));
+    for (size_t i = 0; i <= dataset->array_count; i++) {
+        const dk_data_array *array = array_at(dataset, i);
+        dk_bundle_array stored = {.rank = (uint32_t)array->npy.sample.rank};
+        memcpy(stored.name, array->name, sizeof stored.name);
+        for (uint32_t axis = 0; axis < stored.rank; axis++)
+            stored.dims[axis] = (uint32_t)array->npy.sample.dims[axis];
+        DK_TRY(dk_output_write(output, &stored, sizeof stored));
+    }
+    return dataset->columns ? dk_output_write(output, dataset->columns, strlen(dataset->columns))
+                            : DK_OK;
+}
+
+static dk_status write_arrays(const packing *p) {
+    const dk_dataset *dataset = p->dataset;
+    DK_AUTO_FREE float *values = dk_alloc(dk_shape_elements(&p->sample), sizeof *values);
+    if (!values)
+        return dk_fail_memory();
+    for (size_t row = 0; row < p->count; row++) {
+        for (size_t i = 0; i < dataset->array_count + dataset->has_targets; i++) {
+            const dk_data_array *array = array_at(dataset, i);
+            DK_TRY(dk_data_array_read(dataset, array, row, values));
+            DK_TRY(dk_output_write(p->output, values,
+                                   dk_shape_elements(&array->npy.sample) * sizeof *values));
+        }
+        p->packed(row + 1);
+    }
+    return write_contents(dataset, p->output);
+}
+
 static dk_status pack(const packing *p) {
     DK_TRY(write_description(p));
+    if (p->form == DK_BUNDLE_ARRAYS)
+        return write_arrays(p);
     return p->form == DK_BUNDLE_PHOTOS ? write_photos(p) : write_rows(p);
 }
 
 dk_status dk_pack_dataset(const dk_dataset *dataset, dk_packed_fn *packed, dk_output *output) {
+    const bool has_arrays = dataset->array_count > 1 || dataset->has_targets || dataset->columns;
+    dk_shape record = {.rank = 1};
+    for (size_t i = 0; i < dataset->array_count + dataset->has_targets; i++)
+        record.dims[0] += (int64_t)dk_shape_elements(&array_at(dataset, i)->npy.sample);
+    if (!dk_shape_is_valid(&record))
+        return dk_fail(DK_ERR_INPUT, "a sealed sample has at most 2^31 numbers");
     return pack(&(packing){.dataset = dataset,
-                           .form = !dataset->has_pixels        ? DK_BUNDLE_FLOATS
+                           .form = has_arrays                  ? DK_BUNDLE_ARRAYS
+                                   : !dataset->has_pixels      ? DK_BUNDLE_FLOATS
                                    : dataset->picture.channels ? DK_BUNDLE_PIXELS
                                                                : DK_BUNDLE_PHOTOS,
                            .count = dataset->count,
-                           .sample = dataset->sample,
+                           .sample = has_arrays ? record : dataset->sample,
                            .packed = packed,
                            .output = output});
 }

@@ -9,8 +9,8 @@
 #include "base/shape.h"
 #include "base/text.h"
 #include "data/charset.h"
-#include "data/table/columns.h"
 #include "data/table/number.h"
+#include "data/table/targets.h"
 #include "data/unpack.h"
 
 #define NAMES_TOLD 8
@@ -25,10 +25,12 @@ typedef struct witness {
 typedef struct reader {
     const dk_table_request *request;
     dk_table_layout layout;
-    dk_columns columns;
-    witness point, comma; /* numbers that only one decimal mark explains */
-    witness either;       /* one whose value depends on the mark */
-    size_t empty_rows;    /* between rows of data */
+    dk_columns columns, targets;
+    dk_table_targets *learnt; /* NULL in inference */
+    bool has_classes;         /* the target is a column of names */
+    witness point, comma;     /* numbers that only one decimal mark explains */
+    witness either;           /* one whose value depends on the mark */
+    size_t empty_rows;        /* between rows of data */
 } reader;
 
 /* 0 where the model leaves it open. */
@@ -91,6 +93,14 @@ static dk_status check_cell(reader *r, witness at) {
     return DK_OK;
 }
 
+static dk_status check_cells(reader *r, const dk_records *row, const dk_columns *columns) {
+    for (size_t i = 0; i < columns->count; i++) {
+        const size_t place = columns->places[i];
+        DK_TRY(check_cell(r, (witness){dk_records_cell(row, place), row->line, place}));
+    }
+    return DK_OK;
+}
+
 static dk_status check_row(reader *r, const dk_records *row) {
     static const char *const summaries[] = {"total", "totals", "grand total", "subtotal",
                                             "sum",   "mean",   "average",     NULL};
@@ -100,16 +110,15 @@ static dk_status check_row(reader *r, const dk_records *row) {
                        "quotes around a cell that holds the separator, or remove the extra ones",
                        row->line, row->width,
                        dk_cell_show(dk_records_cell(row, row->width - 1)).text, r->layout.width);
-    if (!r->request->settings.columns && dk_cell_is_one_of(row->cells[0], summaries))
+    const bool leads_with_class = r->has_classes && r->targets.places[0] == 0;
+    if (!r->request->settings.columns && !leads_with_class &&
+        dk_cell_is_one_of(row->cells[0], summaries))
         return dk_fail(DK_ERR_INPUT,
                        "line %zu: '%s' looks like a summary of other rows; remove it, or give "
                        "--columns to keep it",
                        row->line, dk_cell_show(row->cells[0]).text);
-    for (size_t i = 0; i < r->columns.count; i++) {
-        const size_t place = r->columns.places[i];
-        DK_TRY(check_cell(r, (witness){dk_records_cell(row, place), row->line, place}));
-    }
-    return DK_OK;
+    DK_TRY(check_cells(r, row, &r->columns));
+    return r->has_classes ? DK_OK : check_cells(r, row, &r->targets);
 }
 
 static dk_status check_rows(reader *r, size_t *count) {
@@ -137,11 +146,12 @@ static dk_status choose_decimal(const reader *r, char *decimal) {
     return DK_OK;
 }
 
-static dk_status convert_rows(const reader *r, char decimal, dk_data_table *table) {
+static dk_status convert_rows(const reader *r, const dk_columns *columns, char decimal,
+                              dk_data_table *table) {
     double *value = table->values;
     for (dk_records rows = r->layout.data; dk_records_next(&rows);)
-        for (size_t i = 0; i < r->columns.count; i++, value++) {
-            const size_t place = r->columns.places[i];
+        for (size_t i = 0; i < columns->count; i++, value++) {
+            const size_t place = columns->places[i];
             const witness at = {dk_records_cell(&rows, place), rows.line, place};
             dk_plain_number plain;
             if (!dk_cell_to_plain(at.cell, decimal, &plain) ||
@@ -191,11 +201,71 @@ static void tell_of_omissions(const reader *r, const char *name) {
     tell(r, line);
 }
 
+static void tell_of_targets(const reader *r, const char *name) {
+    const dk_labels *classes = &r->learnt->names;
+    if (r->learnt->list && !r->has_classes)
+        return;
+    char line[DK_ERROR_BYTES] = "";
+    dk_text_append(line, sizeof line, "%s: the target is %s", name,
+                   dk_column_describe(&r->layout, r->targets.places[0]).text);
+    if (r->has_classes)
+        dk_text_append(line, sizeof line, ", with %zu class%s:", classes->count,
+                       classes->count == 1 ? "" : "es");
+    for (size_t i = 0; r->has_classes && i < DK_MIN(classes->count, NAMES_TOLD); i++)
+        dk_text_append(line, sizeof line, "%s '%.40s'", i ? "," : "", classes->names[i]);
+    dk_text_append(line, sizeof line, "%s%s", classes->count > NAMES_TOLD ? ", and so on" : "",
+                   r->learnt->list ? "" : "; --target changes it");
+    tell(r, line);
+}
+
+static dk_status choose_columns(reader *r, size_t wanted) {
+    const dk_table_layout *layout = &r->layout;
+    if (r->learnt) {
+        DK_TRY(dk_targets_choose(layout, r->learnt->list, &r->targets));
+        r->has_classes =
+            r->targets.count == 1 &&
+            (r->learnt->expects_classes || dk_column_has_classes(layout, *r->targets.places));
+    }
+    DK_TRY(
+        dk_columns_choose(layout, r->request->settings.columns, wanted, &r->targets, &r->columns));
+    for (size_t i = 0; r->learnt && !r->learnt->list && i < r->columns.count; i++)
+        if (r->columns.places[i] == *r->targets.places)
+            return dk_fail(DK_ERR_INPUT, "%s would be both an input and the target; give --target",
+                           dk_column_describe(layout, *r->targets.places).text);
+    return DK_OK;
+}
+
+static dk_status allocate(size_t columns, dk_data_table *table) {
+    const size_t bytes = table->rows * columns * sizeof *table->values;
+    DK_TRY(dk_unpack_check(bytes, bytes));
+    uint8_t *memory = NULL;
+    DK_TRY(dk_unpack_alloc(bytes, &memory));
+    table->values = (double *)memory;
+    return DK_OK;
+}
+
+static dk_status read_targets(const reader *r, size_t rows, char decimal) {
+    dk_table_targets *learnt = r->learnt;
+    const dk_table_layout *layout = &r->layout;
+    const size_t count = r->targets.count, first = *r->targets.places;
+    const bool has_name = count == 1 && layout->names && layout->names[first].length;
+    dk_text_append(learnt->name, sizeof learnt->name, "%s",
+                   has_name ? dk_cell_show(layout->names[first]).text : "y");
+    learnt->table = (dk_data_table){.rows = rows, .sample = {1, {(int64_t)count}}};
+    DK_TRY(dk_columns_format(layout, &r->columns, &learnt->input_columns));
+    DK_TRY(allocate(count, &learnt->table));
+    if (r->has_classes)
+        return dk_column_read_classes(layout, first, rows, learnt->table.values, &learnt->names);
+    DK_TRY(convert_rows(r, &r->targets, decimal, &learnt->table));
+    return count > 1 ? dk_columns_read_names(layout, &r->targets, &learnt->names) : DK_OK;
+}
+
 static dk_status read_text(reader *r, const char *text, dk_data_table *table) {
     const dk_table_request *request = r->request;
     const size_t wanted = count_wanted(&request->wanted);
-    DK_TRY(dk_table_layout_find(text, &request->settings, wanted, &r->layout));
-    DK_TRY(dk_columns_choose(&r->layout, request->settings.columns, wanted, &r->columns));
+    DK_TRY(dk_table_layout_find(text, &request->settings, r->learnt ? DK_MAX(wanted, 2) : wanted,
+                                &r->layout));
+    DK_TRY(choose_columns(r, wanted));
     /* A bad cell says more than the wrong count of columns that it may cause. */
     DK_TRY(check_rows(r, &table->rows));
     DK_TRY(fit(r, &table->sample));
@@ -203,37 +273,49 @@ static dk_status read_text(reader *r, const char *text, dk_data_table *table) {
     DK_TRY(choose_decimal(r, &decimal));
     const size_t bytes = table->rows * r->columns.count * sizeof *table->values;
     DK_TRY(dk_unpack_check_limit(strlen(text) + bytes, request->memory_limit, MEMORY_CURE));
-    DK_TRY(dk_unpack_check(bytes, bytes));
-    uint8_t *memory = NULL;
-    DK_TRY(dk_unpack_alloc(bytes, &memory));
-    table->values = (double *)memory;
-    return convert_rows(r, decimal, table);
+    DK_TRY(allocate(r->columns.count, table));
+    DK_TRY(convert_rows(r, &r->columns, decimal, table));
+    return r->learnt ? read_targets(r, table->rows, decimal) : DK_OK;
 }
 
-dk_status dk_table_parse(const uint8_t *bytes, size_t size, const char *name,
-                         const dk_table_request *request, dk_data_table *table) {
+static dk_status parse(const uint8_t *bytes, size_t size, const char *name,
+                       const dk_table_request *request, dk_data_table *table,
+                       dk_table_targets *targets) {
     *table = (dk_data_table){0};
     if (size > DK_MAX_TABLE_BYTES)
         return dk_fail(DK_ERR_INPUT, "the table is past the limit of 1 GiB; " MEMORY_CURE);
     DK_TRY(dk_unpack_check_limit(size, request->memory_limit, MEMORY_CURE));
     DK_AUTO_FREE char *text = NULL;
     DK_TRY(dk_charset_decode_any(bytes, size, &text));
-    reader r = {.request = request};
+    reader r = {.request = request, .learnt = targets};
     const dk_status status = read_text(&r, text, table);
     if (status == DK_OK) {
         tell_of_order(&r, name);
         tell_of_omissions(&r, name);
+        if (targets)
+            tell_of_targets(&r, name);
     }
+    free(r.targets.places);
     free(r.columns.places);
     dk_table_layout_free(&r.layout);
     return status;
 }
 
+dk_status dk_table_parse(const uint8_t *bytes, size_t size, const char *name,
+                         const dk_table_request *request, dk_data_table *table) {
+    return parse(bytes, size, name, request, table, NULL);
+}
+
 dk_status dk_table_load(const char *path, const dk_table_request *request, dk_data_table *table) {
+    return dk_table_load_labelled(path, request, table, NULL);
+}
+
+dk_status dk_table_load_labelled(const char *path, const dk_table_request *request,
+                                 dk_data_table *table, dk_table_targets *targets) {
     *table = (dk_data_table){0};
     dk_mapped_file file;
     DK_TRY(dk_file_map(path, SIZE_MAX, &file));
-    const dk_status status = dk_table_parse(file.data, file.size, path, request, table);
+    const dk_status status = parse(file.data, file.size, path, request, table, targets);
     dk_file_unmap(&file);
     return status == DK_OK ? DK_OK : dk_fail_in(status, "%s", path);
 }
@@ -241,6 +323,13 @@ dk_status dk_table_load(const char *path, const dk_table_request *request, dk_da
 void dk_table_free(dk_data_table *table) {
     free(table->values);
     *table = (dk_data_table){0};
+}
+
+void dk_table_targets_free(dk_table_targets *targets) {
+    dk_table_free(&targets->table);
+    dk_labels_free(&targets->names);
+    free(targets->input_columns);
+    targets->input_columns = NULL;
 }
 
 dk_status dk_table_check_integers(const dk_data_table *table) {

@@ -2,6 +2,7 @@
 #ifndef DK_DATA_TABLE_H
 #define DK_DATA_TABLE_H
 
+#include "data/labels.h"
 #include "data/npy.h"
 #include "data/table/settings.h"
 
@@ -28,6 +29,21 @@ DK_MUST_USE dk_status dk_table_parse(const uint8_t *bytes, size_t size, const ch
 DK_MUST_USE dk_status dk_table_load(const char *path, const dk_table_request *request,
                                     dk_data_table *table);
 void dk_table_free(dk_data_table *table);
+
+/* What training learns from a table. The caller sets the first two fields, and zeroes the rest. */
+typedef struct dk_table_targets {
+    const char *list;     /* --target, or NULL */
+    bool expects_classes; /* a lone column holds names, even if they look like numbers */
+    dk_data_table table;  /* a class that has a name is its place among `names` */
+    dk_labels names;      /* of the classes in a lone column, or of several columns; or none */
+    char name[64];        /* of a lone column, or "y" */
+    char *input_columns;  /* a value for --columns */
+} dk_table_targets;
+
+/* Free both whatever the result. */
+DK_MUST_USE dk_status dk_table_load_labelled(const char *path, const dk_table_request *request,
+                                             dk_data_table *table, dk_table_targets *targets);
+void dk_table_targets_free(dk_table_targets *targets);
 
 /* As those of base/float32_loss.h, for cells that were written as integers. */
 DK_MUST_USE dk_status dk_table_check_integers(const dk_data_table *table);

@@ -44,21 +44,6 @@ void dk_dropout(float ratio, uint64_t seed, const float *input, float *output, s
     DK_SIMD_PICK(dk_update_kernels)->dropout(ratio, seed, input, output, count);
 }
 
-dk_score dk_cross_entropy(const float *logits, size_t classes, size_t label, double weight,
-                          float *gradient) {
-    size_t best = 0;
-    for (size_t i = 1; i < classes; i++)
-        if (logits[i] > logits[best])
-            best = i;
-    const double top = logits[best];
-    double sum = 0;
-    for (size_t i = 0; i < classes; i++)
-        sum += exp(logits[i] - top);
-    for (size_t i = 0; gradient && i < classes; i++)
-        gradient[i] = (float)(weight * (exp(logits[i] - top) / sum - (i == label)));
-    return (dk_score){log(sum) + (top - logits[label]), best == label};
-}
-
 size_t dk_update_moments(const dk_update_rule *rule) {
     if (rule->optimizer == DK_ADAM || rule->optimizer == DK_ADAMW)
         return 2;

@@ -102,16 +102,6 @@ void dk_accumulate(const float *addend, float *sum, size_t count);
  * seed alone picks the elements, so this is its own backward pass. `output` may be `input`. */
 void dk_dropout(float ratio, uint64_t seed, const float *input, float *output, size_t count);
 
-typedef struct dk_score {
-    double loss;
-    bool correct;
-} dk_score;
-
-/* Softmax cross-entropy of one sample. `gradient`, unless NULL, is set to `weight` times its own.
- */
-dk_score dk_cross_entropy(const float *logits, size_t classes, size_t label, double weight,
-                          float *gradient);
-
 /* ---- Optimizers, as torch.optim defines them ---- */
 
 typedef enum dk_optimizer { DK_SGD, DK_NESTEROV, DK_ADAM, DK_ADAMW } dk_optimizer;

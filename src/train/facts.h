@@ -5,7 +5,8 @@
 #include "base/file.h"
 
 typedef struct dk_trainer_facts {
-    size_t classes;
+    size_t classes; /* under mse and bce, all the outputs of a sample */
+    size_t targets; /* of a sample */
     size_t batch, steps_per_epoch, steps;
     size_t first_step; /* those taken before it was opened */
     size_t saved_step; /* of the checkpoint, or 0 if there is none */

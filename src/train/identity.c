@@ -1,5 +1,6 @@
 #include "train/identity.h"
 
+#include <math.h>
 #include <string.h>
 
 #include "base/memory.h"
@@ -40,25 +41,43 @@ static dk_status take_model(EVP_MD_CTX *context, const void *subject) {
     return DK_OK;
 }
 
-static dk_status take_data(EVP_MD_CTX *context, const void *subject) {
-    const dk_samples *data = subject;
-    const uint64_t count = data->count;
-    DK_TRY(take(context, &count, 1, sizeof count));
-    DK_TRY(take_shape(context, &data->shape));
-    const size_t elements = dk_shape_elements(&data->shape);
-    DK_AUTO_FREE float *sample = dk_alloc(elements, sizeof *sample);
-    if (!sample)
-        return dk_fail_memory();
+/* A lone class counts as an integer, as it does in stored checkpoints. */
+static dk_status take_target(EVP_MD_CTX *context, const float *target, size_t count) {
+    if (count == 1 && *target >= 0 && *target < 0x1p32F && *target == floorf(*target))
+        return take(context, &(uint32_t){(uint32_t)*target}, 1, sizeof(uint32_t));
+    return take(context, target, count, sizeof *target);
+}
+
+static dk_status take_probes(EVP_MD_CTX *context, const dk_loader *data, float *sample) {
+    float *inputs[DK_MAX_INPUTS], *target = sample;
+    for (size_t i = 0; i < data->input_count; i++) {
+        inputs[i] = target;
+        target += dk_shape_elements(&data->inputs[i].field.shape);
+    }
     for (size_t probe = 0; probe < PROBED_SAMPLES; probe++) {
         const size_t index = (data->count - 1) * probe / (PROBED_SAMPLES - 1);
-        uint32_t label = 0;
-        dk_set_error("sample %zu could not be read", index);
-        DK_TRY(data->read(data->user, index, probe, sample, &label));
-        DK_TRY(take(context, sample, elements, sizeof *sample));
-        DK_TRY(take(context, &label, 1, sizeof label));
-        explicit_bzero(sample, elements * sizeof *sample);
+        DK_TRY(dk_loader_read(data, index, probe, inputs, target));
+        DK_TRY(take(context, sample, (size_t)(target - sample), sizeof *sample));
+        DK_TRY(take_target(context, target, data->objective->target_count));
     }
     return DK_OK;
+}
+
+static dk_status take_data(EVP_MD_CTX *context, const void *subject) {
+    const dk_loader *data = subject;
+    const uint64_t count = data->count;
+    DK_TRY(take(context, &count, 1, sizeof count));
+    size_t floats = data->objective->target_count;
+    for (size_t i = 0; i < data->input_count; i++) {
+        DK_TRY(take_shape(context, &data->inputs[i].field.shape));
+        floats += dk_shape_elements(&data->inputs[i].field.shape);
+    }
+    float *sample = dk_alloc(floats, sizeof *sample);
+    if (!sample)
+        return dk_fail_memory();
+    const dk_status status = take_probes(context, data, sample);
+    dk_free_secret(sample, floats * sizeof *sample);
+    return status;
 }
 
 static dk_status identify(dk_status (*feed)(EVP_MD_CTX *, const void *), const void *subject,
@@ -77,6 +96,6 @@ dk_status dk_identify_model(const dk_trainable *model, dk_digest *digest) {
     return identify(take_model, model, digest);
 }
 
-dk_status dk_identify_data(const dk_samples *data, dk_digest *digest) {
+dk_status dk_identify_data(const dk_loader *data, dk_digest *digest) {
     return identify(take_data, data, digest);
 }

@@ -5,6 +5,7 @@
 #include <openssl/evp.h>
 
 #include "model/trainable.h"
+#include "train/loader.h"
 
 typedef struct dk_digest {
     uint8_t bytes[32];
@@ -21,6 +22,6 @@ DK_MUST_USE dk_status dk_digest_finish(EVP_MD_CTX *context, dk_digest *digest);
 /* Of the nodes, their wiring and shapes, and the parameters' present values. */
 DK_MUST_USE dk_status dk_identify_model(const dk_trainable *model, dk_digest *digest);
 /* Of the count, the shape, and some samples from first to last: reading all would take an epoch. */
-DK_MUST_USE dk_status dk_identify_data(const dk_samples *data, dk_digest *digest);
+DK_MUST_USE dk_status dk_identify_data(const dk_loader *data, dk_digest *digest);
 
 #endif

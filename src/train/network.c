@@ -53,7 +53,7 @@ dk_status dk_network_allocate(dk_network *network, size_t capacity, size_t cores
     network->states = allocate(network, program->stage_count, sizeof(dk_stage_state));
     network->layers = allocate(network, program->stage_count, sizeof(dk_engine_layer));
     network->gradients = allocate(network, model->parameter_count, sizeof(dk_page));
-    network->labels = allocate(network, capacity, sizeof(uint32_t));
+    network->targets = allocate(network, capacity * network->objective.target_count, sizeof(float));
     if (!network->tensors || !network->states || !network->gradients)
         return dk_fail_memory();
     for (size_t i = 0; i < model->parameter_count; i++)
@@ -121,7 +121,9 @@ void dk_network_close(dk_network *network) {
     free(network->states);
     free(network->layers);
     free(network->gradients);
-    dk_free_secret(network->labels, network->capacity * sizeof *network->labels);
+    dk_free_secret(network->targets,
+                   network->capacity * network->objective.target_count * sizeof(float));
+    free(network->objective.weights);
     free(network->sums);
     free(network->sample_sums);
     free(network->terms);

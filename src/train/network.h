@@ -3,6 +3,7 @@
 #define DK_TRAIN_NETWORK_H
 
 #include "train/engine/engine.h"
+#include "train/loader.h"
 #include "train/pages.h"
 #include "train/program.h"
 #include "train/ranks.h"
@@ -35,6 +36,8 @@ typedef struct dk_stage_state {
 typedef struct dk_network {
     dk_program program;
     dk_ranks ranks;
+    dk_objective objective;
+    double loss_scale; /* 1 over what this batch's loss is divided by */
     dk_pager pager;
     dk_engine *engine;
     dk_engine_layer *layers;
@@ -44,7 +47,7 @@ typedef struct dk_network {
     dk_train_tensor *tensors; /* for each slot */
     dk_stage_state *states;   /* for each stage */
     dk_page *gradients;       /* for each parameter: the sum over this rank's samples so far */
-    uint32_t *labels;         /* for each sample */
+    float *targets;           /* for each sample */
     size_t most_channels;     /* of any stage */
     double *sums;             /* [2][most_channels] */
     double *sample_sums;      /* the same for each sample of a chunk */
@@ -59,7 +62,7 @@ typedef struct dk_network {
 } dk_network;
 
 typedef struct dk_batch {
-    const dk_samples *data;
+    const dk_loader *data;
     const size_t *indices; /* of this rank's samples, within the data */
     size_t first, count;   /* this rank's part of */
     size_t total;          /* the whole batch */
@@ -69,10 +72,11 @@ typedef struct dk_batch {
 
 /* Sums over the whole batch. */
 typedef struct dk_batch_sums {
-    double loss, correct;
+    dk_score score;
+    dk_divisors divisors;
 } dk_batch_sums;
 
-/* `network` is zero but for its program and ranks. Close it whatever the result. */
+/* `network` is zero but for its program, ranks and objective. Close it whatever the result. */
 DK_MUST_USE dk_status dk_network_allocate(dk_network *network, size_t capacity, size_t cores);
 /* Fills in the layers of `config`, and opens the engine. */
 DK_MUST_USE dk_status dk_network_connect(dk_network *network, dk_engine_config config,

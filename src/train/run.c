@@ -26,8 +26,8 @@ static void order_epoch(dk_trainer *trainer, uint64_t epoch) {
     }
 }
 
-static dk_batch share_batch(const dk_trainer *trainer, const dk_samples *data,
-                            const size_t *indices, size_t total) {
+static dk_batch share_batch(const dk_trainer *trainer, const dk_loader *data, const size_t *indices,
+                            size_t total) {
     const dk_ranks *ranks = &trainer->network.ranks;
     const size_t first = dk_ranks_start(ranks, ranks->rank, total);
     return (dk_batch){.data = data,
@@ -50,8 +50,7 @@ static const size_t *samples_of_step(dk_trainer *trainer, uint64_t step, size_t 
 
 /* Every rank reads all the samples, so that all fail alike. */
 static dk_status validate(dk_trainer *trainer) {
-    if (trainer->validated || trainer->step >= trainer->steps ||
-        !dk_scheme_offloads(trainer->options->policy.scheme))
+    if (trainer->validated || trainer->step >= trainer->steps || !trainer->validates)
         return DK_OK;
     const dk_times began = dk_times_now();
     dk_failure bad = {0};
@@ -77,8 +76,22 @@ static dk_status diverged(dk_trainer *trainer, const char *symptom) {
                    trainer->step + 1, symptom);
 }
 
+/* NaN if every label is ignored, as in PyTorch. */
+static dk_score mean_score(const dk_batch_sums *sums) {
+    return (dk_score){sums->divisors.loss > 0 ? sums->score.loss / sums->divisors.loss : NAN,
+                      sums->divisors.metric > 0 ? sums->score.metric / sums->divisors.metric : NAN};
+}
+
+/* NaN until a batch has had a label that counts. */
+static double first_loss(const dk_trainer *trainer) {
+    for (size_t i = 0; i < trainer->step; i++)
+        if (!isnan(trainer->history[i].loss))
+            return trainer->history[i].loss;
+    return NAN;
+}
+
 static dk_status check_loss(dk_trainer *trainer, double loss) {
-    const double first = trainer->step ? trainer->history[0].loss : loss;
+    const double first = isnan(first_loss(trainer)) ? loss : first_loss(trainer);
     if (isfinite(loss) && loss <= DIVERGED * DK_MAX(first, 1))
         return DK_OK;
     if (trainer->recipe.seal)
@@ -139,11 +152,12 @@ static dk_status take_step(dk_trainer *trainer) {
                                    .learning_rate =
                                        dk_recipe_rate(&trainer->recipe, trainer->step,
                                                       trainer->steps, trainer->steps_per_epoch),
-                                   .loss = tally.loss / (double)batch.total,
-                                   .accuracy = tally.correct / (double)batch.total,
+                                   .loss = mean_score(&tally).loss,
+                                   .accuracy = mean_score(&tally).metric,
                                    .test_loss = NAN,
                                    .test_accuracy = NAN};
-    DK_TRY(check_loss(trainer, record.loss));
+    if (tally.divisors.loss > 0)
+        DK_TRY(check_loss(trainer, record.loss));
     dk_times_add(&trainer->learning, began);
     /* Saved before the update, since the loss has just shown that these weights have not diverged.
      */
@@ -174,11 +188,15 @@ static dk_status test(dk_trainer *trainer, dk_step_record *record) {
         const dk_batch batch = share_batch(trainer, &trainer->test, indices, total);
         dk_batch_sums tally;
         DK_TRY(dk_network_forward(&trainer->network, &batch, &tally));
-        sum.loss += tally.loss;
-        sum.correct += tally.correct;
+        sum.score.loss += tally.score.loss;
+        sum.score.metric += tally.score.metric;
+        sum.divisors.loss += tally.divisors.loss;
+        sum.divisors.metric += tally.divisors.metric;
     }
-    record->test_loss = sum.loss / (double)count;
-    record->test_accuracy = sum.correct / (double)count;
+    record->test_loss = mean_score(&sum).loss;
+    record->test_accuracy = mean_score(&sum).metric;
+    if (sum.divisors.metric == 0 && !trainer->recipe.seal)
+        dk_notify(trainer->options, "every label of the test data is ignored; see --ignore-index");
     dk_times_add(&trainer->testing, began);
     return DK_OK;
 }
@@ -210,5 +228,8 @@ dk_status dk_trainer_run(dk_trainer *trainer, dk_progress_fn *progress, void *us
             DK_TRY(progress(user, &trainer->history[trainer->step - 1], trainer->steps));
         DK_TRY(dk_refuse_forked_copy(trainer->owner)); /* the callback may have forked */
     }
+    if (isnan(first_loss(trainer)))
+        return dk_fail(DK_ERR_INPUT, "nothing was learnt, since every label was ignored or had a "
+                                     "weight of 0; see --ignore-index and --class-weights");
     return trainer->recipe.passing_checkpoint ? DK_OK : save(trainer);
 }

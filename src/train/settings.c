@@ -61,7 +61,7 @@ static const option table[] = {
      REAL, AT(dropout), 0, 0.999},
     {{"freeze", "NAMES", "leave these layers as they are: 'layer1,conv*', or 'backbone'"},
      TEXT, AT(freeze)},
-    {{"classes", "N", "replace the head by a new one for N classes"}, COUNT, AT(classes), 1, 1e6},
+    {{"classes", "N", "replace the head by a new one for N classes or targets"}, COUNT, AT(classes), 1, 1e6},
     {{"fresh", NULL, "start from random weights"}, SWITCH, AT(fresh)},
     {{"lora", "RANK", "train low-rank adapters and the head, and freeze the rest"},
      COUNT, AT(lora_rank), 1, DK_MOST_ADAPTER_RANK},
@@ -170,6 +170,10 @@ dk_status dk_recipe_settle(const dk_recipe *given, dk_recipe *recipe) {
         return dk_fail(DK_ERR_USAGE, "--momentum is for --optimizer sgd and nesterov");
     if (recipe->schedule != DK_RATE_STEP && (recipe->step_epochs || recipe->gamma >= 0))
         return dk_fail(DK_ERR_USAGE, "--step-epochs and --gamma need --schedule step");
+    if (recipe->loss != DK_CROSS_ENTROPY && recipe->ignore_index != defaults.ignore_index)
+        return dk_fail(DK_ERR_USAGE, "--ignore-index is for --loss cross-entropy");
+    if (recipe->loss == DK_MSE && *recipe->class_weights)
+        return dk_fail(DK_ERR_USAGE, "--class-weights is for --loss cross-entropy and bce");
     if (recipe->resume && !*recipe->checkpoint)
         return dk_fail(DK_ERR_USAGE, "--resume needs --checkpoint");
     if (!recipe->lora_rank && (recipe->lora_alpha >= 0 || *recipe->lora_targets))

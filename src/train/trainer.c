@@ -6,29 +6,21 @@
 
 #include "base/clock.h"
 #include "base/memory.h"
+#include "base/text.h"
 #include "train/checkpoint.h"
 #include "train/tuning.h"
 
-#define MOST_SAMPLES ((size_t)1 << 32)
 #define MODEL_MODE 0666
 #define LABELS_KEY "darknight.labels"
+#define SCORES_KEY "darknight.scores"
 
-static dk_status check_samples(const dk_samples *samples, const char *which) {
-    if (!samples->read || samples->count == 0 || samples->count > MOST_SAMPLES ||
-        !dk_shape_is_valid(&samples->shape))
-        return dk_fail(DK_ERR_USAGE, "the %s needs a reader, a shape and 1 to 2^32 samples", which);
-    return DK_OK;
-}
-
-static dk_status take_data(dk_trainer *trainer, const dk_samples *data, const dk_samples *test) {
-    DK_TRY(check_samples(data, "training data"));
-    trainer->data = *data;
-    if (test) {
-        DK_TRY(check_samples(test, "test data"));
-        if (!dk_shape_equal(&data->shape, &test->shape))
-            return dk_fail(DK_ERR_INPUT, "test samples have the shape %s, but training samples %s",
-                           dk_shape_format(&test->shape).text, dk_shape_format(&data->shape).text);
-        trainer->test = *test;
+static dk_status take_data(dk_trainer *trainer, const dk_model *model) {
+    const dk_loader *data = &trainer->data;
+    trainer->data.discreet = trainer->test.discreet = trainer->recipe.seal != NULL;
+    DK_TRY(dk_loader_open(&trainer->data, model));
+    if (trainer->test.is_test) {
+        DK_TRY(dk_loader_open(&trainer->test, model));
+        DK_TRY(dk_loader_match(&trainer->test, data));
     }
     const dk_recipe *recipe = &trainer->recipe;
     trainer->batch = DK_MIN((size_t)recipe->batch, data->count);
@@ -48,36 +40,73 @@ static void relay(void *options, const char *line) {
     dk_notify(options, "%s", line);
 }
 
-static dk_status check_output(const dk_trainer *trainer) {
+static void warn_of_output(const dk_trainer *trainer) {
+    const dk_objective *objective = &trainer->network.objective;
     const dk_graph *graph = trainer->model->graph;
-    const dk_shape *shape = &graph->output_sample;
-    const size_t classes = dk_shape_elements(shape);
-    bool is_vector = false;
-    for (int axis = 0; axis < shape->rank; axis++)
-        is_vector |= (size_t)shape->dims[axis] == classes;
-    if (classes < 2 || !is_vector)
-        return dk_fail(DK_ERR_INPUT,
-                       "the model's output has the shape %s, but training needs one score for "
-                       "each of two or more classes",
-                       dk_shape_format(shape).text);
     const dk_node *last = &graph->nodes[graph->node_count - 1];
-    if (last->op == DK_OP_SOFTMAX && !last->softmax.logarithm)
+    while (last > graph->nodes && (last->op == DK_OP_RESHAPE || last->op == DK_OP_PERMUTE))
+        last--;
+    if (objective->kind == DK_CROSS_ENTROPY && last->op == DK_OP_SOFTMAX &&
+        !last->softmax.logarithm)
         dk_notify(trainer->options, "the model ends in a Softmax and the loss takes another, so it "
                                     "will learn slowly; export it without");
-    return DK_OK;
+    if (objective->kind == DK_BCE && last->activation.kind == DK_ACT_SIGMOID)
+        dk_notify(trainer->options, "the model ends in a Sigmoid and bce takes another, so it "
+                                    "cannot predict a negative; export it without");
+    if (objective->guessed_the_axis)
+        dk_notify(trainer->options,
+                  "the output has the shape %s; its classes are taken to lie "
+                  "along the %s axis",
+                  dk_shape_format(&objective->output).text,
+                  objective->axis.inner == 1 ? "last" : "first");
+}
+
+/* Tells `darknight infer` how to read the output. */
+static dk_status annotate_scores(dk_trainer *trainer, const dk_model *model) {
+    const dk_loss_kind kind = trainer->network.objective.kind;
+    if (kind != DK_CROSS_ENTROPY)
+        return dk_trainable_annotate(trainer->model, SCORES_KEY,
+                                     kind == DK_MSE ? "values" : "sigmoid");
+    const char *stated = dk_model_metadata(model, SCORES_KEY);
+    return stated && strcmp(stated, "softmax") != 0
+               ? dk_trainable_annotate(trainer->model, SCORES_KEY, NULL)
+               : DK_OK;
+}
+
+static dk_status take_objective(dk_trainer *trainer, const dk_model *model) {
+    dk_objective *objective = &trainer->network.objective;
+    DK_TRY(dk_objective_init(&trainer->recipe, trainer->model->graph, &trainer->data.target.shape,
+                             objective));
+    DK_TRY(dk_loader_bind(&trainer->data, objective));
+    if (trainer->test.count)
+        DK_TRY(dk_loader_bind(&trainer->test, objective));
+    warn_of_output(trainer);
+    return annotate_scores(trainer, model);
+}
+
+static dk_named_tensor batch_of_one(const dk_loader_input *input) {
+    const dk_shape *sample = &input->field.shape;
+    dk_named_tensor tensor = {input->field.name, input->type, {sample->rank + 1, {1}}, NULL};
+    memcpy(tensor.shape.dims + 1, sample->dims, (size_t)sample->rank * sizeof *sample->dims);
+    return tensor;
 }
 
 static dk_status take_model(dk_trainer *trainer, const dk_model *model) {
     const dk_recipe *recipe = &trainer->recipe;
+    const dk_loader *data = &trainer->data;
+    dk_named_tensor inputs[DK_MAX_INPUTS];
+    for (size_t i = 0; i < data->input_count; i++)
+        inputs[i] = batch_of_one(&data->inputs[i]);
     const dk_trainable_request request = {.model = model,
-                                          .sample = &trainer->data.shape,
+                                          .sample = data->named ? NULL : &data->inputs->field.shape,
+                                          .inputs = data->named ? inputs : NULL,
                                           .classes = (size_t)recipe->classes,
                                           .dropout = recipe->dropout,
                                           .for_adapters = recipe->lora_rank > 0,
                                           .notice = relay,
                                           .user = trainer->options};
     DK_TRY(dk_trainable_build(&request, &trainer->model));
-    DK_TRY(check_output(trainer));
+    DK_TRY(take_objective(trainer, model));
     if (recipe->classes)
         DK_TRY(dk_trainable_annotate(trainer->model, LABELS_KEY, NULL));
     DK_TRY(dk_tuning_adapt(recipe, trainer->model));
@@ -127,23 +156,24 @@ static dk_status take_workers(dk_trainer *trainer, const dk_trainer_extras *extr
     return limit_pages(trainer);
 }
 
-static dk_status set_up(dk_trainer *trainer, const dk_model *model, const dk_samples *data,
-                        const dk_samples *test, const dk_trainer_extras *extras) {
+static dk_status set_up(dk_trainer *trainer, const dk_model *model,
+                        const dk_trainer_extras *extras) {
     DK_TRY(dk_engine_admit(trainer->options));
-    DK_TRY(take_data(trainer, data, test));
+    DK_TRY(take_data(trainer, model));
     DK_TRY(take_model(trainer, model));
     DK_TRY(take_workers(trainer, extras));
     DK_TRY(dk_checkpoint_begin(trainer));
     if (trainer->step)
         dk_network_reweigh(&trainer->network);
     trainer->first_step = trainer->step;
+    trainer->validates = !(extras->slow_to_read || trainer->data.samples.read) ||
+                         dk_scheme_offloads(trainer->options->policy.scheme);
     return DK_OK;
 }
 
-dk_status dk_trainer_open_with(const dk_model *model, const dk_options *options,
-                               const dk_recipe *recipe, const dk_samples *data,
-                               const dk_samples *test, const dk_trainer_extras *extras,
-                               dk_trainer **trainer) {
+static dk_status open_trainer(const dk_model *model, const dk_options *options,
+                              const dk_recipe *recipe, const dk_loader *data, const dk_loader *test,
+                              const dk_trainer_extras *extras, dk_trainer **trainer) {
     if (!model || !data || !trainer)
         return dk_fail(DK_ERR_USAGE,
                        "dk_trainer_open needs a model, data and a place for the trainer");
@@ -152,18 +182,46 @@ dk_status dk_trainer_open_with(const dk_model *model, const dk_options *options,
     if (!made)
         return dk_fail_memory();
     made->owner = dk_this_process();
+    made->data = *data;
+    if (test)
+        made->test = *test;
     dk_forbid_core_dumps();
     dk_status status = dk_recipe_settle(recipe, &made->recipe);
     if (status == DK_OK)
         status = dk_options_copy(options, &made->options);
     if (status == DK_OK)
-        status = set_up(made, model, data, test, extras);
+        status = set_up(made, model, extras);
     dk_times_add(&made->setup, began);
     if (status != DK_OK) {
         dk_trainer_close(made);
         *trainer = NULL;
     }
     return status;
+}
+
+dk_status dk_trainer_open_with(const dk_model *model, const dk_options *options,
+                               const dk_recipe *recipe, const dk_samples *data,
+                               const dk_samples *test, const dk_trainer_extras *extras,
+                               dk_trainer **trainer) {
+    return open_trainer(model, options, recipe, data ? &(dk_loader){.samples = *data} : NULL,
+                        test ? &(dk_loader){.samples = *test, .is_test = true} : NULL, extras,
+                        trainer);
+}
+
+dk_status dk_trainer_open_examples_with(const dk_model *model, const dk_options *options,
+                                        const dk_recipe *recipe, const dk_examples *data,
+                                        const dk_examples *test, const dk_trainer_extras *extras,
+                                        dk_trainer **trainer) {
+    return open_trainer(model, options, recipe, data ? &(dk_loader){.examples = *data} : NULL,
+                        test ? &(dk_loader){.examples = *test, .is_test = true} : NULL, extras,
+                        trainer);
+}
+
+dk_status dk_trainer_open_examples(const dk_model *model, const dk_options *options,
+                                   const dk_recipe *recipe, const dk_examples *data,
+                                   const dk_examples *test, dk_trainer **trainer) {
+    return dk_trainer_open_examples_with(model, options, recipe, data, test,
+                                         &(dk_trainer_extras){0}, trainer);
 }
 
 dk_status dk_trainer_open(const dk_model *model, const dk_options *options, const dk_recipe *recipe,
@@ -192,8 +250,15 @@ dk_status dk_trainer_admit(const dk_options *options) {
     return dk_engine_admit(options);
 }
 
+const char *dk_trainer_metric(const dk_trainer *trainer) {
+    return trainer ? dk_objective_metric(&trainer->network.objective) : NULL;
+}
+
 dk_trainer_facts dk_trainer_describe(const dk_trainer *trainer) {
-    return (dk_trainer_facts){dk_shape_elements(&trainer->model->graph->output_sample),
+    const dk_objective *objective = &trainer->network.objective;
+    return (dk_trainer_facts){objective->kind == DK_CROSS_ENTROPY ? objective->axis.length
+                                                                  : objective->target_count,
+                              objective->target_count,
                               trainer->batch,
                               trainer->steps_per_epoch,
                               trainer->steps,
@@ -250,6 +315,8 @@ static json_t *describe_training(const dk_trainer *trainer) {
     const dk_step_record none = {.loss = NAN, .test_loss = NAN, .test_accuracy = NAN};
     const dk_step_record *last = trainer->step ? &trainer->history[trainer->step - 1] : &none;
     const dk_pager *pager = &trainer->network.pager;
+    char test_metric[32] = "";
+    dk_text_append(test_metric, sizeof test_metric, "test_%s", dk_trainer_metric(trainer));
     return json_pack(
         "{sI sf sf sf sf sf sf sf sf sI sI sI so so so sI sI}", "samples",
         (json_int_t)trainer->samples, "wall_seconds", trainer->learning.wall, "trusted_cpu_seconds",
@@ -259,7 +326,7 @@ static json_t *describe_training(const dk_trainer *trainer) {
         trainer->testing.cpu, "checkpoint_cpu_seconds", trainer->saving.cpu, "steps",
         (json_int_t)trainer->step, "resumed_after_step", (json_int_t)trainer->first_step, "batch",
         (json_int_t)trainer->batch, "loss", real_or_null(last->loss), "test_loss",
-        real_or_null(last->test_loss), "test_accuracy", real_or_null(last->test_accuracy),
+        real_or_null(last->test_loss), test_metric, real_or_null(last->test_accuracy),
         "trusted_memory_bytes", (json_int_t)trainer->fixed_bytes + (json_int_t)pager->peak,
         "sealed_bytes", (json_int_t)pager->sealed);
 }

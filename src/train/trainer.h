@@ -11,11 +11,16 @@ typedef struct dk_trainer_extras {
     dk_gradient_tap_fn *gradient_tap;
     void *tap_user;
     size_t page_bytes; /* see dk_program_build */
+    bool slow_to_read; /* without workers, samples are then checked only as they are used */
 } dk_trainer_extras;
 
 DK_MUST_USE dk_status dk_trainer_open_with(const dk_model *model, const dk_options *options,
                                            const dk_recipe *recipe, const dk_samples *data,
                                            const dk_samples *test, const dk_trainer_extras *extras,
                                            dk_trainer **trainer);
+DK_MUST_USE dk_status dk_trainer_open_examples_with(
+    const dk_model *model, const dk_options *options, const dk_recipe *recipe,
+    const dk_examples *data, const dk_examples *test, const dk_trainer_extras *extras,
+    dk_trainer **trainer);
 
 #endif

@@ -13,13 +13,14 @@
 struct dk_trainer {
     dk_options *options;
     dk_recipe recipe;
-    dk_samples data, test; /* `test` has a count of 0 if there is none */
+    dk_loader data, test; /* `test` has a count of 0 if there is none */
     dk_trainable *model;
     bool *trained;
     dk_network network;
     dk_optimizer_state optimizer;
     dk_process owner;
     atomic_bool cancel;
+    bool validates; /* before the first step; otherwise each batch is checked as it is read */
     bool validated; /* the samples of all remaining steps */
     bool spoilt;    /* the parameters are not those of any whole step */
 

@@ -1,34 +1,27 @@
 #include "train/validate.h"
 
-#include "base/elements.h"
 #include "base/memory.h"
+#include "train/indices.h"
 
 typedef struct validation {
     dk_trainer *trainer;
-    const dk_samples *data;
+    const dk_loader *data;
     const size_t *indices;
-    size_t elements;
-    float *samples; /* one for each thread */
+    dk_index_check check;
+    size_t floats;     /* of one thread: the check's workspace, and then a target */
+    float *workspaces; /* one for each thread */
     atomic_bool found;
     dk_failure *bad;
 } validation;
 
-static dk_status check_sample(const validation *v, size_t index, float *sample) {
-    const size_t classes = dk_trainer_describe(v->trainer).classes;
-    uint32_t label = 0;
-    dk_set_error("sample %zu could not be read", index);
-    DK_TRY(v->data->read(v->data->user, index, 0, sample, &label));
-    /* The host reads the messages of a sealed run. */
-    char name[48] = "a sample";
-    if (!v->trainer->recipe.seal)
-        (void)snprintf(name, sizeof name, "%ssample %zu",
-                       v->data == &v->trainer->test ? "test " : "", index);
-    if (label >= classes)
-        return dk_fail(DK_ERR_INPUT, "%s: a label is past the model's %zu classes; see --classes",
-                       name, classes);
-    if (dk_first_not_finite(DK_TYPE_FLOAT32, sample, v->elements) < v->elements)
-        return dk_fail(DK_ERR_INPUT, "%s holds NaN or infinity; inputs must be finite", name);
-    return DK_OK;
+static dk_status check_sample(const validation *v, size_t index, float *workspace) {
+    const dk_graph *graph = v->trainer->model->graph;
+    float *inputs[DK_MAX_INPUTS];
+    for (size_t i = 0; i < graph->input_count; i++)
+        inputs[i] = dk_index_check_place(&v->check, workspace, graph->inputs[i].value);
+    DK_TRY(dk_loader_take(v->data, index, 0, inputs, workspace + v->check.floats));
+    const dk_status status = dk_index_check_run(&v->check, workspace, v->data->discreet);
+    return status == DK_ERR_INPUT ? dk_loader_blame(v->data, index) : status;
 }
 
 static dk_status visit(void *user, size_t thread, size_t at) {
@@ -36,7 +29,7 @@ static dk_status visit(void *user, size_t thread, size_t at) {
     if (atomic_load(&v->trainer->cancel))
         return dk_fail(DK_ERR_CANCELLED, "training was cancelled");
     const dk_status status =
-        check_sample(v, v->indices ? v->indices[at] : at, v->samples + thread * v->elements);
+        check_sample(v, v->indices ? v->indices[at] : at, v->workspaces + thread * v->floats);
     if (status != DK_ERR_INPUT)
         return status;
     if (!atomic_exchange(&v->found, true))
@@ -44,20 +37,28 @@ static dk_status visit(void *user, size_t thread, size_t at) {
     return DK_OK;
 }
 
-dk_status dk_validate_samples(dk_trainer *trainer, const dk_samples *data, const size_t *indices,
+static dk_status visit_all(validation *v, size_t count) {
+    const dk_network *network = &v->trainer->network;
+    const size_t threads = v->trainer->options->threads;
+    DK_TRY(dk_index_check_plan(v->trainer->model, &v->check));
+    v->floats = dk_round_up(v->check.floats + network->objective.target_count, DK_ALIGNMENT);
+    v->workspaces = dk_alloc(threads * v->floats, sizeof(float));
+    if (!v->workspaces)
+        return dk_fail_memory();
+    const dk_status status =
+        dk_thread_pool_run(dk_engine_thread_pool(network->engine), count, visit, v);
+    dk_free_secret(v->workspaces, threads * v->floats * sizeof(float));
+    return status;
+}
+
+dk_status dk_validate_samples(dk_trainer *trainer, const dk_loader *data, const size_t *indices,
                               size_t count, dk_failure *bad) {
-    const size_t threads = trainer->options->threads, elements = dk_shape_elements(&data->shape);
     validation v = {.trainer = trainer,
                     .data = data,
                     .indices = indices,
-                    .elements = elements,
-                    .samples = dk_alloc(threads * elements, sizeof(float)),
                     .found = bad->status != DK_OK,
                     .bad = bad};
-    if (!v.samples)
-        return dk_fail_memory();
-    const dk_status status =
-        dk_thread_pool_run(dk_engine_thread_pool(trainer->network.engine), count, visit, &v);
-    dk_free_secret(v.samples, threads * elements * sizeof(float));
+    const dk_status status = visit_all(&v, count);
+    free(v.check.values);
     return status;
 }

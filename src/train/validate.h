@@ -6,9 +6,9 @@
 #include "train/trainer_state.h"
 
 /* Reads the samples at `indices`, or the first `count` if that is NULL. The first one that is
- * unreadable, not finite or of no class is kept in `*bad`, and the rest are still read, so that
+ * unreadable or out of range is kept in `*bad`, and the rest are still read, so that
  * the time taken does not tell its place. Any other failure is returned. */
-DK_MUST_USE dk_status dk_validate_samples(dk_trainer *trainer, const dk_samples *data,
+DK_MUST_USE dk_status dk_validate_samples(dk_trainer *trainer, const dk_loader *data,
                                           const size_t *indices, size_t count, dk_failure *bad);
 
 #endif

@@ -50,8 +50,8 @@ static void a_folder_is_split_by_file_name(void **state) {
     assert_string_equal(dk_dataset_class_names(train)->names[9], "j");
     assert_true(dk_dataset_includes(train, scratch("ten/data_batch_2.bin").text));
     assert_false(dk_dataset_includes(train, scratch("ten/readme.html").text));
-    assert_ok(dk_dataset_check_labels(train, 7));
-    assert_fails(dk_dataset_check_labels(train, 5), DK_ERR_INPUT,
+    assert_ok(dk_dataset_check_labels(train, 7, -1));
+    assert_fails(dk_dataset_check_labels(train, 5, -1), DK_ERR_INPUT,
                  "data_batch_2.bin: sample 2: the label is 5, but the model has 5 classes");
     assert_samples(train, 0, 7, 10);
     assert_samples(open_dataset("ten/", DK_SPLIT_TEST, rgb), 7, 2, 10);

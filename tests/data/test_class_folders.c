@@ -42,7 +42,8 @@ static void classes_and_photos_come_in_torchvisions_order(void **state) {
     assert_int_equal(dk_dataset_classes(dataset), 5);
     assert_string_equal(dk_dataset_class_names(dataset)->names[3], "ant?");
     require(strstr(notice, "skipped 3 hidden or stray files"));
-    assert_fails(dk_dataset_check_labels(dataset, 4), DK_ERR_INPUT, "train/a.png: the label is 4");
+    assert_fails(dk_dataset_check_labels(dataset, 4, -1), DK_ERR_INPUT,
+                 "train/a.png: the label is 4");
     dk_dataset_close(dataset);
 }
 

@@ -32,7 +32,7 @@ static void files_are_paired_whether_gzipped_or_not(void **state) {
     dk_dataset *train = open_dataset("mnist", DK_SPLIT_TRAIN, grey);
     assert_int_equal(dk_dataset_classes(train), 8);
     assert_true(dk_dataset_includes(train, scratch("mnist/train-labels-idx1-ubyte.gz").text));
-    assert_fails(dk_dataset_check_labels(train, 7), DK_ERR_INPUT, "idx1-ubyte.gz: sample 0");
+    assert_fails(dk_dataset_check_labels(train, 7, -1), DK_ERR_INPUT, "idx1-ubyte.gz: sample 0");
     assert_second_picture(train, grey, 4);
     assert_second_picture(open_dataset("mnist", DK_SPLIT_TEST, grey), grey, 0);
     assert_second_picture(open_dataset("mnist/t10k-images.idx3-ubyte.gz", DK_SPLIT_TRAIN, grey),

@@ -18,8 +18,10 @@ static void assert_fixture(const char *path, dk_split split, size_t count) {
     assert_null(dk_dataset_preprocess(dataset));
     for (size_t index = count; index-- > 0;) {
         float sample[8];
-        assert_ok(dk_dataset_read(dataset, index, sample));
-        assert_int_equal(dk_dataset_label(dataset, index), (index + 2) % 3);
+        float target[3];
+        assert_ok(dk_dataset_read_example(dataset, index, &(float *){sample}, target));
+        const size_t label = (index + 2) % 3;
+        require(dk_dataset_has_labels(dataset) ? *target == (float)label : target[label] == 1);
         for (size_t i = 0; i < 8; i++)
             require(sample[i] == (float)(index * 8 + i));
     }
@@ -59,13 +61,7 @@ static void bad_arrays_are_named(void **state) {
     assert_refused(FLOATS("(2, 1)", 1, 2), y, "x: the array has shape [2, 1], but the model");
     assert_refused(FLOATS("(2, 2)", 1, 2, 3), y, "x: the file is truncated");
     assert_refused(x, FLOATS("(3,)", 0, 1, 2), "y: there are 3 labels for 2 samples");
-    assert_refused(x, FLOATS("(2,)", 0, -1), "y: label 1 is -1");
-    assert_refused(x, FLOATS("(2,)", 0.5F, 1), "y: label 0 is 0.5");
-    assert_refused(x, FLOATS("(2,)", 0, 1e10F), "y: label 1 is 1e+10");
     assert_refused(x, FLOATS("(2,)", 0, NAN), "y: element [1] is NaN");
-    assert_refused(x, FLOATS("(2, 2)", 0, 1, 1, 1), "y: row 1 is not one-hot");
-    assert_refused(x, FLOATS("(2, 2)", 0, 0, 0, 1), "y: row 0 is not one-hot");
-    assert_refused(x, FLOATS("(2, 1, 1)", 0, 1), "each label has shape [1, 1]");
     assert_refused(x, make_npy("|S1", "(2,)", "ab", 2), "y: the array holds text");
     assert_refused(FLOATS("(0, 2)", 0), FLOATS("(0,)", 0), "holds no samples");
     write_archive("arr_0.npy", x, y);

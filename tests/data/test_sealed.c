@@ -45,7 +45,7 @@ static void format_1_still_opens(void **state) {
             for (int at = 0; at < side * side; at++)
                 require(sample[at] == (float)(10 * row) / 255);
         }
-        assert_fails(dk_dataset_check_labels(dataset, 1), DK_ERR_INPUT, "has 2 classes");
+        assert_fails(dk_dataset_check_labels(dataset, 1, -1), DK_ERR_INPUT, "has 2 classes");
         dk_dataset_close(dataset);
     }
 }

@@ -35,7 +35,7 @@ static void read_some(const dk_dataset *dataset) {
     const dk_shape shape = dk_dataset_shape(dataset);
     const size_t elements = dk_shape_elements(&shape), count = dk_dataset_count(dataset);
     DK_AUTO_FREE float *sample = dk_alloc(elements, sizeof *sample);
-    if (!sample || dk_dataset_check_labels(dataset, dk_dataset_classes(dataset)) != DK_OK)
+    if (!sample || dk_dataset_check_labels(dataset, dk_dataset_classes(dataset), -1) != DK_OK)
         abort();
     for (size_t step = 0; step < SAMPLES_READ; step++) {
         if (dk_dataset_read(dataset, (count - 1) * step / (SAMPLES_READ - 1), sample) != DK_OK)

@@ -43,7 +43,7 @@ static void read_dataset(const char *path, dk_shape wanted) {
         return;
     const dk_shape shape = dk_dataset_shape(dataset);
     const size_t elements = dk_shape_elements(&shape), count = dk_dataset_count(dataset);
-    if (dk_dataset_check_labels(dataset, dk_dataset_classes(dataset)) != DK_OK)
+    if (dk_dataset_check_labels(dataset, dk_dataset_classes(dataset), -1) != DK_OK)
         abort();
     for (size_t step = 0; elements <= LARGEST_SAMPLE && step < SAMPLES_READ; step++)
         if (dk_dataset_read(dataset, (count - 1) * step / (SAMPLES_READ - 1), sample) == DK_OK)

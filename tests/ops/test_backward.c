@@ -2,6 +2,7 @@
 #include <math.h>
 
 #include "ops/learn.h"
+#include "ops/loss.h"
 #include "ops/node.h"
 #include "ops/samples.h"
 #include "support/unit.h"
@@ -374,7 +375,7 @@ static void dropout(void **state) {
 
 static void run_loss(const void *context, float *output) {
     (void)context;
-    *output = (float)dk_cross_entropy(inputs[0], 9, 4, 1, NULL).loss;
+    *output = (float)dk_cross_entropy(inputs[0], 9, 1, 4, 1, NULL).loss;
 }
 
 static void cross_entropy(void **state) {
@@ -382,10 +383,10 @@ static void cross_entropy(void **state) {
     float gradient[9];
     fill_apart(inputs[0], 9, 100);
     upstream[0] = 0.5F;
-    (void)dk_cross_entropy(inputs[0], 9, 4, upstream[0], gradient);
+    (void)dk_cross_entropy(inputs[0], 9, 1, 4, upstream[0], gradient);
     expect_slopes("the loss", run_loss, NULL, 1, inputs[0], gradient, 9);
-    const dk_score score = dk_cross_entropy((float[]){-1e3F, 1e3F}, 2, 0, 1, NULL);
-    require(score.loss == 2e3 && !score.correct);
+    const dk_score score = dk_cross_entropy((float[]){-1e3F, 1e3F}, 2, 1, 0, 1, NULL);
+    require(score.loss == 2e3 && score.metric == 0);
 }
 
 static void updates_agree_and_notice_overflow(void **state) {

@@ -14,7 +14,8 @@ STRUCTURES = {
     "dk_expected_server": _library.ExpectedServer,
     "dk_port": _library.Port,
     "dk_named_tensor": _library.NamedTensor,
-    "dk_samples": _library.Samples,
+    "dk_field": _library.Field,
+    "dk_examples": _library.Examples,
     "dk_step_record": _library.StepRecord,
 }
 

@@ -62,6 +62,37 @@ def test_training_follows_pytorch(model, tmp_path):
     assert trained.get_modelmeta().custom_metadata_map["darknight.labels"] == "a\nb\nç"
 
 
+class Pair(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.left, self.right = nn.Linear(2, 3), nn.Linear(5, 3)
+
+    def forward(self, unused=None, *, left, right, gain):
+        return {"scores": gain * (self.left(left) + self.right(right)), "cache": None}
+
+
+@pytest.mark.parametrize("loss", ["mse", "bce"])
+def test_named_inputs_and_float_targets_follow_pytorch(tmp_path, loss):
+    torch.manual_seed(0)
+    net, y, weights = Pair(), torch.rand(8, 3), torch.tensor([0.5, 1, 3])
+    x = {"left": torch.randn(8, 2), "right": torch.randn(8, 5)}
+    model, output = darknight.from_torch(net, x, gain=2), tmp_path / "out.onnx"
+    settings = {"loss": loss, "class_weights": weights if loss == "bce" else None, "lr": 0.1}
+    x = dict(reversed(x.items()))
+    (step,) = darknight.train(model, x, y, output=output, test=(x, y), **settings, **ALONE).history
+
+    judge = nn.MSELoss() if loss == "mse" else nn.BCEWithLogitsLoss(pos_weight=weights)
+    before = judge(net(**x, gain=2)["scores"], y)
+    before.backward()
+    torch.optim.SGD(net.parameters(), lr=0.1).step()
+    after = net(**x, gain=2)["scores"].detach()
+    assert (step.loss, step.test_loss) == pytest.approx((before.item(), judge(after, y).item()))
+    mae = pytest.approx((after - y).abs().mean().item())
+    assert step.test_mae == (mae if loss == "mse" else None)
+    feed = {name: tensor.numpy() for name, tensor in x.items()}
+    np.testing.assert_allclose(reference(output).run(["scores"], feed)[0], after, atol=1e-5)
+
+
 def test_ctrl_c_leaves_a_checkpoint_to_resume_from(model, tmp_path):
     def interrupt(step):
         if step.step == 2:
@@ -90,6 +121,13 @@ def test_ctrl_c_leaves_a_checkpoint_to_resume_from(model, tmp_path):
         ({"y": Y - 1}, darknight.InputError, "whole class numbers"),
         ({"y": Y / 2}, darknight.InputError, "whole class numbers"),
         ({"y": Y + 1}, darknight.InputError, "3"),
+        ({"loss": "mse"}, darknight.InputError, "the target 'y' has the shape"),
+        ({"loss": "mse", "y": np.full((24, 3), np.nan)}, darknight.InputError, "finite"),
+        ({"class_weights": [1, 2]}, darknight.UsageError, "has 2 numbers"),
+        ({"class_weights": [1, 2, -1]}, darknight.UsageError, "--class-weights"),
+        ({"class_weights": [1], "loss": "mse"}, darknight.UsageError, "is for"),
+        ({"ignore_index": 0, "loss": "bce"}, darknight.UsageError, "is for"),
+        ({"x": {"input": X, "mask": X}}, darknight.InputError, "the model takes 'input'"),
         ({"x": X[:0], "y": Y[:0]}, darknight.InputError, "no samples"),
         ({"x": X[:, :1]}, darknight.InputError, "shape"),
         ({"output": "/absent/out.onnx"}, darknight.InputError, "writable"),

@@ -64,7 +64,7 @@ static bool train(const char *steps, source *data, source *test, const char *fai
 static void a_bad_sample_stops_a_run_before_its_first_share(void **state) {
     (void)state;
     static const char *const words[] = {[BAD_LABEL] = "sample 4: a label is past",
-                                        [NOT_A_NUMBER] = "sample 4 holds NaN",
+                                        [NOT_A_NUMBER] = "sample 4: the input 'x' holds NaN",
                                         [UNREADABLE] = "sample 4 could not be read"};
     for (flaw kind = BAD_LABEL; kind <= UNREADABLE; kind++) {
         source bad = {.flaw = kind}, good = {0};

@@ -1,5 +1,6 @@
 #include "data/dataset/reader.h"
 
+#include <stdio.h>
 #include <string.h>
 
 #include "base/memory.h"
@@ -17,6 +18,44 @@ dk_status dk_dataset_add_part(dk_dataset *dataset, const char *path, size_t coun
         (dk_part){.path = copy, .first = dataset->count, .count = count};
     dataset->count += count;
     return DK_OK;
+}
+
+static dk_status refuse_class(const dk_dataset_request *request, const char *name) {
+    char which[64] = "a class that"; /* the host reads the messages of a sealed run */
+    if (!request->seal)
+        (void)snprintf(which, sizeof which, "the class '%.40s', which", name);
+    return dk_fail(DK_ERR_INPUT, "%s has %s is not one of the %zu known; rename or remove it%s",
+                   request->path, which, request->class_names->count,
+                   request->seal ? ", and seal the data again" : "");
+}
+
+dk_status dk_dataset_name_classes(dk_dataset *dataset, const dk_dataset_request *request,
+                                  const dk_labels *own) {
+    const dk_labels *known = request->class_names;
+    if (known && !known->count && !dataset->has_pixels)
+        return dk_fail(DK_ERR_INPUT,
+                       "%s names its classes, but the training data numbers them; write both one "
+                       "way",
+                       request->path);
+    if (!known || !known->count)
+        return dk_labels_copy(own->names, own->count, &dataset->names);
+    DK_AUTO_FREE uint32_t *numbers = dk_alloc(own->count, sizeof *numbers);
+    if (!numbers)
+        return dk_fail_memory();
+    for (size_t i = 0; i < own->count; i++) {
+        numbers[i] = 0;
+        while (numbers[i] < known->count && strcmp(known->names[numbers[i]], own->names[i]) != 0)
+            numbers[i]++;
+        if (numbers[i] == known->count)
+            return refuse_class(request, own->names[i]);
+    }
+    for (size_t i = 0; i < dataset->count; i++) {
+        if (dataset->labels[i] >= own->count)
+            return refuse_class(request, "");
+        dataset->labels[i] = numbers[dataset->labels[i]];
+    }
+    dataset->classes = known->count;
+    return dk_labels_copy(known->names, known->count, &dataset->names);
 }
 
 dk_status dk_dataset_expect_pictures(dk_dataset *dataset, const dk_dataset_request *request,

@@ -18,46 +18,75 @@ static dk_status read_sample(const dk_dataset *dataset, const dk_part *part, siz
     return dk_dataset_convert_picture(dataset, pixels, true, sample);
 }
 
-/* Class folders were numbered when they were sealed, without knowledge of the training set's. */
-static dk_status renumber(dk_dataset *dataset, const dk_labels *known, const char *path) {
-    const dk_labels *own = &dataset->bundle->names;
-    DK_AUTO_FREE uint32_t *numbers = dk_alloc(dataset->bundle->classes, sizeof *numbers);
-    if (!numbers)
-        return dk_fail_memory();
-    for (size_t i = 0; i < dataset->bundle->classes; i++) {
-        uint32_t number = 0;
-        while (i < own->count && number < known->count &&
-               strcmp(known->names[number], own->names[i]) != 0)
-            number++;
-        if (i >= own->count || number == known->count)
-            return dk_fail(DK_ERR_INPUT,
-                           "%s has a class that is not one of the %zu known; rename or remove its "
-                           "folder, and seal it again",
-                           path, known->count);
-        numbers[i] = number;
-    }
-    for (size_t i = 0; i < dataset->count; i++)
-        dataset->labels[i] = numbers[dataset->labels[i]];
-    return DK_OK;
-}
-
+/* Named classes were numbered when they were sealed, without knowledge of the training set's. */
 static dk_status take_labels(dk_dataset *dataset, const dk_dataset_request *request) {
     const dk_bundle *bundle = dataset->bundle;
+    const dk_labels *names = &bundle->names;
     DK_TRY(dk_dataset_add_part(dataset, request->path, bundle->count));
     DK_TRY(dk_bundle_read_labels(bundle, dataset->labels));
-    const dk_labels *names = request->class_names;
-    if (bundle->form == DK_BUNDLE_PHOTOS && names && names->count && bundle->count) {
-        DK_TRY(renumber(dataset, names, request->path));
-    } else {
-        names = &bundle->names;
-        dataset->classes = bundle->classes;
+    dataset->classes = bundle->classes;
+    dataset->has_pixels = bundle->form == DK_BUNDLE_PHOTOS;
+    dataset->has_targets = bundle->contents.has_targets;
+    if (!names->count)
+        return DK_OK;
+    return bundle->form == DK_BUNDLE_PIXELS || dataset->has_targets
+               ? dk_labels_copy(names->names, names->count, &dataset->names)
+               : dk_dataset_name_classes(dataset, request, names);
+}
+
+static void take_array(const dk_bundle *bundle, size_t index, dk_data_array *array) {
+    const dk_bundle_array *stored = bundle->arrays;
+    for (; stored < bundle->arrays + index; stored++) {
+        const dk_shape earlier = dk_bundle_array_shape(stored);
+        array->offset += dk_shape_elements(&earlier);
     }
-    return names->count ? dk_labels_copy(names->names, names->count, &dataset->names) : DK_OK;
+    memcpy(array->name, stored->name, sizeof array->name);
+    array->npy = (dk_npy){
+        .has_row_axis = true, .rows = bundle->count, .sample = dk_bundle_array_shape(stored)};
+}
+
+/* The count of arrays if there is none. */
+static size_t find_array(const dk_bundle *bundle, const char *name) {
+    size_t index = 0;
+    while (index < bundle->contents.inputs && strcmp(bundle->arrays[index].name, name) != 0)
+        index++;
+    return index;
+}
+
+static dk_status take_input(dk_dataset *dataset, const dk_dataset_request *request, size_t input) {
+    const dk_bundle *bundle = dataset->bundle;
+    const size_t count = bundle->contents.inputs;
+    const char *name = request->input_count ? request->inputs[input].name : "x";
+    size_t index = request->input_count > 1 ? count : count == 1 ? 0 : find_array(bundle, "x");
+    if (index == count && (index = find_array(bundle, name)) == count)
+        return dk_fail(DK_ERR_INPUT,
+                       "it has no array '%.100s'; seal an .npz file with an array for each of the "
+                       "model's inputs",
+                       name);
+    dk_data_array *array = &dataset->arrays[dataset->array_count++];
+    take_array(bundle, index, array);
+    if (dk_data_array_fit(array, request, input) != DK_OK)
+        return dk_fail_in(DK_ERR_INPUT, "%s", array->name);
+    return array->npy.rows == bundle->count
+               ? DK_OK
+               : dk_fail(DK_ERR_INPUT, "'%s' lacks an axis of the model's input", array->name);
+}
+
+static dk_status take_arrays(dk_dataset *dataset, const dk_dataset_request *request) {
+    const dk_bundle *bundle = dataset->bundle;
+    for (size_t i = 0; i < DK_MAX(request->input_count, 1); i++)
+        DK_TRY(take_input(dataset, request, i));
+    take_array(bundle, bundle->contents.inputs, &dataset->targets);
+    dk_dataset_use_arrays(dataset);
+    if (*bundle->columns && !(dataset->columns = strdup(bundle->columns)))
+        return dk_fail_memory();
+    return DK_OK;
 }
 
 static dk_status fit_samples(dk_dataset *dataset, const dk_dataset_request *request) {
     dk_bundle *bundle = dataset->bundle;
-    dataset->has_pixels = bundle->form == DK_BUNDLE_PHOTOS;
+    if (bundle->form == DK_BUNDLE_ARRAYS)
+        return take_arrays(dataset, request);
     DK_TRY(dataset->has_pixels
                ? dk_preprocess_init(&dataset->preprocess, &request->preprocessing, &request->wanted)
                : dk_bundle_fit(bundle, &request->wanted));

@@ -9,6 +9,7 @@
 
 /* --columns looks each name up among all. */
 #define MAX_LISTED 20000
+#define MOST_FORMATTED_NAMES 2048
 
 typedef struct column {
     bool has_numbers, has_text, filled, left_out;
@@ -23,16 +24,17 @@ dk_column_name dk_column_describe(const dk_table_layout *layout, size_t place) {
     return name;
 }
 
-static dk_status add(dk_columns *columns, size_t place) {
+dk_status dk_columns_add(dk_columns *columns, size_t place) {
     if (columns->count == DK_MAX_TABLE_COLUMNS)
-        return dk_fail(DK_ERR_INPUT, "--columns lists over %zu columns", DK_MAX_TABLE_COLUMNS);
+        return dk_fail(DK_ERR_INPUT, "over %zu columns are listed", DK_MAX_TABLE_COLUMNS);
     if (!dk_reserve(&columns->places, &columns->capacity, columns->count + 1, sizeof place))
         return dk_fail_memory();
     columns->places[columns->count++] = place;
     return DK_OK;
 }
 
-static dk_status add_range(const dk_table_layout *layout, dk_cell item, dk_columns *columns) {
+static dk_status add_range(const dk_table_layout *layout, const char *flag, dk_cell item,
+                           dk_columns *columns) {
     dk_cell_text range = dk_cell_show(item);
     char *dash = strchr(range.text, '-');
     if (dash)
@@ -42,27 +44,29 @@ static dk_status add_range(const dk_table_layout *layout, dk_cell item, dk_colum
     if (dk_parse_integer(range.text, 1, width, &first) != DK_OK ||
         dk_parse_integer(dash ? dash + 1 : range.text, first, width, &last) != DK_OK)
         return dk_fail(DK_ERR_INPUT,
-                       "the table has no column '%s'; give --columns %snumbers from 1 to %zu",
-                       dk_cell_show(item).text, layout->names ? "names from its header, or " : "",
-                       layout->width);
+                       "the table has no column '%s'; give %s %snumbers from 1 to %zu",
+                       dk_cell_show(item).text, flag,
+                       layout->names ? "names from its header, or " : "", layout->width);
     for (int64_t number = first; number <= last; number++)
-        DK_TRY(add(columns, (size_t)number - 1));
+        DK_TRY(dk_columns_add(columns, (size_t)number - 1));
     return DK_OK;
 }
 
 /* A name comes before a number. */
-static dk_status add_item(const dk_table_layout *layout, dk_cell item, dk_columns *columns) {
+static dk_status add_item(const dk_table_layout *layout, const char *flag, dk_cell item,
+                          dk_columns *columns) {
     const size_t before = columns->count;
     for (size_t place = 0; layout->names && place < layout->width; place++)
         if (dk_cell_equal(item, layout->names[place]))
-            DK_TRY(add(columns, place));
+            DK_TRY(dk_columns_add(columns, place));
     if (columns->count > before + 1)
-        return dk_fail(DK_ERR_INPUT, "several columns are named '%s'; give --columns their numbers",
-                       dk_cell_show(item).text);
-    return columns->count > before ? DK_OK : add_range(layout, item, columns);
+        return dk_fail(DK_ERR_INPUT, "several columns are named '%s'; give %s their numbers",
+                       dk_cell_show(item).text, flag);
+    return columns->count > before ? DK_OK : add_range(layout, flag, item, columns);
 }
 
-static dk_status add_listed(const dk_table_layout *layout, const char *list, dk_columns *columns) {
+dk_status dk_columns_list(const dk_table_layout *layout, const char *flag, const char *list,
+                          dk_columns *columns) {
     dk_records items = {.at = list, .separator = ',', .cells = NULL};
     DK_AUTO_FREE dk_cell *cells = dk_alloc(strnlen(list, DK_MAX_TABLE_COLUMNS) + 1, sizeof *cells);
     if (!cells)
@@ -71,11 +75,50 @@ static dk_status add_listed(const dk_table_layout *layout, const char *list, dk_
     for (size_t listed = 0; dk_records_next(&items);) {
         listed += items.width;
         if (listed > MAX_LISTED)
-            return dk_fail(DK_ERR_INPUT, "--columns has over %d items; use ranges", MAX_LISTED);
+            return dk_fail(DK_ERR_INPUT, "%s has over %d items; use ranges", flag, MAX_LISTED);
         for (size_t i = 0; i < items.width; i++)
-            DK_TRY(add_item(layout, cells[i], columns));
+            DK_TRY(add_item(layout, flag, cells[i], columns));
     }
-    return DK_OK;
+    return columns->count ? DK_OK : dk_fail(DK_ERR_INPUT, "no column is chosen; give %s", flag);
+}
+
+static bool have_own_names(const dk_table_layout *layout, const dk_columns *columns) {
+    if (!layout->names || columns->count > MOST_FORMATTED_NAMES)
+        return false;
+    for (size_t i = 0; i < columns->count; i++) {
+        const dk_cell name = layout->names[columns->places[i]];
+        size_t alike = 0;
+        for (size_t place = 0; place < layout->width; place++)
+            alike += dk_cell_equal(name, layout->names[place]);
+        if (alike > 1 || !name.length)
+            return false;
+    }
+    return true;
+}
+
+static void print_name(dk_cell name, FILE *file) {
+    const char *quote = strcspn(name.text, ",\r\n") < name.length ? "\"" : "";
+    (void)fprintf(file, "%s%.*s%s", quote, (int)name.length, name.text, quote);
+}
+
+dk_status dk_columns_format(const dk_table_layout *layout, const dk_columns *columns, char **list) {
+    size_t length = 0;
+    FILE *file = open_memstream(list, &length);
+    if (!file)
+        return dk_fail_memory();
+    const bool by_name = have_own_names(layout, columns);
+    const size_t *places = columns->places;
+    for (size_t i = 0, last = 0; i < columns->count; i = ++last) {
+        while (!by_name && last + 1 < columns->count && places[last + 1] == places[last] + 1)
+            last++;
+        (void)fputs(i ? "," : "", file);
+        if (by_name)
+            print_name(layout->names[places[i]], file);
+        else /* always a range, since a lone number could be another column's name */
+            (void)fprintf(file, "%zu-%zu", places[i] + 1, places[last] + 1);
+    }
+    const bool complete = !ferror(file);
+    return fclose(file) == 0 && complete ? DK_OK : dk_fail_memory();
 }
 
 /* Such a column is an input that must be rewritten, never text to leave out. */
@@ -169,14 +212,18 @@ static void leave_out(const dk_table_layout *layout, column *all, size_t place,
                    columns->left_out[0] ? ", " : "", dk_column_describe(layout, place).text);
 }
 
-static dk_status add_unlisted(const dk_table_layout *layout, size_t wanted, dk_columns *columns) {
+static dk_status add_unlisted(const dk_table_layout *layout, size_t wanted,
+                              const dk_columns *targets, dk_columns *columns) {
     DK_AUTO_FREE column *all = dk_alloc(layout->width, sizeof *all);
     if (!all)
         return dk_fail_memory();
     survey(layout, all);
+    for (size_t i = 0; i < targets->count; i++)
+        all[targets->places[i]].left_out = true;
     size_t kept = 0, first = 0;
     for (size_t place = 0; place < layout->width; place++) {
-        all[place].left_out = !all[place].filled && !(layout->names && layout->names[place].length);
+        all[place].left_out |=
+            !all[place].filled && !(layout->names && layout->names[place].length);
         kept += !all[place].left_out;
         first += kept == 0;
     }
@@ -196,13 +243,15 @@ static dk_status add_unlisted(const dk_table_layout *layout, size_t wanted, dk_c
         leave_out(layout, all, first, columns);
     for (size_t place = 0; place < layout->width; place++)
         if (!all[place].left_out)
-            DK_TRY(add(columns, place));
+            DK_TRY(dk_columns_add(columns, place));
     return DK_OK;
 }
 
 dk_status dk_columns_choose(const dk_table_layout *layout, const char *list, size_t wanted,
-                            dk_columns *columns) {
+                            const dk_columns *targets, dk_columns *columns) {
     *columns = (dk_columns){0};
-    DK_TRY(list ? add_listed(layout, list, columns) : add_unlisted(layout, wanted, columns));
+    if (list)
+        return dk_columns_list(layout, "--columns", list, columns);
+    DK_TRY(add_unlisted(layout, wanted, targets, columns));
     return columns->count ? DK_OK : dk_fail(DK_ERR_INPUT, "no column is chosen; give --columns");
 }
