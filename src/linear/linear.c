@@ -186,10 +186,28 @@ typedef struct run {
     part *parts;
     size_t part_count, channels;
     const dk_offloaded *tile;
+    const dk_linear_call *call;
     /* A layer in tiles collects each item's pixel here, and finishes it after the last tile. */
     uint32_t *product;
     dk_result_row *rows;
 } run;
+
+static void show_row(const dk_conv *conv, const dk_linear_call *call, size_t item, int y) {
+    const size_t width = (size_t)conv->window.out_w, first = (size_t)y * width;
+    if (call->watch.see)
+        call->watch.see(call->watch.user, call->watch.first_item + item, first, width,
+                        call->finishing.output + item * dk_conv_outputs(conv) +
+                            first * (size_t)conv->out_c);
+}
+
+static dk_status recompute(const dk_linear *linear, const dk_linear_call *call,
+                           const uint8_t *marks) {
+    DK_TRY(dk_recompute(linear, call, marks));
+    for (size_t item = 0; call->watch.see && item < call->items; item++)
+        for (int y = 0; y < linear->conv.window.out_h; y++)
+            show_row(&linear->conv, call, item, y);
+    return DK_OK;
+}
 
 /* A row of several parts is one pixel, so each has a slice of it. */
 static void finish(void *user, const dk_result_row *whole) {
@@ -201,6 +219,7 @@ static void finish(void *user, const dk_result_row *whole) {
         row.values = (const uint32_t *)whole->values + p->first;
         dk_finish_row(&p->finisher, row.of->index, row.y, row.values, row.unscale);
         dk_forecast_row(&p->forecast, &row);
+        show_row(&p->linear.conv, &r->call[p - r->parts], row.of->index, row.y);
     }
 }
 
@@ -279,7 +298,7 @@ static dk_status mend(part *p, const dk_linear_call *call, dk_traffic *traffic) 
     traffic->recomputed += recomputed;
     if (recomputed && !call->distrusted)
         dk_linear_notice_recomputing(linear);
-    return any ? dk_recompute(linear, call, p->forecast.marks) : DK_OK;
+    return any ? recompute(linear, call, p->forecast.marks) : DK_OK;
 }
 
 dk_status dk_linear_run(const dk_linear *linear, const dk_linear_call *call,
@@ -288,7 +307,8 @@ dk_status dk_linear_run(const dk_linear *linear, const dk_linear_call *call,
     run r = {.parts = parts,
              .part_count = linear->siblings + 1,
              .channels = (size_t)linear->conv.out_c,
-             .tile = linear->tiles};
+             .tile = linear->tiles,
+             .call = call};
     const bool tiled = linear->tile_count > 1;
     const dk_offload_job job = {.items = dk_linear_measure(linear, call, scratch),
                                 .count = call->items,
@@ -318,7 +338,7 @@ dk_status dk_linear_run_in_floats(const dk_linear *linear, const dk_linear_call 
     memset(marks, DK_MARK_SPOILT, positions);
     for (size_t i = 0; i <= linear->siblings; i++) {
         const dk_linear view = dk_linear_part(linear, i);
-        DK_TRY(dk_recompute(&view, &call[i], marks));
+        DK_TRY(recompute(&view, &call[i], marks));
     }
     return DK_OK;
 }

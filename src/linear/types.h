@@ -4,6 +4,7 @@
 
 #include "linear/balance.h"
 #include "linear/forecast.h"
+#include "linear/watch.h"
 #include "offload/offload.h"
 
 /* The most nodes that make one layer. */
@@ -40,6 +41,7 @@ typedef struct dk_linear_call {
     size_t input_items;       /* after so many items the input repeats; 0 if it does not */
     const dk_extent *extents; /* of the items, if the caller has them */
     dk_finishing finishing;
+    dk_watch watch;          /* unless zero, gets each row; not with a pooling */
     const float *importance; /* [out_c]: how the next layer weighs each channel; or NULL */
     bool last;               /* no linear layer follows */
     bool distrusted;         /* every position is recomputed, whatever the forecast */

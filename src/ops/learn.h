@@ -61,7 +61,7 @@ typedef struct dk_clip {
     float least, most;
 } dk_clip;
 
-/* Sets `sums`, [2][channels], to each channel's sum of x and of its square. */
+/* Adds to `sums`, [2][channels], each channel's sum of x and of its square. */
 void dk_channel_moments(dk_rows size, const float *input, double *sums);
 
 /* Each is [channels]. */
@@ -83,7 +83,7 @@ typedef struct dk_gate {
 } dk_gate;
 
 /* Takes the gradient as zero wherever the output was clipped, and makes it so unless the gate is
- * recomputed. Sets `sums`, [2][channels], to each channel's sum of what is left, and of that times
+ * recomputed. Adds to `sums`, [2][channels], each channel's sum of what is left, and of that times
  * input - mean. */
 void dk_gate_gradient(dk_rows size, const dk_gate *gate, float *gradient, double *sums);
 

@@ -31,7 +31,8 @@ dk_status dk_network_backward(dk_network *network, const dk_batch *batch) {
         memset(network->sums, 0, 2 * stage->channels * sizeof(double));
         if (stage->kind == DK_STAGE_NORM)
             DK_TRY(dk_norm_sum_gradients(&whole));
-        DK_TRY(dk_for_chunks(&whole, stage->chunk, run_chunk));
+        if (!dk_chunk_state(&whole)->fusion.undone_late)
+            DK_TRY(dk_for_chunks(&whole, stage->chunk, run_chunk));
         if (stage->node->op == DK_OP_NORM)
             DK_TRY(dk_add_sums_to_gradient(&whole, DK_ROLE_SCALE, network->sums + stage->channels,
                                            NULL));

@@ -17,14 +17,26 @@ dk_status dk_for_chunks(const dk_chunk *whole, size_t size, dk_chunk_fn *work) {
     return DK_OK;
 }
 
+dk_chunk dk_chunk_part(const dk_chunk *chunk, size_t offset, size_t count) {
+    dk_chunk part = *chunk;
+    dk_chunk_view *views[] = {&part.input,   &part.residual, &part.unpooled, &part.output,
+                              &part.winners, &part.upstream, &part.gradient};
+    for (size_t i = 0; i < DK_COUNT(views); i++)
+        views[i]->data = dk_chunk_view_at(*views[i], offset);
+    part.first += offset;
+    part.count = count;
+    return part;
+}
+
 dk_status dk_for_samples(dk_chunk *chunk, dk_task_fn *task) {
     return dk_thread_pool_run(dk_engine_thread_pool(chunk->network->engine), chunk->count, task,
                               chunk);
 }
 
 static dk_page *page_of(const dk_chunk *chunk, int slot, dk_plane plane) {
+    const dk_train_tensor *tensor = &chunk->network->tensors[slot];
     const size_t samples = chunk->network->program.slots[slot].page_samples;
-    return &chunk->network->tensors[slot].pages[plane][chunk->first / samples];
+    return &tensor->pages[plane][tensor->transient[plane] ? 0 : chunk->first / samples];
 }
 
 dk_status dk_chunk_pin(const dk_chunk *chunk, int slot, dk_plane plane, dk_access access,
@@ -33,26 +45,29 @@ dk_status dk_chunk_pin(const dk_chunk *chunk, int slot, dk_plane plane, dk_acces
     if (slot == DK_NO_VALUE)
         return DK_OK;
     const dk_slot *size = &chunk->network->program.slots[slot];
+    const bool transient = chunk->network->tensors[slot].transient[plane];
     dk_page *page = page_of(chunk, slot, plane);
-    DK_TRY(dk_pager_pin(&chunk->network->pager, page, access));
-    strip->data = (float *)page->data + chunk->first % size->page_samples * size->elements;
+    DK_TRY(dk_pager_pin(&chunk->network->pager, page, transient ? DK_WRITE : access));
+    strip->data =
+        (float *)page->data + (transient ? 0 : chunk->first % size->page_samples * size->elements);
     strip->stride = size->elements;
     return DK_OK;
 }
 
-static bool ends_page(const dk_chunk *chunk, int slot) {
+static bool ends_page(const dk_chunk *chunk, int slot, dk_plane plane) {
     const size_t end = chunk->first + chunk->count;
     return end == chunk->batch->count ||
-           end % chunk->network->program.slots[slot].page_samples == 0;
+           (!chunk->network->tensors[slot].transient[plane] &&
+            end % chunk->network->program.slots[slot].page_samples == 0);
 }
 
 void dk_chunk_finish(const dk_chunk *chunk, int slot, dk_plane plane) {
-    if (slot != DK_NO_VALUE && ends_page(chunk, slot))
+    if (slot != DK_NO_VALUE && ends_page(chunk, slot, plane))
         dk_pager_drop(&chunk->network->pager, page_of(chunk, slot, plane));
 }
 
 void dk_chunk_make_gradient(const dk_chunk *chunk, int from, dk_plane plane, int to) {
-    if (ends_page(chunk, from))
+    if (ends_page(chunk, from, plane))
         dk_pager_move(&chunk->network->pager, page_of(chunk, from, plane),
                       page_of(chunk, to, DK_GRADIENTS));
 }
@@ -90,8 +105,11 @@ double *dk_chunk_sample_sums(const dk_chunk *chunk, size_t sample) {
 }
 
 void dk_chunk_add_sums(const dk_chunk *chunk) {
+    dk_chunk_add_sums_to(chunk, chunk->network->sums);
+}
+
+void dk_chunk_add_sums_to(const dk_chunk *chunk, double *sums) {
     const size_t count = 2 * (chunk->stage ? chunk->stage->channels : 1);
-    double *sums = chunk->network->sums;
     for (size_t sample = 0; sample < chunk->count; sample++) {
         const double *own = dk_chunk_sample_sums(chunk, sample);
         for (size_t i = 0; i < count; i++)

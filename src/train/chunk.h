@@ -27,6 +27,8 @@ typedef dk_status dk_chunk_fn(dk_chunk *chunk);
 
 /* Calls `work` for each chunk of `size` samples, on a copy of `whole`. */
 DK_MUST_USE dk_status dk_for_chunks(const dk_chunk *whole, size_t size, dk_chunk_fn *work);
+/* `count` samples from `offset` on, with the views moved to match. */
+dk_chunk dk_chunk_part(const dk_chunk *chunk, size_t offset, size_t count);
 /* Shares the chunk's samples among the threads. The task's `user` is the chunk. */
 DK_MUST_USE dk_status dk_for_samples(dk_chunk *chunk, dk_task_fn *task);
 
@@ -46,6 +48,7 @@ const float *const *dk_chunk_inputs(const dk_chunk *chunk, size_t context, size_
 /* Sums over samples are taken in their order, so the number of threads changes no bit. */
 double *dk_chunk_sample_sums(const dk_chunk *chunk, size_t sample);
 void dk_chunk_add_sums(const dk_chunk *chunk);
+void dk_chunk_add_sums_to(const dk_chunk *chunk, double *sums);
 
 dk_stage_state *dk_chunk_state(const dk_chunk *chunk);
 /* One sample of the stage's output. */

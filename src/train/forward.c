@@ -56,7 +56,8 @@ static dk_status run_stages(dk_network *network, const dk_batch *batch, const ch
             *magnifier = whole.stage->node->name;
         if (whole.stage->kind == DK_STAGE_LINEAR)
             rounded |= dk_engine_offloads(network->engine, dk_chunk_state(&whole)->layer);
-        DK_TRY(dk_for_chunks(&whole, whole.stage->chunk, run_chunk));
+        if (!dk_chunk_state(&whole)->fusion.applied_late)
+            DK_TRY(dk_for_chunks(&whole, whole.stage->chunk, run_chunk));
     }
     return DK_OK;
 }

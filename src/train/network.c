@@ -41,7 +41,8 @@ static void allocate_stage(dk_network *network, size_t index) {
         stage->kind == DK_STAGE_NORM ? allocate(network, 3 * stage->channels, sizeof *all) : NULL;
     if (all)
         network->states[index].statistics =
-            (dk_statistics){all, all + stage->channels, all + 2 * stage->channels};
+            (dk_statistics){all, all + stage->channels, all + 2 * stage->channels,
+                            allocate(network, 2 * stage->channels, sizeof(double))};
 }
 
 dk_status dk_network_allocate(dk_network *network, size_t capacity, size_t cores) {
@@ -68,7 +69,10 @@ dk_status dk_network_allocate(dk_network *network, size_t capacity, size_t cores
         allocate_stage(network, i);
         network->most_channels = DK_MAX(network->most_channels, stage->channels);
         network->most_inputs = DK_MAX(network->most_inputs, (size_t)stage->node->input_count);
-        chunk_channels = DK_MAX(chunk_channels, DK_MIN(stage->chunk, capacity) * stage->channels);
+        /* A linear stage may take a norm's sums, over its own chunk. */
+        const size_t chunk =
+            stage->kind == DK_STAGE_NORM ? program->slots[stage->input].page_samples : stage->chunk;
+        chunk_channels = DK_MAX(chunk_channels, DK_MIN(chunk, capacity) * stage->channels);
     }
     network->sums = allocate(network, 2 * network->most_channels, sizeof(double));
     network->sample_sums = allocate(network, 2 * chunk_channels, sizeof(double));
@@ -106,7 +110,9 @@ dk_status dk_network_connect(dk_network *network, dk_engine_config config, size_
                               .weights = weights ? weights : linear->weights};
     }
     network->cancel = config.cancel;
-    return dk_engine_open(&config, &network->engine);
+    DK_TRY(dk_engine_open(&config, &network->engine));
+    dk_fuse_norms(network, config.options->trusted_memory != 0);
+    return DK_OK;
 }
 
 void dk_network_close(dk_network *network) {
@@ -115,8 +121,10 @@ void dk_network_close(dk_network *network) {
     dk_pager_close(&network->pager);
     for (int i = 0; network->tensors && i < program->model->graph->value_count; i++)
         free(network->tensors[i].pages[0]);
-    for (size_t i = 0; network->states && i < program->stage_count; i++)
+    for (size_t i = 0; network->states && i < program->stage_count; i++) {
         free(network->states[i].statistics.mean);
+        free(network->states[i].statistics.sums);
+    }
     free(network->tensors);
     free(network->states);
     free(network->layers);

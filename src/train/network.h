@@ -20,17 +20,27 @@ typedef enum dk_plane {
 typedef struct dk_train_tensor {
     dk_page *pages[DK_PLANE_COUNT];
     size_t page_count;
-    bool gradient_begun; /* by a later stage, in this backward pass */
+    bool gradient_begun;            /* by a later stage, in this backward pass */
+    bool transient[DK_PLANE_COUNT]; /* the stage that reads it makes it, always in its first page */
 } dk_train_tensor;
 
 /* Of a norm, each [channels]: what this batch is normalized by. */
 typedef struct dk_statistics {
     float *mean, *variance, *scale;
+    double *sums; /* [2][channels], as a neighbour takes them */
 } dk_statistics;
+
+/* The passes of a norm that the linear stages next to it make; see stages/fusion.c. */
+typedef struct dk_norm_fusion {
+    bool measured_early, undone_late; /* by the one before */
+    bool applied_late, gated_early;   /* by the one after */
+    size_t gated_rows;                /* that are summed at a time; 0 for a whole sample */
+} dk_norm_fusion;
 
 typedef struct dk_stage_state {
     size_t layer; /* the engine's */
     dk_statistics statistics;
+    dk_norm_fusion fusion;
 } dk_stage_state;
 
 typedef struct dk_network {
@@ -82,6 +92,9 @@ DK_MUST_USE dk_status dk_network_allocate(dk_network *network, size_t capacity, 
 DK_MUST_USE dk_status dk_network_connect(dk_network *network, dk_engine_config config,
                                          size_t batch);
 void dk_network_close(dk_network *network);
+
+/* Sets each norm's `fusion`. Where memory is `limited`, no stage may pin more pages for it. */
+void dk_fuse_norms(dk_network *network, bool limited);
 
 /* The most bytes of pages that a stage pins at once. */
 size_t dk_network_least_bytes(const dk_network *network);

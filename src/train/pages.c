@@ -4,6 +4,9 @@
 
 #include "base/memory.h"
 
+#define SLAB_BYTES ((size_t)64 << 20)
+#define LEAST_IN_SLAB ((size_t)256 << 10)
+
 static void unlist(dk_pager *pager, dk_page *page) {
     *(page->older ? &page->older->newer : &pager->oldest) = page->newer;
     *(page->newer ? &page->newer->older : &pager->newest) = page->older;
@@ -17,8 +20,30 @@ static void list_as_newest(dk_pager *pager, dk_page *page) {
     page->round = pager->round;
 }
 
+/* Without a limit no buffer is given back, so those too small for huge pages of their own can share
+ * some. That spares most page faults, and a tenth of the time of a pass over memory. */
+static bool is_in_slab(const dk_pager *pager, size_t bytes) {
+    return pager->limit == SIZE_MAX && bytes >= LEAST_IN_SLAB && bytes <= SLAB_BYTES / 8;
+}
+
+static void *cut_from_slab(dk_pager *pager, size_t bytes) {
+    /* A load waits for a recent store whose address is the same but for whole pages. */
+    bytes = dk_round_up(bytes, 4096);
+    if (!pager->slab_count || pager->slabs[pager->slab_count - 1].bytes + bytes > SLAB_BYTES) {
+        if (!dk_reserve(&pager->slabs, &pager->slab_capacity, pager->slab_count + 1,
+                        sizeof *pager->slabs) ||
+            !(pager->slabs[pager->slab_count].data = dk_alloc(SLAB_BYTES, 1)))
+            return NULL;
+        pager->slab_count++;
+    }
+    dk_spare_buffer *slab = &pager->slabs[pager->slab_count - 1];
+    slab->bytes += bytes;
+    return (char *)slab->data + slab->bytes - bytes;
+}
+
 static void free_buffer(dk_pager *pager, dk_spare_buffer buffer) {
-    dk_free_secret(buffer.data, buffer.bytes);
+    if (!is_in_slab(pager, buffer.bytes))
+        dk_free_secret(buffer.data, buffer.bytes);
     pager->held -= buffer.bytes;
 }
 
@@ -62,7 +87,8 @@ static dk_status evict_oldest(dk_pager *pager) {
 static dk_status find_buffer(dk_pager *pager, size_t bytes, void **data) {
     for (*data = take_spare(pager, bytes); !*data; *data = take_spare(pager, bytes)) {
         if (bytes <= pager->limit - pager->held) {
-            *data = dk_alloc(DK_MAX(bytes, 1), 1);
+            *data = is_in_slab(pager, bytes) ? cut_from_slab(pager, bytes)
+                                             : dk_alloc(DK_MAX(bytes, 1), 1);
             if (!*data)
                 return dk_fail(DK_ERR_SYSTEM,
                                "out of memory; lower --batch, or set --trusted-memory");
@@ -130,6 +156,9 @@ void dk_pager_close(dk_pager *pager) {
     while (pager->spare_count)
         free_buffer(pager, pager->spares[--pager->spare_count]);
     free(pager->spares);
+    for (size_t i = 0; i < pager->slab_count; i++)
+        dk_free_secret(pager->slabs[i].data, pager->slabs[i].bytes);
+    free(pager->slabs);
     dk_vault_close(pager->vault);
     *pager = (dk_pager){0};
 }

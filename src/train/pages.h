@@ -32,6 +32,8 @@ typedef struct dk_pager {
     dk_page *oldest, *newest;
     dk_spare_buffer *spares; /* reused, so that a step after the first faults in no memory */
     size_t spare_count, spare_capacity;
+    dk_spare_buffer *slabs; /* that buffers are cut from, each with the bytes taken so far */
+    size_t slab_count, slab_capacity;
 } dk_pager;
 
 /* Both kinds of writing keep what the page holds. An empty one is zeroed unless it is WRITE. */

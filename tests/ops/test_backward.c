@@ -252,7 +252,7 @@ static float mean[MOST_CHANNELS], variance[MOST_CHANNELS], scale[MOST_CHANNELS];
 
 static void run_norm(const void *context, float *output) {
     const norm *n = context;
-    double sums[2 * MOST_CHANNELS];
+    double sums[2 * MOST_CHANNELS] = {0};
     dk_channel_moments(n->size, inputs[0], sums);
     for (size_t c = 0; c < n->size.channels; c++) {
         const double average = sums[c] / (double)n->size.rows;
@@ -286,7 +286,7 @@ static void draw_norm(norm *n, float *output) {
 /* With no residual, the clip can be recomputed instead of read, and no bit changes. */
 static void check_recomputed(dk_gate gate, dk_rows size, const float *trend) {
     static _Alignas(DK_ALIGNMENT) float output[MOST], gated[MOST], gradients[2][MOST];
-    static double sums[2][2 * MOST_CHANNELS];
+    double sums[2][2 * MOST_CHANNELS] = {0};
     dk_normalize(size, &gate.by, gate.clip, gate.input, NULL, output);
     for (int way = 0; way < 2; way++) {
         gate.output = way ? NULL : output;
@@ -305,7 +305,7 @@ static void check_norm(dk_rows size) {
     float output[MOST], gated[MOST], gradient[MOST];
     draw_norm(&n, output);
     memcpy(gated, upstream, sizeof gated);
-    double sums[2 * MOST_CHANNELS];
+    double sums[2 * MOST_CHANNELS] = {0};
     const dk_gate gate = {n.clip, output, inputs[0], {mean, scale, n.beta}, false};
     dk_gate_gradient(size, &gate, gated, sums);
     float trend[2 * MOST_CHANNELS], of_gamma[MOST_CHANNELS], of_beta[MOST_CHANNELS];
@@ -341,7 +341,7 @@ static void a_large_mean_does_not_swamp_the_variance(void **state) {
     (void)state;
     for (size_t i = 0; i < MOST; i++)
         inputs[0][i] = 1e4F + (i % 2 ? 0.125F : -0.125F);
-    double sums[2];
+    double sums[2] = {0};
     dk_channel_moments((dk_rows){MOST, 1, false}, inputs[0], sums);
     require(fabs(sums[1] / MOST - pow(sums[0] / MOST, 2) - 0.125 * 0.125) < 1e-6);
 }

@@ -134,7 +134,7 @@ static void run_layer(const rig *r, size_t index) {
                                   .weight_gradient = p->found[WEIGHT_GRADIENT]};
     assert_ok(dk_engine_forward(r->engine, index, &forward));
     assert_ok(dk_engine_input_gradient(r->engine, index, p->output_gradient, items, p->addend,
-                                       p->found[INPUT_GRADIENT]));
+                                       (dk_watch){0}, p->found[INPUT_GRADIENT]));
     assert_ok(dk_engine_weight_gradient(r->engine, index, &backward));
 }
 
@@ -302,7 +302,8 @@ static double guard_gradient(dk_conv conv, size_t items, float (*size)(size_t pi
     solve(&conv, items, p);
     rig r = open_rig("scheme=lattice weights=public", 1);
     float *found = p->found[INPUT_GRADIENT];
-    assert_ok(dk_engine_input_gradient(r.engine, 0, p->output_gradient, items, NULL, found));
+    assert_ok(dk_engine_input_gradient(r.engine, 0, p->output_gradient, items, NULL, (dk_watch){0},
+                                       found));
     assert_true(error_of(p, INPUT_GRADIENT) < 3e-2);
     for (size_t i = 0; dk_conv_pixels(&conv) == 1 && i < p->sizes[INPUT_GRADIENT]; i++)
         assert_true(p->truth[INPUT_GRADIENT][i] != 0 || found[i] == 0);

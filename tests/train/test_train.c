@@ -39,12 +39,14 @@ static int close_model(void **state) {
     return 0;
 }
 
-static dk_trainer *open_trainer(dk_trainer_extras extras, const char *threads) {
+static dk_trainer *open_within(const char *memory, dk_trainer_extras extras, const char *threads) {
     dk_options *options = NULL;
     dk_recipe *recipe = NULL;
     assert_ok(dk_options_new(&options));
     assert_ok(dk_options_set(options, "scheme", "trusted"));
     assert_ok(dk_options_set(options, "threads", threads));
+    if (memory)
+        assert_ok(dk_options_set(options, "trusted-memory", memory));
     assert_ok(dk_recipe_new(&recipe));
     assert_ok(dk_recipe_set(recipe, "batch", "13"));
     assert_ok(dk_recipe_set(recipe, "dropout", "0.3"));
@@ -53,6 +55,10 @@ static dk_trainer *open_trainer(dk_trainer_extras extras, const char *threads) {
     dk_options_free(options);
     dk_recipe_free(recipe);
     return trainer;
+}
+
+static dk_trainer *open_trainer(dk_trainer_extras extras, const char *threads) {
+    return open_within(NULL, extras, threads);
 }
 
 static dk_trainer *trained(dk_trainer *trainer) {
@@ -83,6 +89,16 @@ static void squeeze(dk_trainer *trainer) {
     trainer->network.pager.limit = DK_MAX(pinned, trainer->optimizer.least_bytes);
 }
 
+/* Those whose own stage makes no pass at all. */
+static size_t norms_fused(const dk_trainer *trainer) {
+    size_t count = 0;
+    for (size_t i = 0; i < trainer->network.program.stage_count; i++) {
+        const dk_norm_fusion *f = &trainer->network.states[i].fusion;
+        count += f->measured_early && f->applied_late && f->gated_early && f->undone_late;
+    }
+    return count;
+}
+
 static void chunks_threads_and_paging_keep_the_update(void **state) {
     (void)state;
     const size_t sizes[] = {1, 20000}; /* the second gives pages of different lengths */
@@ -91,7 +107,8 @@ static void chunks_threads_and_paging_keep_the_update(void **state) {
         dk_trainer *roomy = trained(open_trainer(extras, "1"));
         require(roomy->network.program.stages[2].chunk < roomy->batch);
         expect_the_plain_update(roomy);
-        dk_trainer *tight = open_trainer(extras, "3");
+        dk_trainer *tight = open_within("1G", extras, "3");
+        require(norms_fused(roomy) > 0 && norms_fused(tight) == 0);
         squeeze(tight);
         require(distance(roomy, trained(tight)) == 0);
         const dk_pager *pager = &tight->network.pager;
@@ -151,7 +168,7 @@ static dk_status pause_run(void *user, const dk_step_record *record, uint64_t st
 
 static void changed_pages_never_reach_a_model(void **state) {
     (void)state;
-    dk_trainer *trainer = open_trainer((dk_trainer_extras){0}, "1");
+    dk_trainer *trainer = open_within("1G", (dk_trainer_extras){0}, "1");
     squeeze(trainer);
     dk_pager *pager = &trainer->network.pager;
     /* The vault's file has no name, but it takes the lowest free descriptor. */

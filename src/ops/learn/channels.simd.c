@@ -4,6 +4,8 @@
 /* A tile is summed in float and the tiles in double, so the error does not grow with the size. */
 #define TILE_ROWS 64
 #define TILE_CHANNELS 1024
+/* Bytes. Memory has about this much of a stream under way. */
+#define AHEAD 3072
 
 typedef struct tile {
     size_t offset, stride; /* in the tensor */
@@ -11,7 +13,7 @@ typedef struct tile {
 } tile;
 
 typedef struct tile_sums {
-    _Alignas(DK_ALIGNMENT) float first[TILE_CHANNELS], second[TILE_CHANNELS];
+    _Alignas(DK_ALIGNMENT) float first[TILE_CHANNELS], second[TILE_CHANNELS], about[TILE_CHANNELS];
 } tile_sums;
 
 static size_t tile_count(dk_rows size) {
@@ -32,9 +34,18 @@ DK_INLINE void add_to(float *sum, vf32 addend) {
     vf32_store(sum, vf32_load(sum, DK_LANES) + addend, DK_LANES);
 }
 
+enum { HALF = DK_LANES / 2 };
+
+/* At most `left` of them. */
+DK_INLINE void add_doubles(double *sums, vf64 addend, size_t left) {
+    if (left >= HALF)
+        vu32_store(sums, (vu32)((vf64)vu32_load(sums, DK_LANES) + addend), DK_LANES);
+    else
+        vu32_store(sums, (vu32)((vf64)vu32_load(sums, 2 * left) + addend), 2 * left);
+}
+
 /* Sums are taken about the tile's first row, so that a large mean does not swamp the variance. */
 static void moments(dk_rows size, const float *input, double *sums) {
-    memset(sums, 0, 2 * size.channels * sizeof *sums);
     for (size_t index = 0; index < tile_count(size); index++) {
         tile_sums part;
         const tile t = start_tile(size, index, &part);
@@ -43,20 +54,25 @@ static void moments(dk_rows size, const float *input, double *sums) {
             DK_FOR_VECTORS(c, count, t.width, {
                 const vf32 d =
                     vf32_load(origin + row * t.stride + c, count) - vf32_load(origin + c, count);
-                dk_fetch(origin + row * t.stride + c, 1536);
+                dk_fetch(origin + row * t.stride + c, AHEAD);
                 add_to(part.first + c, d);
                 add_to(part.second + c, d * d);
             });
-        for (size_t c = 0; c < t.width; c++) {
-            const double about = origin[c], sum = part.first[c] + (double)t.rows * about;
-            sums[t.channel + c] += sum;
-            sums[size.channels + t.channel + c] += part.second[c] + about * (part.first[c] + sum);
+        DK_FOR_VECTORS(c, count, t.width,
+                       vf32_store(part.about + c, vf32_load(origin + c, count), DK_LANES));
+        for (size_t c = 0; c < t.width; c += HALF) {
+            const vf64 about = vf64_load_floats(part.about + c);
+            const vf64 first = vf64_load_floats(part.first + c),
+                       sum = first + (double)t.rows * about;
+            add_doubles(sums + t.channel + c, sum, t.width - c);
+            add_doubles(sums + size.channels + t.channel + c,
+                        vf64_load_floats(part.second + c) + about * (first + sum), t.width - c);
         }
     }
 }
 
 DK_INLINE vf32 load_on(const float *from, size_t count) {
-    dk_fetch_ahead(from);
+    dk_fetch(from, AHEAD);
     return vf32_load(from, count);
 }
 
@@ -65,6 +81,8 @@ DK_INLINE bool streams(dk_rows size, const float *to) {
 }
 
 DK_INLINE void store_on(float *to, vf32 value, size_t count, bool streamed) {
+    if (!streamed)
+        dk_fetch(to, AHEAD);
     if (count == DK_LANES)
         vu32_put(to, (vu32)value, streamed);
     else
@@ -121,7 +139,6 @@ DK_INLINE void gate_tile(tile t, dk_gate gate, bool clipped, bool normalized, fl
 }
 
 static void gate_gradient(dk_rows size, const dk_gate *gate, float *gradient, double *sums) {
-    memset(sums, 0, 2 * size.channels * sizeof *sums);
     for (size_t index = 0; index < tile_count(size); index++) {
         tile_sums part;
         const tile t = start_tile(size, index, &part);
@@ -133,9 +150,10 @@ static void gate_gradient(dk_rows size, const dk_gate *gate, float *gradient, do
             gate_tile(t, *gate, false, true, gradient, &part);
         else
             gate_tile(t, *gate, false, false, gradient, &part);
-        for (size_t c = 0; c < t.width; c++) {
-            sums[t.channel + c] += part.first[c];
-            sums[size.channels + t.channel + c] += part.second[c];
+        for (size_t c = 0; c < t.width; c += HALF) {
+            add_doubles(sums + t.channel + c, vf64_load_floats(part.first + c), t.width - c);
+            add_doubles(sums + size.channels + t.channel + c, vf64_load_floats(part.second + c),
+                        t.width - c);
         }
     }
 }

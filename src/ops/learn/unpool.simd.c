@@ -43,6 +43,7 @@ DK_INLINE vf32 find_winner(const dk_pool_params *pool, const place *at, const fl
     *winner = tap_number(pool, at->down.inside.first, at->across.inside.first);
     FOR_TAPS(*at) {
         const vf32 value = vf32_load(input + tap_offset(pool, at, ky, kx), count);
+        dk_fetch(input + tap_offset(pool, at, ky, kx), 2048);
         const vi32 wins = (value > best) | vf32_is_nan(value);
         best = vf32_select(wins, value, best);
         *winner = (wins & tap_number(pool, ky, kx)) | (~wins & *winner);
@@ -54,6 +55,7 @@ DK_INLINE void route(const dk_pool_params *pool, const place *at, vf32 value, vi
                      float *gradient, size_t count) {
     FOR_TAPS(*at) {
         float *to = gradient + tap_offset(pool, at, ky, kx);
+        dk_fetch(to, 2048);
         const vf32 share = (vf32)((vi32)value & (winner == tap_number(pool, ky, kx)));
         vf32_store(to, add ? share + vf32_load(to, count) : share, count);
     }

@@ -112,7 +112,8 @@ static dk_status add_outer_products(dk_workspace *workspace, const gradient_job 
 dk_status dk_float_gradient(dk_workspace *workspace, const dk_conv *conv, const float *input,
                             const float *output_gradient, size_t items, float *weight_gradient) {
     const gradient_job job = {conv, input, output_gradient, items, weight_gradient};
-    if (dk_direct_is_fastest(conv) && conv->groups == 1 && dk_conv_weights(conv) <= FEW_WEIGHTS &&
+    if ((dk_direct_is_fastest(conv) || dk_window_is_pointwise(&conv->window)) &&
+        conv->groups == 1 && dk_conv_weights(conv) <= FEW_WEIGHTS &&
         dk_workspace_threads(workspace) == 1)
         return add_outer_products(workspace, &job);
     if (dk_onednn_takes(conv))

@@ -217,6 +217,12 @@ bool dk_engine_offloads(const dk_engine *engine, size_t layer) {
     return engine->layers[layer].offloaded;
 }
 
+size_t dk_engine_slice(const dk_engine *engine, size_t index) {
+    const dk_trained_layer *layer = &engine->layers[index];
+    return layer->offloaded || layer->dense ? SIZE_MAX
+                                            : layer->sum_items * engine->config.options->threads;
+}
+
 dk_engine_view dk_engine_inspect(const dk_engine *engine) {
     return (dk_engine_view){&engine->worker_list, &engine->contexts[0].offloader.traffic};
 }

@@ -8,6 +8,7 @@
 #include <jansson.h>
 
 #include "base/thread_pool.h"
+#include "linear/watch.h"
 #include "offload/offload.h"
 
 typedef struct dk_engine dk_engine;
@@ -47,6 +48,10 @@ dk_thread_pool *dk_engine_thread_pool(dk_engine *engine);
 
 bool dk_engine_offloads(const dk_engine *engine, size_t layer);
 
+/* The fewest items that are worth a call, or SIZE_MAX if more are always better. Cutting calls at
+ * multiples of it changes no bit. */
+size_t dk_engine_slice(const dk_engine *engine, size_t layer);
+
 /* What a tap needs to place what it sees. Layer i has the handle 2i, and 2i + 1 for its input
  * gradient. */
 typedef struct dk_engine_view {
@@ -83,14 +88,17 @@ typedef struct dk_forward {
     const float *addend; /* to the result, or NULL */
     float least, most;   /* the result is clipped to these, which may be infinite */
     float *output;       /* must not overlap the input */
+    dk_watch watch;      /* unless zero, sees the output: by rows if offloaded, else by items */
 } dk_forward;
 
 DK_MUST_USE dk_status dk_engine_forward(dk_engine *engine, size_t layer, const dk_forward *call);
 
-/* Overwrites `input_gradient`, with `addend` added unless that is NULL. */
+/* Overwrites `input_gradient`, with `addend` added unless that is NULL. `watch`, unless zero,
+ * sees it in whole rows. */
 DK_MUST_USE dk_status dk_engine_input_gradient(dk_engine *engine, size_t layer,
                                                const float *output_gradient, size_t items,
-                                               const float *addend, float *input_gradient);
+                                               const float *addend, dk_watch watch,
+                                               float *input_gradient);
 
 typedef struct dk_backward {
     const float *input, *output_gradient;

@@ -11,6 +11,8 @@
 #define POSITIONS_IN_A_SUM ((size_t)1 << 15)
 #define FLOATS_IN_A_TASK ((size_t)1 << 20)
 #define MULTIPLE 4
+#define KEPT_FLOATS ((size_t)1 << 17)
+#define FLOATS_FOR_A_WEIGHT 8
 
 /* Under a scheme with its own layout, a task is the smallest that costs little more than the best.
  */
@@ -72,7 +74,7 @@ static size_t task_items(const dk_engine *engine, const dk_trained_layer *layer,
                          const dk_engine_product *stage) {
     const dk_conv *conv = &stage->linear.conv;
     if (!stage->offloaded)
-        return dk_items_at_a_time(conv, SIZE_MAX);
+        return layer->offloaded ? dk_items_at_a_time(conv, SIZE_MAX) : layer->sum_items;
     /* Workers keep a task's inputs as one piece, so under gaussian a sum is a task. */
     if (dk_workers_keep_inputs(&stage->policy))
         return layer->sum_items;
@@ -116,6 +118,13 @@ static void plan_stage(dk_engine *engine, const dk_trained_layer *layer, dk_engi
             DK_MAX(engine->scratch_floats, stage->task_items * dk_conv_outputs(conv));
 }
 
+/* Of a kept layer, but enough to repay a pass over its weights. */
+static size_t items_in_cache(const dk_conv *conv) {
+    const size_t floats = dk_conv_inputs(conv) + dk_conv_outputs(conv);
+    return DK_MAX(KEPT_FLOATS / floats,
+                  dk_divide_up(FLOATS_FOR_A_WEIGHT * dk_conv_weights(conv), floats));
+}
+
 static void plan_sums(dk_engine *engine, dk_trained_layer *layer) {
     const dk_policy *policy = &engine->worker_list.policy;
     const dk_conv *conv = &layer->given.conv;
@@ -124,6 +133,8 @@ static void plan_sums(dk_engine *engine, dk_trained_layer *layer) {
     const size_t step = dk_workers_keep_inputs(policy) ? policy->k : MULTIPLE;
     layer->sum_items =
         DK_MIN(whole_steps(POSITIONS_IN_A_SUM / dk_conv_pixels(conv), step), layer->given.items);
+    if (!layer->offloaded)
+        layer->sum_items = DK_MIN(layer->sum_items, items_in_cache(conv));
     if (!layer->given.weight_gradient)
         return;
     layer->winograd = layer->offloaded && !layer->sums_offloaded && dk_winograd_bytes(conv) > 0;

@@ -68,26 +68,43 @@ typedef struct work {
     const dk_transpose *scatter; /* NULL when rows go straight to the output */
 } work;
 
+/* For one item of `conv`'s input gradient, which has all but the addend. */
+static void complete_gradient(const dk_conv *conv, const dk_forward *call, size_t item) {
+    const size_t floats = dk_conv_inputs(conv);
+    float *gradient = call->output + item * floats;
+    if (call->addend)
+        dk_accumulate(call->addend + item * floats, gradient, floats);
+    if (call->watch.see)
+        call->watch.see(call->watch.user, item, 0, floats / (size_t)conv->in_c, gradient);
+}
+
 /* For the items from `first` on, whose results go to `output`. */
 static dk_finishing finishing_of(const work *w, size_t first, float *output) {
     const dk_forward *call = w->call;
     const size_t outputs = dk_conv_outputs(&w->stage->linear.conv);
     return (dk_finishing){.scale = w->engine->ones,
                           .bias = call->bias ? call->bias : w->engine->zeros,
-                          .residual = call->addend ? call->addend + first * outputs : NULL,
+                          .residual =
+                              call->addend && !w->scatter ? call->addend + first * outputs : NULL,
                           .activation = {DK_ACT_CLIP, call->least, call->most},
                           .output = output,
-                          .streamed = w->stage->offloaded && !w->scatter &&
+                          .streamed = w->stage->offloaded && !w->scatter && !call->watch.see &&
                                       w->layer->given.items * outputs >= DK_STREAMED_FLOATS};
 }
 
 static void finish_in_place(const work *w, size_t first, size_t count, float *values) {
     const dk_forward *call = w->call;
-    if (!call->bias && !call->addend && !isfinite(call->least) && !isfinite(call->most))
+    const dk_conv *conv = &w->stage->linear.conv;
+    if (w->scatter)
         return;
-    const dk_finishing finishing = finishing_of(w, first, values);
-    const dk_finisher finisher = dk_finisher_make(&w->stage->linear.conv, &finishing, false, NULL);
-    dk_finish_items(&finisher, 0, count, values);
+    if (call->bias || call->addend || isfinite(call->least) || isfinite(call->most)) {
+        const dk_finishing finishing = finishing_of(w, first, values);
+        const dk_finisher finisher = dk_finisher_make(conv, &finishing, false, NULL);
+        dk_finish_items(&finisher, 0, count, values);
+    }
+    for (size_t i = 0; call->watch.see && i < count; i++)
+        call->watch.see(call->watch.user, first + i, 0, dk_conv_pixels(conv),
+                        values + i * dk_conv_outputs(conv));
 }
 
 static dk_status run_task(void *user, size_t context_index, size_t index) {
@@ -106,6 +123,8 @@ static dk_status run_task(void *user, size_t context_index, size_t index) {
             .finishing = finishing_of(w, first, out),
             .distrusted = w->engine->mode == DK_ENGINE_DISTRUST,
             .items_per_sample = w->stage->policy.scheme->layout ? w->layer->given.sample_items : 1};
+        if (!w->scatter)
+            call.watch = (dk_watch){w->call->watch.see, w->call->watch.user, first};
         if (w->call->will_learn)
             call.kept = dk_kept_at(w->engine, w->layer, w->call->first_item + first);
         /* What workers kept is not what the weight gradient will be checked against. */
@@ -124,12 +143,14 @@ static dk_status run_task(void *user, size_t context_index, size_t index) {
         DK_TRY(dk_product_run(w->stage->product, context->workspace, input, count, out));
         finish_in_place(w, first, count, out);
     }
-    for (size_t item = first; w->scatter && item < first + count; item++)
+    for (size_t item = first; w->scatter && item < first + count; item++) {
         for (int y = 0; y < conv->window.out_h; y++) {
             dk_transpose_scatter(w->scatter, y, out,
                                  w->call->output + item * dk_conv_inputs(&w->scatter->forward));
             out += (size_t)conv->window.out_w * (size_t)conv->out_c;
         }
+        complete_gradient(&w->scatter->forward, w->call, item);
+    }
     return DK_OK;
 }
 
@@ -167,44 +188,41 @@ static dk_status spread_item(void *user, size_t context, size_t item) {
     DK_SIMD_PICK(dk_depthwise_kernels)
         ->input_gradient(conv, w->layer->transposed, w->call->input + item * dk_conv_outputs(conv),
                          w->call->output + item * dk_conv_inputs(conv));
+    complete_gradient(conv, w->call, item);
     return DK_OK;
 }
 
-/* The ways that cannot add as they go. */
-static dk_status bare_input_gradient(dk_engine *engine, dk_trained_layer *layer,
-                                     const dk_forward *call) {
+dk_status dk_engine_input_gradient(dk_engine *engine, size_t index, const float *output_gradient,
+                                   size_t items, const float *addend, dk_watch watch,
+                                   float *input_gradient) {
+    dk_trained_layer *layer = &engine->layers[index];
     const dk_conv *conv = &layer->given.conv;
     const size_t inputs = (size_t)conv->in_c, outputs = (size_t)conv->out_c;
-    if (layer->dense)
-        return dk_engine_multiply(engine,
-                                  &(dk_matrix_product){.rows = call->items,
-                                                       .columns = inputs,
-                                                       .terms = outputs,
-                                                       .left = {call->input, outputs, 1},
-                                                       .right = {layer->given.weights, inputs, 1},
-                                                       .out = call->output,
-                                                       .out_stride = inputs});
-    if (!layer->thin)
-        return run_stage(engine, layer, &layer->backward, call);
-    dk_transpose_floats(layer->given.weights, (int64_t)dk_conv_terms(conv), outputs,
-                        dk_conv_terms(conv), layer->transposed, conv->out_c);
-    return dk_thread_pool_run(engine->thread_pool, call->items, spread_item,
-                              &(work){.layer = layer, .call = call});
-}
-
-dk_status dk_engine_input_gradient(dk_engine *engine, size_t index, const float *output_gradient,
-                                   size_t items, const float *addend, float *input_gradient) {
-    dk_trained_layer *layer = &engine->layers[index];
-    dk_forward call = {
-        .input = output_gradient, .items = items, .least = -INFINITY, .most = INFINITY};
+    dk_forward call = {.input = output_gradient,
+                       .items = items,
+                       .addend = addend,
+                       .least = -INFINITY,
+                       .most = INFINITY,
+                       .watch = watch};
     call.output = input_gradient;
-    if (!layer->dense && !layer->thin && dk_transpose_is_direct(&layer->transpose)) {
-        call.addend = addend;
-        return run_stage(engine, layer, &layer->backward, &call);
+    if (layer->thin) {
+        dk_transpose_floats(layer->given.weights, (int64_t)dk_conv_terms(conv), outputs,
+                            dk_conv_terms(conv), layer->transposed, conv->out_c);
+        return dk_thread_pool_run(engine->thread_pool, items, spread_item,
+                                  &(work){.layer = layer, .call = &call});
     }
-    DK_TRY(bare_input_gradient(engine, layer, &call));
-    if (addend)
-        dk_accumulate(addend, input_gradient, items * dk_conv_inputs(&layer->given.conv));
+    if (!layer->dense)
+        return run_stage(engine, layer, &layer->backward, &call);
+    DK_TRY(
+        dk_engine_multiply(engine, &(dk_matrix_product){.rows = items,
+                                                        .columns = inputs,
+                                                        .terms = outputs,
+                                                        .left = {output_gradient, outputs, 1},
+                                                        .right = {layer->given.weights, inputs, 1},
+                                                        .out = input_gradient,
+                                                        .out_stride = inputs}));
+    for (size_t item = 0; item < items; item++)
+        complete_gradient(conv, &call, item);
     return DK_OK;
 }
 

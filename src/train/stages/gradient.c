@@ -60,14 +60,29 @@ bool dk_residual_inherits(const dk_chunk *chunk) {
            slots[stage->residual].page_samples == slots[stage->output].page_samples;
 }
 
+void dk_gate_rows(const dk_chunk *chunk, size_t sample, size_t first, size_t rows,
+                  float *gradient) {
+    const size_t channels = chunk->stage->channels;
+    const size_t usual = dk_chunk_state(chunk)->fusion.gated_rows, band = usual ? usual : rows;
+    const dk_gate whole = dk_gate_of(chunk, sample);
+    double *sums = dk_chunk_sample_sums(chunk, sample);
+    if (first == 0)
+        memset(sums, 0, 2 * channels * sizeof *sums);
+    for (size_t row = 0; row < rows; row += band) {
+        dk_gate gate = whole;
+        gate.input = whole.input ? whole.input + (first + row) * channels : NULL;
+        gate.output = whole.output ? whole.output + (first + row) * channels : NULL;
+        dk_gate_gradient((dk_rows){band, channels, false}, &gate, gradient + row * channels, sums);
+    }
+}
+
 /* A clip commutes with a max pool, so a linear stage is gated on its smaller, pooled side. */
 static dk_status gate_sample(void *user, size_t context, size_t sample) {
     (void)context;
     const dk_chunk *chunk = user;
     const dk_stage *stage = chunk->stage;
-    const dk_gate gate = dk_gate_of(chunk, sample);
     float *upstream = dk_chunk_view_at(chunk->upstream, sample);
-    dk_gate_gradient(dk_chunk_rows(chunk), &gate, upstream, dk_chunk_sample_sums(chunk, sample));
+    dk_gate_rows(chunk, sample, 0, dk_chunk_rows(chunk).rows, upstream);
     if (stage->pool)
         dk_max_pool_backward(stage->pool, upstream,
                              (int32_t *)dk_chunk_view_at(chunk->winners, sample),
