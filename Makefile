@@ -9,6 +9,8 @@ EVALUATED_MODELS := vgg16 resnet152 resnet50 vit distilbert mobilenet_v1 mobilen
 # Every build folder, and pip, looks for ONNX Runtime's headers here.
 ORT_HEADERS := build/onnxruntime/onnxruntime_c_api.h
 CONDA_ONEDNN := $(if $(filter x86_64,$(shell uname -m)),$(abspath build/onednn))
+# Each compiler has false alarms of its own, so warnings fail the tests only on the one that CI has.
+WERROR = $(if $(filter 12,$(shell $(CC) -dumpversion)),ON,OFF)
 SYSTEMS := $(BUILD)/systems
 SYSTEM := trixie
 GOALS := demo test
@@ -102,7 +104,7 @@ test-system:
 
 test-simde: test-packages
 	scripts/fetch-conda.sh simde build/simde-headers
-	$(call build,$(BUILD)/simde,-DDK_WERROR=ON -DDK_TESTS=ON -DDK_SIMDE=$(abspath build/simde-headers) $(CMAKE_ARGS))
+	$(call build,$(BUILD)/simde,-DDK_WERROR=$(WERROR) -DDK_TESTS=ON -DDK_SIMDE=$(abspath build/simde-headers) $(CMAKE_ARGS))
 	$(call unit_tests,$(BUILD)/simde) $(CTEST_ARGS)
 
 test-arm:
@@ -125,12 +127,12 @@ format: venv
 	$(VENV)/ruff format
 
 sanitized: test-packages $(ORT_HEADERS)
-	$(call build,$(BUILD)/sanitized,-DDK_WERROR=ON -DDK_SANITIZE=ON -DDK_TESTS=ON)
+	$(call build,$(BUILD)/sanitized,-DDK_WERROR=$(WERROR) -DDK_SANITIZE=ON -DDK_TESTS=ON)
 
 # Optimised kernels are other code than sanitized ones, so the unit tests run on both.
 release-check: test-packages $(ORT_HEADERS)
 	$(if $(CONDA_ONEDNN),scripts/fetch-conda.sh onednn $(CONDA_ONEDNN))
-	$(call build,$(BUILD)/strict,-DDK_WERROR=ON -DDK_TESTS=ON -DDK_OTHER_ONEDNN=$(CONDA_ONEDNN))
+	$(call build,$(BUILD)/strict,-DDK_WERROR=$(WERROR) -DDK_TESTS=ON -DDK_OTHER_ONEDNN=$(CONDA_ONEDNN))
 	$(call unit_tests,$(BUILD)/strict)
 	scripts/check-exports.sh $(BUILD)/strict/lib/libdarknight.so include/darknight/darknight.h
 

@@ -16,19 +16,19 @@
 #define EMULATED_AS(type, bytes, vector) ((type __attribute__((vector_size(bytes))))(vector))
 #define EMULATED_CONVERT(vector, type, bytes) __builtin_convertvector(vector, type __attribute__((vector_size(bytes))))
 
-static inline simde__m512i emulated_load_words(uint16_t mask, const void *from) {
-    uint32_t __attribute__((vector_size(64))) words = {0};
-    for (int i = 0; i < 16; i++)
-        if (mask >> i & 1)
-            memcpy((char *)&words + 4 * i, (const char *)from + 4 * i, 4);
-    return (simde__m512i)words;
+/* SIMDe's own masked loads and stores touch the lanes that the mask leaves out. */
+static inline void emulated_copy(void *to, const void *from, uint64_t mask, size_t lane, size_t bytes) {
+    for (size_t at = 0; at < bytes; at += lane, mask >>= 1)
+        if (mask & 1)
+            memcpy((char *)to + at, (const char *)from + at, lane);
 }
 
-static inline void emulated_store_bytes(void *to, uint16_t mask, __m128i bytes) {
-    for (int i = 0; i < 16; i++)
-        if (mask >> i & 1)
-            ((char *)to)[i] = EMULATED_AS(char, 16, bytes)[i];
+static inline simde__m512i emulated_load(simde__m512i kept, uint64_t mask, const void *from, size_t lane) {
+    emulated_copy(&kept, from, mask, lane, sizeof kept);
+    return kept;
 }
+
+#define EMULATED_STORE(to, mask, a, lane) emulated_copy(to, (__typeof__(a)[]){a}, mask, lane, sizeof(a))
 
 static inline void emulated_stream_floats(void *to, simde__m512 floats) {
     if ((uintptr_t)to % sizeof floats) /* the instruction would fault */
@@ -42,8 +42,14 @@ static inline __m256i emulated_round_doubles(simde__m512d doubles) {
     return _mm256_set_m128i(_mm256_cvtpd_epi32(halves[1]), _mm256_cvtpd_epi32(halves[0]));
 }
 
-#define _mm512_maskz_loadu_epi32 emulated_load_words
-#define _mm_mask_storeu_epi8 emulated_store_bytes
+#undef _mm512_mask_loadu_epi16
+#undef _mm512_mask_storeu_epi16
+#undef _mm512_mask_storeu_epi32
+#define _mm512_mask_loadu_epi16(kept, mask, from) emulated_load(kept, mask, from, 2)
+#define _mm512_maskz_loadu_epi32(mask, from) emulated_load(simde_mm512_setzero_si512(), mask, from, 4)
+#define _mm512_mask_storeu_epi16(to, mask, a) EMULATED_STORE(to, mask, a, 2)
+#define _mm512_mask_storeu_epi32(to, mask, a) EMULATED_STORE(to, mask, a, 4)
+#define _mm_mask_storeu_epi8(to, mask, a) EMULATED_STORE(to, mask, a, 1)
 #define _mm512_stream_ps emulated_stream_floats
 #define _mm512_cvtpd_epi32 emulated_round_doubles
 #define _mm512_cvtps_pd(a) EMULATED_CONVERT(EMULATED_AS(float, 32, a), double, 64)
