@@ -53,6 +53,7 @@ typedef struct dk_pass {
     dk_tally tally;
     int32_t *spare;       /* masking's room for one row of integers */
     const float *balance; /* in masking, or NULL; see rounding.h */
+    bool streamed;        /* masking writes past the cache, where it can */
 } dk_pass;
 
 typedef struct dk_pass_kernels {

@@ -7,7 +7,7 @@
 
 /* Masks or unmasks a cache line of each row, and keeps the integers. */
 DK_INLINE void sweep_line(const dk_pass_row *rows, size_t count, const uint32_t *mask, size_t at,
-                          bool masking, const float *balance, block *integers) {
+                          bool masking, bool streamed, const float *balance, block *integers) {
     block masks;
     vf32 factors[PARTS];
     DK_UNROLL for (size_t part = 0; part < PARTS; part++) {
@@ -21,15 +21,15 @@ DK_INLINE void sweep_line(const dk_pass_row *rows, size_t count, const uint32_t 
     DK_UNROLL for (size_t n = 0; n < count; n++) {
         const uint32_t *from = (const uint32_t *)rows[n].from + at;
         uint32_t *to = (uint32_t *)rows[n].to + at;
-        dk_fetch_ahead(from);
-        if (masking)
+        dk_fetch(from, streamed ? 1536 : 512);
+        if (masking && !streamed)
             dk_fetch_ahead(to);
         DK_UNROLL for (size_t part = 0, i = 0; part < PARTS; part++, i += DK_LANES) {
             const vu32 value = integers[n].parts[part] =
                 masking ? (vu32)vf32_round((vf32)vu32_load(from + i, DK_LANES) * factors[part] *
                                            rows[n].scale)
                         : unmasked(load_reduced(from + i, DK_LANES), masks.parts[part]);
-            vu32_store(to + i, masking ? reduced(value + masks.parts[part]) : value, DK_LANES);
+            vu32_put(to + i, masking ? reduced(value + masks.parts[part]) : value, streamed);
         }
     }
 }
@@ -44,8 +44,10 @@ DK_INLINE void sweep_group(const dk_pass *pass, const dk_pass_row *given, size_t
     const sig_atomic_t outer_phase = *phase;
     dk_pass_row rows[DK_PASS_GROUP];
     const int32_t *challenges[DK_PASS_GROUP];
+    bool streamed = masking && pass->streamed;
     DK_UNROLL for (size_t n = 0; n < count; n++) {
         rows[n] = given[n];
+        streamed &= dk_starts_a_line(rows[n].to);
         challenges[n] = challenges_of(&tally, rows[n].input);
     }
     for (size_t p = 0, at = 0; p < tally.pixels; p++) {
@@ -56,15 +58,15 @@ DK_INLINE void sweep_group(const dk_pass *pass, const dk_pass_row *given, size_t
         /* The usual pixel has a loop of its own. */
         for (uint64_t *sums = entries == 1 ? tally.sums + tally.slots[first] * slot_sums : NULL;
              sums && at < end; at += DK_CHECK_BLOCK, sums += dk_slot_sums(1)) {
-            sweep_line(rows, count, mask, at, masking, balance ? balance + (at - start) : NULL,
-                       integers);
+            sweep_line(rows, count, mask, at, masking, streamed,
+                       balance ? balance + (at - start) : NULL, integers);
             *phase = DK_PHASE_CHECKING;
             tally_blocks(integers, count, PARTS, challenges, first, sums);
             *phase = outer_phase;
         }
         for (size_t offset = 0; at < end; at += DK_CHECK_BLOCK, offset += dk_slot_sums(1)) {
-            sweep_line(rows, count, mask, at, masking, balance ? balance + (at - start) : NULL,
-                       integers);
+            sweep_line(rows, count, mask, at, masking, streamed,
+                       balance ? balance + (at - start) : NULL, integers);
             for (size_t e = first; e < first + entries; e++) {
                 *phase = DK_PHASE_CHECKING;
                 tally_blocks(integers, count, PARTS, challenges, e,

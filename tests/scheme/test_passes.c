@@ -71,7 +71,7 @@ static void check_pass(const dk_pass_kernels *kernels, size_t rows, size_t chann
                             t.slots, ENTRIES,  t.challenges[0][0],
                             t.sums};
     (masking ? kernels->mask
-             : kernels->unmask)(&(dk_pass){given, rows, t.mask, tally, t.spare, NULL});
+             : kernels->unmask)(&(dk_pass){given, rows, t.mask, tally, t.spare, NULL, rows % 2});
     assert_memory_equal(t.to, t.right, sizeof t.to);
     if (checked)
         check_sums(&t);

@@ -126,6 +126,7 @@ static dk_status begin(dk_gradient *gradient, const dk_gradient_operands *operan
 typedef struct block {
     size_t first_item, count, at, length;
     uint32_t *to[2 * DK_MAX_SHARES];
+    bool sent; /* as in dk_dithered_pass */
 } block;
 
 /* Rounds and masks a block. A missing item, or an operand that is not finite, counts as zeros. */
@@ -147,7 +148,7 @@ static void round_block(const dk_gradient *gradient, const operand *o, const blo
     }
     gradient->loops->mask(&(dk_dithered_pass){rows, count, b->length / o->channels, o->channels,
                                               groups, o->dither + (uint32_t)b->at, o->scales,
-                                              o->challenges, mask, total});
+                                              o->challenges, mask, total, b->sent});
 }
 
 /* A share is a row of factors on [K items, M noises]. The noises are f at the points b, and g at
@@ -208,6 +209,7 @@ static void write_coded_shares(const dk_gradient *gradient, const operand *o, co
                                const block *b, size_t m, uint32_t *rows, uint32_t *spare) {
     const size_t terms = b->count + m;
     block rounded = *b;
+    rounded.sent = false;
     for (size_t i = 0; i < b->count; i++)
         rounded.to[i] = rows + i * b->length;
     memset(spare, 0, b->length * sizeof *spare);
@@ -225,7 +227,7 @@ static dk_status blind_operand(dk_gradient *gradient, operand *o, const uint32_t
     if (!rows)
         return dk_fail_memory();
     uint32_t *spare = rows + terms * o->block;
-    block b = {.count = s->k};
+    block b = {.count = s->k, .sent = true};
     for (size_t start = 0; b.first_item < gradient->items; b.first_item += s->k, start += elements)
         for (b.at = 0; b.at < elements; b.at += o->block) {
             b.length = DK_MIN(elements - b.at, o->block);

@@ -25,6 +25,7 @@ typedef struct dk_dithered_pass {
     const int32_t *challenges; /* [check][channels], or NULL */
     const uint32_t *mask;
     int32_t *total;
+    bool sent; /* the shares are not read here again, so they go past the cache where they can */
 } dk_dithered_pass;
 
 typedef struct dk_gradient_kernels {

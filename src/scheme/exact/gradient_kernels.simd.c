@@ -5,6 +5,7 @@
 #include "scheme/vector_field.h"
 
 #define GROUP 4
+#define AHEAD 2048 /* bytes */
 #define GOLDEN 0x9E3779B1U
 
 /* A float's square is exact in a double, so fusing changes nothing. */
@@ -20,7 +21,7 @@ DK_INLINE void add_square_rows(const float *values, size_t rows, size_t apart, s
             }
             vu32_store(squares + i, (vu32)sum, DK_LANES);
         }
-        DK_UNROLL for (size_t n = 0; n < rows; n++) dk_fetch_ahead(values + n * apart + at);
+        DK_UNROLL for (size_t n = 0; n < rows; n++) dk_fetch(values + n * apart + at, AHEAD);
     }
     for (; at < length; at++)
         for (size_t n = 0; n < rows; n++)
@@ -59,9 +60,13 @@ DK_INLINE void mask_vector(const dk_dithered_pass *pass, const dk_dithered_row *
         const vf32 dither = vi32_to_float((vi32)(hash + rows[n].dither)) * 0x1p-32F;
         const vu32 small =
             (vu32)vf32_round(vf32_fma(vf32_load(rows[n].clear + at, lanes), scales, dither));
-        dk_fetch_ahead(rows[n].clear + at);
-        dk_fetch_ahead(rows[n].share + at);
-        vu32_store(rows[n].share + at, reduced(small + mask), lanes);
+        dk_fetch(rows[n].clear + at, AHEAD);
+        if (pass->sent && lanes == DK_LANES) {
+            vu32_put(rows[n].share + at, reduced(small + mask), true);
+        } else {
+            dk_fetch_ahead(rows[n].share + at);
+            vu32_store(rows[n].share + at, reduced(small + mask), lanes);
+        }
         vu32_store(integers + n * DK_LANES, small, DK_LANES);
         total += small;
     }
@@ -75,6 +80,8 @@ DK_INLINE void mask_group(dk_dithered_pass pass, const dk_dithered_row *given, s
     const sig_atomic_t outer_phase = *phase;
     dk_dithered_row rows[GROUP];
     DK_UNROLL for (size_t n = 0; n < count; n++) rows[n] = given[n];
+    pass.sent &= width % DK_LANES == 0;
+    DK_UNROLL for (size_t n = 0; n < count; n++) pass.sent &= dk_starts_a_line(rows[n].share);
     for (size_t piece = 0, channel = 0; piece < pass.pixels * pass.groups; piece++) {
         vu64 sums[GROUP][DK_CHECKS] = {0};
         DK_FOR_VECTORS(c, lanes, width, {
@@ -123,8 +130,10 @@ static void balance(const uint32_t *masks, const int32_t *total, uint32_t *share
 static void add_replies(const void *const *replies, size_t count, size_t length, int32_t *sum) {
     DK_FOR_VECTORS(at, lanes, length, {
         vu32 total = vu32_splat(DK_MODULUS / 2);
-        for (size_t j = 0; j < count; j++)
+        for (size_t j = 0; j < count; j++) {
+            dk_fetch((const uint32_t *)replies[j] + at, AHEAD / 2);
             total = add_mod(total, load_reduced((const uint32_t *)replies[j] + at, lanes));
+        }
         vu32_store(sum + at, total - DK_MODULUS / 2, lanes);
     });
 }

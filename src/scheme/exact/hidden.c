@@ -89,7 +89,7 @@ dk_status dk_hidden_blind(dk_blinder *blinder, dk_round *round) {
         const dk_tally tally =
             dk_freivalds_begin_row(layer->freivalds, &layer->conv, DK_INPUTS, p.sums);
         dk_pass_row rows[DK_MAX_SHARES];
-        dk_pass sweep = {rows, 0, p.zeros, tally, p.integers, layer->balance};
+        dk_pass sweep = {rows, 0, p.zeros, tally, p.integers, layer->balance, false};
         /* Missing inputs, and those that are not finite, stay zero. */
         for (size_t i = 0; i < round->inputs; i++)
             if (round->scales[i] > 0)
@@ -131,7 +131,7 @@ dk_status dk_hidden_unblind(dk_blinder *blinder, dk_round *round, dk_result_fn *
             dk_combine(kernels, p.rows, length, p.factors + i * shares, shares, p.spare, p.spare,
                        length);
             const dk_pass_row row = {i, p.spare, p.integers, 0};
-            blinder->passes->unmask(&(dk_pass){&row, 1, p.zeros, tally, NULL, NULL});
+            blinder->passes->unmask(&(dk_pass){&row, 1, p.zeros, tally, NULL, NULL, false});
             dk_round_deliver(round, i, y, p.integers, take, user);
         }
         dk_freivalds_end_row(layer->freivalds, DK_OUTPUTS, y, &tally, &checksum);
