@@ -74,12 +74,6 @@ def spread(values: Iterable[float], unit: str = "") -> str:
     return f"{median(ordered)}{unit} ({figure(ordered[0])}–{figure(ordered[-1])})"
 
 
-def verdict(values: Iterable[float], target: float, unit: str = "×", most: bool = False) -> str:
-    middle = statistics.median(values)
-    met = middle <= target if most else middle >= target
-    return f"{target:g}{unit}, {'met' if met else '**missed**'}"
-
-
 def fill_blocks(pages: Sequence[Path], blocks: dict[str, str]) -> None:
     """Replaces what lies between `<!-- bench: NAME -->` and `<!-- end -->`."""
     texts = {page: page.read_text(encoding="utf-8") for page in pages}

@@ -1,34 +1,38 @@
-"""PyTorch on one thread, as a baseline. Weights make no difference to its time."""
+"""Prints the CPU seconds that PyTorch takes on one thread to train on one image.
 
+The job is that of `darknight bench --train`. Weights make no difference to its time.
+"""
+
+import argparse
 import time
 
 import torch
-
-from tools.export_models import untrained
+import torchvision
 
 SHAPE = (3, 224, 224)
 
 
-def inference_seconds(model: str, batch: int = 2) -> float:
-    """For one sample, in the second run."""
+def training_seconds(model: str, batch: int) -> float:
+    """In the second step, after a short one that makes the optimizer's state."""
     torch.set_num_threads(1)
-    network = untrained(model).eval()
-    with torch.no_grad():
-        for count in (1, batch):
-            start = time.process_time()
-            network(torch.randn(count, *SHAPE))
-    return (time.process_time() - start) / batch
-
-
-def training_seconds(model: str, batch: int = 8) -> float:
-    """For one sample, in the second step."""
-    torch.set_num_threads(1)
-    network = untrained(model)
+    network = torchvision.models.get_model(model)
     optimizer = torch.optim.SGD(network.parameters(), lr=1e-6, momentum=0.9)
     for count in (2, batch):
+        images, labels = torch.randn(count, *SHAPE), torch.arange(count) % 2
         start = time.process_time()
         optimizer.zero_grad()
-        logits = network(torch.randn(count, *SHAPE))
-        torch.nn.functional.cross_entropy(logits, torch.zeros(count, dtype=torch.int64)).backward()
+        torch.nn.functional.cross_entropy(network(images), labels).backward()
         optimizer.step()
     return (time.process_time() - start) / batch
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("model", help="one of torchvision's")
+    parser.add_argument("batch", type=int)
+    arguments = parser.parse_args()
+    print(training_seconds(arguments.model, arguments.batch))
+
+
+if __name__ == "__main__":
+    main()

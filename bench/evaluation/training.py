@@ -1,12 +1,14 @@
 """Relief in training, and the paper's Table 3, Figure 4 and Table 4."""
 
 import statistics
+import subprocess
 from typing import Any
 
 import numpy as np
 
-from bench.evaluation import plots, pytorch
+from bench.evaluation import plots
 from bench.evaluation.common import (
+    ROOT,
     TITLES,
     Settings,
     cpu_ms,
@@ -14,14 +16,30 @@ from bench.evaluation.common import (
     model_path,
     profile,
     spread,
-    verdict,
     wall_ms,
 )
+from bench.evaluation.scripts import CURRENT_PYTHON
 from bench.harness import figure, markdown
 from bench.reference import Reference
 
 BATCH = 32
-TARGETS = {"vgg16": 8, "resnet152": 3, "mobilenet_v2": 1}
+MODELS = ("vgg16", "resnet152", "mobilenet_v2")
+# The rows of the table of relief, and the runs that only the paper's tables need.
+SETTINGS = {
+    "lattice": "`lattice`, public weights",
+    "exact": "`exact`, public weights",
+    "hidden": "`exact`, hidden weights",
+}
+FLAGS = {
+    "lattice": "--scheme lattice --weights public --workers 1",
+    "exact": "--scheme exact --weights public -k 4",
+    "hidden": "--scheme exact --weights hidden",
+    "trusted": "--scheme trusted",
+    "open": "--scheme open --accept-leak --verify none",
+}
+ONLY_VGG16 = ("lattice", "open")
+# A smaller batch would change the figures, so the short form leaves out the slowest runs.
+SHORT_RUNS = {"vgg16": ["lattice", "exact"], "mobilenet_v2": ["exact", "hidden"]}
 PASSES = ("Forward", "Backward", "Both")
 PAPER_SPEED_UPS = {"vgg16": 10, "resnet152": 4.7, "mobilenet_v2": 2.5}
 # The share of time in linear operations, in each pass: its baseline's, and DarKnight's.
@@ -33,42 +51,49 @@ PAPER_LINEAR_SHARES = {
 PAPER_OPEN_SPEED_UPS = {"Forward": 119.03, "Backward": 124.56}
 
 
-def train(model: str, flags: str, steps: int) -> Any:
-    return profile(model, f"--train {BATCH} {flags}", steps * BATCH, BATCH)
+def pytorch_seconds(model: str) -> float:
+    command = [CURRENT_PYTHON, "-m", "bench.evaluation.pytorch", model, str(BATCH)]
+    return float(subprocess.check_output(command, cwd=ROOT, text=True))
 
 
-def measure_model(model: str, steps: int) -> Any:
+def runs_of(model: str, settings: Settings) -> dict[str, int]:
+    """The timed steps of each. A model that is asked for by name gets all its rows."""
+    names = [name for name in FLAGS if model == "vgg16" or name not in ONLY_VGG16]
+    if settings.short and not settings.models:
+        names = SHORT_RUNS.get(model, [])
+    steps = min(settings.fewer_repeats, 3)
+    return {name: steps if name in ("lattice", "exact") else 1 for name in names}
+
+
+def measure_model(model: str, runs: dict[str, int]) -> Any:
     reference = Reference(model_path(model))
     samples = np.random.default_rng(0).standard_normal([4, *reference.sample_shape], np.float32)
-    before = [reference.cpu_seconds_per_sample(samples) for _ in range(2)]
-    results = {"exact": train(model, "--scheme exact --weights public -k 4", steps)}
-    after = [reference.cpu_seconds_per_sample(samples) for _ in range(2)]
-    results["onnxruntime"] = statistics.median(before + after)
-    results["pytorch"] = pytorch.training_seconds(model)
-    results["trusted"] = train(model, "--scheme trusted", 1)
-    if model == "vgg16":
-        results["open"] = train(model, "--scheme open --accept-leak --verify none", 1)
-    return results
+    times = [reference.cpu_seconds_per_sample(samples)]
+    results = {"pytorch": pytorch_seconds(model)}
+    for name, steps in runs.items():
+        results[name] = profile(model, f"--train {BATCH} {FLAGS[name]}", steps * BATCH, BATCH)
+        times.append(reference.cpu_seconds_per_sample(samples))
+    return results | {"onnxruntime": statistics.median(times)}
 
 
 def measure(settings: Settings) -> Any:
-    return {model: measure_model(model, settings.repeats) for model in settings.among(TARGETS)}
+    runs = {model: runs_of(model, settings) for model in settings.among(MODELS)}
+    return {model: measure_model(model, runs[model]) for model in runs if runs[model]}
 
 
-def relief_row(model: str, runs: Any) -> dict[str, str]:
-    exact = runs["exact"]
+def relief_row(model: str, runs: Any, setting: str) -> dict[str, str]:
+    run = runs[setting]
     baseline = min(3 * runs["onnxruntime"], runs["pytorch"])
-    steps = [seconds / BATCH for seconds in exact["step_cpu_seconds"]]
-    reliefs = [baseline / step for step in steps]
+    steps = [seconds / BATCH for seconds in run["step_cpu_seconds"]]
     return {
         "Model": TITLES[model],
+        "Setting": SETTINGS[setting],
+        "Workers": str(len(run["workers"])),
         "PyTorch, ms": figure(1e3 * runs["pytorch"]),
         "3 × ONNX Runtime, ms": figure(3e3 * runs["onnxruntime"]),
         "Trusted CPU, ms": median(1e3 * step for step in steps),
-        "Relief": spread(reliefs, "×"),
-        "Target": verdict(reliefs, TARGETS[model]),
-        "First step, ms": figure(1e3 * exact["first_step_cpu_seconds"] / BATCH),
-        "Wall, ms": figure(wall_ms(exact)),
+        "Relief": spread((baseline / step for step in steps), "×"),
+        "Wall, ms": figure(wall_ms(run)),
     }
 
 
@@ -131,14 +156,27 @@ def draw(results: Any) -> None:
     plots.save(picture, "training.png")
 
 
-def render(results: Any) -> dict[str, str]:
+def render_paper(results: Any) -> dict[str, str]:
     draw(results)
     shares = [
         linear_share_row(model, results[model], i) for model in results for i in range(len(PASSES))
     ]
-    return {
-        "training": markdown([relief_row(*each) for each in results.items()]),
+    blocks = {
         "table-3": markdown(shares),
         "figure-4": markdown([speed_up_row(*each) for each in results.items()]),
-        "table-4": markdown([open_row(results["vgg16"], name) for name in PAPER_OPEN_SPEED_UPS]),
     }
+    if "vgg16" in results:
+        rows = [open_row(results["vgg16"], name) for name in PAPER_OPEN_SPEED_UPS]
+        blocks["table-4"] = markdown(rows)
+    return blocks
+
+
+def render(results: Any) -> dict[str, str]:
+    rows = [
+        relief_row(model, results[model], setting)
+        for setting in SETTINGS
+        for model in MODELS
+        if setting in results.get(model, {})
+    ]
+    whole = {model: results[model] for model in MODELS if "trusted" in results.get(model, {})}
+    return {"training": markdown(rows)} | (render_paper(whole) if whole else {})
