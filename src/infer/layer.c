@@ -23,6 +23,7 @@ dk_status dk_layer_init(dk_layer *layer, const dk_step *step, dk_linear_setup *s
     layer->offloaded = (dk_linear){.name = node->name,
                                    .conv = dk_step_conv(step),
                                    .node = node,
+                                   .source = step->last ? step->source : NULL,
                                    .siblings = step->siblings,
                                    .tile_rows = step->tile_rows};
     const dk_policy *session_policy = setup->policy, own = dk_step_policy(step, session_policy);

@@ -35,6 +35,7 @@ typedef struct dk_step {
     bool watched;   /* it could magnify the rounding of an earlier layer; see cancellation.h */
     bool last;      /* no linear layer takes what comes of it */
     int next_layer; /* of an offloaded layer: the linear step that takes its channels, or 0 */
+    const dk_norm_params *source; /* that scales a linear step's input channels, or NULL */
 } dk_step;
 
 /* One for each value. Offsets count from one sample: multiply them by the batch, unless the value

@@ -92,7 +92,8 @@ typedef struct origin {
     bool rounded; /* the value depends on an offloaded layer */
     bool feeds_a_layer;
     bool nonnegative;
-    dk_step *writer; /* the offloaded layer whose channels it has, or NULL */
+    dk_step *writer;            /* the offloaded layer whose channels it has, or NULL */
+    const dk_norm_params *norm; /* that it is, or is some rows of */
 } origin;
 
 dk_status dk_follow_rounding(dk_schedule *schedule) {
@@ -115,6 +116,13 @@ dk_status dk_follow_rounding(dk_schedule *schedule) {
             *made = (origin){.rounded = true, .writer = step};
         else if (keeps_channels(node))
             made->writer = writer;
+        const dk_norm_params *norm = node->input_count ? origins[node->inputs[0]].norm : NULL;
+        if (node->op == DK_OP_NORM && node->norm.scale)
+            made->norm = &node->norm;
+        else if (node->op == DK_OP_RESHAPE || node->op == DK_OP_PERMUTE || node->op == DK_OP_GATHER)
+            made->norm = norm;
+        else if (node->op == DK_OP_LINEAR && norm && norm->length == (size_t)node->linear.conv.in_c)
+            step->source = norm;
         step->nonnegative = node->input_count && origins[node->inputs[0]].nonnegative;
         made->nonnegative = clips_at_zero(node) || (step->nonnegative && keeps_signs(node));
     }

@@ -9,6 +9,8 @@
 
 /* Channels whose norms are within this factor gain too little to repay the multiplication. */
 #define EVEN_ENOUGH 4
+/* Columns that differ more than this make up for inputs in unequal units. */
+#define MOST_SPREAD_AFTER_NORM 32
 #define LEAST_FACTOR 0x1p-120F
 /* Dividing a larger row by the balance could overflow. */
 #define LARGEST_ROW 1e33F
@@ -50,12 +52,46 @@ dk_status dk_weight_norms_add(dk_weight_norms *norms, const dk_conv *conv, size_
     return DK_OK;
 }
 
-dk_status dk_balance_make(const dk_weight_norms *norms, const dk_conv *conv, float **balance) {
+static float gain_of(const dk_norm_params *source, size_t channel) {
+    return hypotf(source->scale[channel], source->shift[channel]);
+}
+
+/* The error is least when each factor is the root of its column's norm over its input's size. With
+ * no data, that size is taken to be the inverse of the norm, but a normalisation tells more. Where
+ * it amplifies a channel that the weights do not damp, the channel was an outlier before it too, as
+ * in a language model's head. Returns false if it tells too little. */
+static bool follow_gains(const dk_norm_params *source, const float *columns, float *factors) {
+    const double channels = (double)source->length;
+    double gain = 0, effect = 0, least = INFINITY;
+    for (size_t c = 0; c < source->length; c++) {
+        gain += gain_of(source, c) / channels;
+        effect += (double)gain_of(source, c) * columns[c] / channels;
+        least = fmin(least, columns[c]);
+    }
+    if (!(gain > 0 && gain < LARGEST_ROW && effect > 0))
+        return false;
+    bool even = true;
+    for (size_t c = 0; c < source->length; c++) {
+        const double own = fmax(gain_of(source, c) / gain, 1);
+        const double outlier = fmax(fmin(own, own * gain * columns[c] / effect), 1);
+        factors[c] = (float)sqrt(columns[c] / (own * outlier));
+        even &= columns[c] <= MOST_SPREAD_AFTER_NORM * least;
+    }
+    return even;
+}
+
+dk_status dk_balance_make(const dk_weight_norms *norms, const dk_conv *conv,
+                          const dk_norm_params *source, float **balance) {
     const size_t channels = (size_t)conv->in_c;
+    DK_AUTO_FREE float *followed = source ? dk_alloc(channels, sizeof *followed) : NULL;
+    if (source && !followed)
+        return dk_fail_memory();
+    const float *factors =
+        source && follow_gains(source, norms->columns, followed) ? followed : norms->columns;
     float least = INFINITY, most = 0;
     for (size_t c = 0; c < channels; c++) {
-        least = DK_MIN(least, norms->columns[c]);
-        most = DK_MAX(most, norms->columns[c]);
+        least = DK_MIN(least, factors[c]);
+        most = DK_MAX(most, factors[c]);
     }
     bool useful = most > EVEN_ENOUGH * least;
     for (size_t o = 0; o < (size_t)conv->out_c; o++)
@@ -64,7 +100,7 @@ dk_status dk_balance_make(const dk_weight_norms *norms, const dk_conv *conv, flo
     if (!*balance)
         return useful ? dk_fail_memory() : DK_OK;
     for (size_t c = 0; c < channels + DK_BALANCE_OVERLAP; c++) {
-        const float share = DK_MAX(norms->columns[c % channels] / most, LEAST_FACTOR);
+        const float share = DK_MAX(factors[c % channels] / most, LEAST_FACTOR);
         (*balance)[c] = ldexpf(1, ilogbf(share * (float)M_SQRT2));
     }
     return DK_OK;

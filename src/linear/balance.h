@@ -3,7 +3,7 @@
 #ifndef DK_LINEAR_BALANCE_H
 #define DK_LINEAR_BALANCE_H
 
-#include "base/conv.h"
+#include "ops/graph.h"
 
 /* Start from zero. */
 typedef struct dk_weight_norms {
@@ -18,8 +18,9 @@ DK_MUST_USE dk_status dk_weight_norms_add(dk_weight_norms *norms, const dk_conv 
                                           size_t count, const float *weights);
 void dk_weight_norms_release(dk_weight_norms *norms);
 
-/* Sets `*balance` as scheme/rounding.h describes it, or to NULL if the channels are even. */
+/* Sets `*balance` as scheme/rounding.h describes it, or to NULL if the channels are even.
+ * `source` is the normalisation that makes the layer's input, or NULL. */
 DK_MUST_USE dk_status dk_balance_make(const dk_weight_norms *norms, const dk_conv *conv,
-                                      float **balance);
+                                      const dk_norm_params *source, float **balance);
 
 #endif

@@ -16,6 +16,8 @@
 #define SENT_WEIGHT 5.0
 
 #define MANY_ROWS 150
+/* Computing a layer that workers hold takes memory too, so it must be so much faster. */
+#define CLEAR_GAIN 1.5
 
 #define FLOATS_AT_A_TIME ((size_t)1 << 18)
 
@@ -85,7 +87,8 @@ bool dk_is_too_short(const dk_worker_list *workers, const dk_policy *policy, con
     const link_cost link = cost_of_links(workers);
     const double blinded = policy->scheme->cost(policy, conv, rows).nanoseconds +
                            link.byte * bytes_of_an_item(policy, conv, rows);
-    return dk_conv_multiplies(conv) * DK_MAX(NARROW_MULTIPLY, (double)rows * DENSE_MULTIPLY) <
+    return CLEAR_GAIN * dk_conv_multiplies(conv) *
+               DK_MAX(NARROW_MULTIPLY, (double)rows * DENSE_MULTIPLY) <
            (double)rows * blinded + link.exchange;
 }
 

@@ -59,8 +59,9 @@ static dk_status weigh(dk_linear *linear, const dk_policy *policy, const float *
     }
     free(linear->balance);
     linear->balance = NULL;
-    return is_balanced(policy) ? dk_balance_make(&linear->norms, &linear->conv, &linear->balance)
-                               : DK_OK;
+    return is_balanced(policy)
+               ? dk_balance_make(&linear->norms, &linear->conv, linear->source, &linear->balance)
+               : DK_OK;
 }
 
 static dk_status prepare_tile(dk_linear *linear, dk_offloaded *tile, const dk_linear_setup *setup,

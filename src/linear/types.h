@@ -17,6 +17,7 @@ typedef struct dk_linear {
     /* The weights must outlive the layer: an array, or else a node's. */
     const float *weights;
     const dk_node *node;
+    const dk_norm_params *source; /* for dk_balance_make, so read only while it is prepared */
     /* The nodes after that one whose output channels follow its own; see dk_are_siblings. */
     size_t siblings;
     /* The output channels that are offloaded at a time, or 0 for all. Only a layer with one group

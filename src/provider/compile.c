@@ -87,6 +87,7 @@ static dk_status note_kept_branches(dk_provider *provider) {
 static dk_status take_notes(dk_provider *provider, dk_view *view, const dk_claim_node *claims) {
     tell_of_secret_shapes(provider, view, claims);
     json_object_clear(provider->claims);
+    json_object_clear(provider->gains);
     provider->graphs++;
     provider->body = view->is_body ? provider->graphs : 0;
     provider->in_branch = view->is_branch;
@@ -99,6 +100,8 @@ static dk_status take_notes(dk_provider *provider, dk_view *view, const dk_claim
         json_object_del(provider->kept, name);
         if (claims[i].why && json_object_set_new(provider->kept, name, json_string(claims[i].why)))
             return dk_fail_memory();
+        if (claims[i].wanted)
+            DK_TRY(dk_note_gains(provider->gains, view, &view->nodes[i]));
         provider->leaks |= claims[i].leaks;
         provider->multiplies += claims[i].multiplies;
         provider->claimed_multiplies += claims[i].partition == DK_NONE ? 0 : claims[i].multiplies;
@@ -259,6 +262,7 @@ static dk_status describe(const dk_provider *provider, const dk_view *view, cons
         partition->convolves |= dk_view_is(at, "Conv ConvTranspose");
     DK_TRY(list_nodes(provider, view, ENDS_MODEL, arena, &partition->last_layers));
     DK_TRY(list_nodes(provider, view, WANTED, arena, &node->layers));
+    DK_TRY(dk_recall_gains(provider->gains, view, arena, &partition->gains));
     return describe_ports(provider, view, node);
 }
 

@@ -3,6 +3,7 @@
 #define DK_PROVIDER_PARTITION_H
 
 #include "model/model.h"
+#include "provider/gains.h"
 #include "provider/resources.h"
 
 /* Start from zero, and set the first group of fields. */
@@ -13,6 +14,7 @@ typedef struct dk_partition {
     dk_type *output_types;
     /* The names of its layers that are the last before an output of the whole model. */
     dk_text_list last_layers;
+    dk_head_gains gains;
     bool batched;       /* their first axis counts the samples of the whole model */
     bool convolves;     /* so their first axis counts images */
     bool feeds_a_layer; /* each of its outputs does, further on */

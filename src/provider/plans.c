@@ -173,6 +173,13 @@ static dk_status schedule(const dk_partition *partition, const dk_resources *res
     DK_TRY(dk_schedule_make(plan->graph, &options, &workers, options.record, &plan->schedule));
     for (int i = 0; partition->feeds_a_layer && i < plan->graph->node_count; i++)
         plan->schedule.steps[i].last = false;
+    const dk_head_gains *gains = &partition->gains;
+    for (int i = 0; gains->layer && i < plan->graph->node_count; i++) {
+        const dk_node *node = &plan->graph->nodes[i];
+        if (node->op == DK_OP_LINEAR && strcmp(node->name, gains->layer) == 0 &&
+            (size_t)node->linear.conv.in_c == gains->norm.length)
+            plan->schedule.steps[i].source = &gains->norm;
+    }
     return DK_OK;
 }
 

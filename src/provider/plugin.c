@@ -65,7 +65,8 @@ static dk_status set_up(dk_provider *provider, const OrtSessionOptions *given) {
     provider->claims = json_object();
     provider->kept = json_object();
     provider->initializers = json_object();
-    if (!provider->claims || !provider->kept || !provider->initializers)
+    provider->gains = json_object();
+    if (!provider->claims || !provider->kept || !provider->initializers || !provider->gains)
         return dk_fail_memory();
     DK_TRY(dk_options_new(&provider->resources.options));
     dk_options_on_notice(provider->resources.options, log_notice, provider);
@@ -120,6 +121,7 @@ static void release_provider(OrtEpFactory *factory, OrtEp *base) {
     json_decref(provider->claims);
     json_decref(provider->kept);
     json_decref(provider->initializers);
+    json_decref(provider->gains);
     pthread_mutex_destroy(&provider->lock);
     free(provider);
 }

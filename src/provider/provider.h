@@ -44,6 +44,7 @@ typedef struct dk_provider {
     size_t graphs, body; /* those shown so far; and the last one, as in dk_fused_node */
     bool in_branch;
     bool has_cache;       /* the model is a decoder that returns its keys and values */
+    json_t *gains;        /* of the last graph; see gains.h */
     json_t *initializers; /* the bytes of each, as ONNX Runtime showed them */
     json_t *kept;         /* why, for each layer that workers could compute but do not */
     bool leaks;           /* workers see a shape that depends on the data */

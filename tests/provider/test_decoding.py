@@ -95,3 +95,21 @@ def test_without_a_stock_short_calls_stay_and_their_tables_leave_memory(tmp_path
 def test_tables_past_the_limit_stay_in_a_file(tmp_path):
     report = Decoder(tmp_path, **ONE_OWNER, table_memory="500K").run(200, 1)
     assert report["lattice"]["tables_streamed"] and report["lattice"]["stock_blocks"] == 2
+
+
+@pytest.mark.parametrize("apart", [False, True])
+def test_a_head_is_balanced_by_the_gains_before_it(apart):
+    """As in GPT-2, one channel puts a large offset on all logits, which softmax ignores."""
+    net, gains = Net(["batch", "length", 256], opset=17), np.ones(256)
+    gains[7] = 20
+    weights = net.weights(300, 256).T
+    weights[7] = 0.1
+    x = net.LayerNormalization(net.MatMul(net.x, np.eye(256)), gains)
+    net.MatMul(net.Reshape(x, net.Shape(net.x)) if apart else x, weights)
+    model, feed = net.model(), {"x": normal(1, 40, 256)}
+    feed["x"][..., 7] = 30
+    session = darknight.InferenceSession(model, **ONE_OWNER)
+    (found,), (wanted,) = session.run(None, feed), plain_outputs(model, feed)
+    report = darknight.report(session)
+    assert (report["provider"]["partitions"], report["recomputed_share"]) == (1 + apart, 0)
+    assert (found - wanted).std(axis=-1).mean() < 3e-3  # 9e-3 by the weights alone
