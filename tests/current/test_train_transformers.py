@@ -6,15 +6,15 @@ import subprocess
 from pathlib import Path
 
 import numpy as np
-import onnx
 import onnxruntime
 import peft
 import pytest
 import tiny_transformers as tiny
 import torch
-from onnx import numpy_helper
 from torch import nn
 from torch.nn import functional
+
+from tests.e2e.updates import expect_parameters, first_factor, nearest, snapshot, tensors
 
 PROGRAM = Path(os.environ.get("DK_BIN_DIR", "build/bin")) / "darknight"
 SAMPLES, BATCH, RATE, RANK, ALPHA = 12, 4, 0.05, 3, 6
@@ -68,20 +68,6 @@ def train_in_pytorch(net, classes=None):
         optimizer.step()
 
 
-def tensors(path):
-    return [numpy_helper.to_array(t) for t in onnx.load(path).graph.initializer]
-
-
-def nearest(stored, wanted):
-    """Exporters rename and transpose, so a tensor is found by its values."""
-    forms = [form for t in stored for form in (t, t.T) if form.shape == wanted.shape]
-    return min(forms, key=lambda form: np.linalg.norm(form - wanted))
-
-
-def snapshot(net):
-    return {name: p.detach().numpy().copy() for name, p in net.named_parameters()}
-
-
 def expect_logits(path, net, tolerance):
     inputs = tiny.inputs(net, 2)
     session = onnxruntime.InferenceSession(path)
@@ -90,10 +76,7 @@ def expect_logits(path, net, tolerance):
 
 
 def expect_updates(path, net, before, tolerance=1e-3):
-    stored = tensors(path)
-    for name, wanted in snapshot(net).items():
-        error = np.linalg.norm(nearest(stored, wanted) - wanted)
-        assert error <= tolerance * np.linalg.norm(wanted - before[name]) + 2e-6, name
+    expect_parameters(path, net, before, tolerance)
     expect_logits(path, net, tolerance)
 
 
@@ -137,26 +120,6 @@ def test_a_head_on_a_frozen_backbone(exported, tmp_path, name, exporter, classes
     expect_updates(trained, net, before)
 
 
-def random(seed, index):
-    """SplitMix64, as src/train/random.h has it."""
-    with np.errstate(over="ignore"):
-        x = np.uint64(seed) + (np.uint64(index) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
-        x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-        x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return x ^ (x >> np.uint64(31))
-
-
-def first_factor(change):
-    """Of the values that A can start from, those whose rows span most of a layer's change."""
-    inputs = change.shape[1]
-
-    def drawn(parameter):
-        bits = random(random(random(0, 0), parameter), np.arange(RANK * inputs))
-        return ((bits >> np.uint64(11)) * 2.0**-52 - 1).reshape(RANK, inputs) / inputs**0.5
-
-    return max(map(drawn, range(64)), key=lambda a: np.linalg.norm(change @ np.linalg.qr(a.T)[0]))
-
-
 def expect_as_peft(net, trained, targets, tolerance=1e-3):
     before, stored, head = snapshot(net), tensors(trained), head_of(net)
     turned = net.model.config.model_type == "gpt2"
@@ -170,7 +133,7 @@ def expect_as_peft(net, trained, targets, tolerance=1e-3):
         if isinstance(layer, peft.tuners.lora.LoraLayer):
             base = layer.base_layer.weight.numpy()
             change = nearest(stored, base) - base
-            start = first_factor(change.T if turned else change)
+            start = first_factor(change.T if turned else change, RANK)
             layer.lora_A["default"].weight.data = torch.tensor(start, dtype=torch.float32)
     train_in_pytorch(net)
     expect_updates(trained, adapted.merge_and_unload(), before, tolerance)

@@ -15,9 +15,10 @@ DK_INLINE void multiply_tile(const dk_matrix_product *p, size_t row, size_t colu
     const float *left = p->left.values + row * down, *right = p->right.values + column;
     float *out = p->out + row * out_step + column;
     const bool add = p->add;
-    DK_UNROLL for (int i = 0; i < height * vectors; i++) {
-        const float *at = out + i / vectors * out_step + i % vectors * DK_LANES;
-        sums[i] = add ? vf32_load(at, vectors == 1 ? lanes : DK_LANES) : (vf32){0};
+    const float *held = out;
+    DK_UNROLL for (int r = 0; r < height; r++, held += out_step) {
+        DK_UNROLL for (int v = 0; v < vectors; v++) sums[r * vectors + v] =
+            add ? vf32_load(held + v * DK_LANES, vectors == 1 ? lanes : DK_LANES) : (vf32){0};
     }
     for (size_t term = p->terms; term > 0; term--, left += across, right += right_step) {
         vf32 columns[MOST_VECTORS];
@@ -29,14 +30,24 @@ DK_INLINE void multiply_tile(const dk_matrix_product *p, size_t row, size_t colu
                 vf32_fma(factor, columns[v], sums[r * vectors + v]);
         }
     }
-    DK_UNROLL for (int i = 0; i < height * vectors; i++)
-        vf32_store(out + i / vectors * out_step + i % vectors * DK_LANES, sums[i],
-                   vectors == 1 ? lanes : DK_LANES);
+    DK_UNROLL for (int r = 0; r < height; r++, out += out_step) {
+        DK_UNROLL for (int v = 0; v < vectors; v++)
+            vf32_store(out + v * DK_LANES, sums[r * vectors + v], vectors == 1 ? lanes : DK_LANES);
+    }
+}
+
+/* Inlined in a loop, it would keep an address on the stack for each of its sums. */
+static __attribute__((noinline)) void multiply_whole_tile(const dk_matrix_product *p, size_t row,
+                                                          size_t column) {
+    multiply_tile(p, row, column, 6, MOST_VECTORS, DK_LANES);
 }
 
 DK_INLINE void multiply_band(const dk_matrix_product *p, size_t row, size_t end, int height) {
     for (size_t column = 0; column < end; column += MOST_VECTORS * DK_LANES)
-        multiply_tile(p, row, column, height, MOST_VECTORS, DK_LANES);
+        if (height == 6)
+            multiply_whole_tile(p, row, column);
+        else
+            multiply_tile(p, row, column, height, MOST_VECTORS, DK_LANES);
 }
 
 static void multiply_strip(const dk_matrix_product *p, size_t column, size_t lanes) {
