@@ -27,6 +27,8 @@ in_system = scripts/in-system.sh $(SYSTEMS)/$1 $2
 clang_tool = $(or $(shell command -v $1-14),$(VENV)/$1)
 
 .NOTPARALLEL:
+.PHONY: generate
+unexport PROMPT
 .PHONY: all packages test-packages venv demo test lint format sanitized release-check fuzz bench bench-short \
         models clean install uninstall deb wheel install-check provider venv-current test-current \
         wheel-check test-system test-simde test-arm
@@ -88,6 +90,11 @@ venv-current:
 demo: packages all
 	$(BUILD)/bin/darknight plan demo/fashion.onnx --workers 1 --offload all
 	$(BUILD)/bin/darknight infer demo/fashion.onnx demo/photos --workers 1 --offload all --one-owner --top 1
+
+# Make would expand the prompt, so it reaches the script as it was typed, through the environment.
+generate: export DK_PROMPT = $(value PROMPT)
+generate: provider venv-current
+	@$(CURRENT)/python examples/generate.py $(if $(MODEL),--model "$(MODEL)") -- $${DK_PROMPT:+"$$DK_PROMPT"}
 
 test: lint release-check sanitized
 	$(call unit_tests,$(BUILD)/sanitized)

@@ -16,15 +16,33 @@ static const dk_view_value *vector_at(const dk_view *view, const dk_view_node *n
                                                                                          : NULL;
 }
 
+/* A normalisation is one node, or ends in a Mul by a vector and perhaps an Add of one. */
+static void find_gains(const dk_view *view, const dk_view_node *norm, const dk_view_value **scale,
+                       const dk_view_value **shift) {
+    const bool skips = dk_view_is(norm, "com.microsoft.SkipLayerNormalization");
+    if (skips ||
+        dk_view_is(norm, "LayerNormalization RMSNormalization SimplifiedLayerNormalization")) {
+        *scale = vector_at(view, norm, 1 + skips);
+        *shift = vector_at(view, norm, 2 + skips);
+    } else if (dk_view_is(norm, "com.microsoft.SkipSimplifiedLayerNormalization")) {
+        *scale = vector_at(view, norm, 2);
+    } else if (dk_view_is(norm, "Add") && vector_at(view, norm, 1) && source_of(view, norm) &&
+               dk_view_is(source_of(view, norm), "Mul")) {
+        *shift = vector_at(view, norm, 1);
+        find_gains(view, source_of(view, norm), scale, shift);
+    } else if (dk_view_is(norm, "Mul")) {
+        *scale = vector_at(view, norm, vector_at(view, norm, 0) ? 0 : 1);
+    }
+}
+
 dk_status dk_note_gains(json_t *notes, const dk_view *view, const dk_view_node *layer) {
     const dk_view_value *output = dk_view_output(view, layer, 0);
     const dk_view_node *norm = output->feeds_a_layer ? NULL : source_of(view, layer);
     while (norm && dk_view_is(norm, "Cast Gather Identity Reshape Slice Squeeze Unsqueeze"))
         norm = source_of(view, norm);
-    if (!norm ||
-        !dk_view_is(norm, "LayerNormalization RMSNormalization SimplifiedLayerNormalization"))
-        return DK_OK;
-    const dk_view_value *scale = vector_at(view, norm, 1), *shift = vector_at(view, norm, 2);
+    const dk_view_value *scale = NULL, *shift = NULL;
+    if (norm)
+        find_gains(view, norm, &scale, &shift);
     const size_t length = scale ? dk_shape_elements(&scale->port.shape) : 0;
     if (length == 0)
         return DK_OK;

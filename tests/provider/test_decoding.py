@@ -97,16 +97,26 @@ def test_tables_past_the_limit_stay_in_a_file(tmp_path):
     assert report["lattice"]["tables_streamed"] and report["lattice"]["stock_blocks"] == 2
 
 
-@pytest.mark.parametrize("apart", [False, True])
-def test_a_head_is_balanced_by_the_gains_before_it(apart):
+NORMS = {
+    "whole": lambda net, x, gains: net.LayerNormalization(x, gains),
+    "in parts": lambda net, x, gains: net.Add(
+        net.Mul(net.LayerNormalization(x, np.ones(256)), gains), 0 * gains
+    ),
+    "fused": lambda net, x, gains: net.SkipLayerNormalization(x, x, gains, domain="com.microsoft"),
+}
+
+
+@pytest.mark.parametrize(("norm", "apart"), [("whole", False), *((name, True) for name in NORMS)])
+def test_a_head_is_balanced_by_the_gains_before_it(norm, apart):
     """As in GPT-2, one channel puts a large offset on all logits, which softmax ignores."""
     net, gains = Net(["batch", "length", 256], opset=17), np.ones(256)
     gains[7] = 20
     weights = net.weights(300, 256).T
     weights[7] = 0.1
-    x = net.LayerNormalization(net.MatMul(net.x, np.eye(256)), gains)
+    x = NORMS[norm](net, net.MatMul(net.x, np.eye(256)), gains)
     net.MatMul(net.Reshape(x, net.Shape(net.x)) if apart else x, weights)
     model, feed = net.model(), {"x": normal(1, 40, 256)}
+    model.opset_import.add(domain="com.microsoft", version=1)
     feed["x"][..., 7] = 30
     session = darknight.InferenceSession(model, **ONE_OWNER)
     (found,), (wanted,) = session.run(None, feed), plain_outputs(model, feed)
