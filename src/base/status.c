@@ -47,7 +47,9 @@ void dk_set_errno_error(const char *format, ...) {
 
 void dk_failure_keep(dk_failure *failure, dk_status status) {
     failure->status = status;
-    (void)snprintf(failure->reason, sizeof failure->reason, "%s", status ? last_error : "");
+    failure->reason[0] = '\0';
+    if (status != DK_OK)
+        (void)snprintf(failure->reason, sizeof failure->reason, "%s", last_error);
 }
 
 dk_status dk_failure_raise(const dk_failure *failure) {

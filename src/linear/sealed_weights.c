@@ -5,9 +5,10 @@
 
 #include "base/memory.h"
 
-#define PAGE_FLOATS ((size_t)1 << 16)
+/* The precision guard reads single rows, and a page is decrypted whole. */
+#define PAGE_FLOATS ((size_t)1 << 13)
 /* So that a reader which transposes uses up its cache lines. */
-#define LEAST_PAGE_ROWS 32
+#define PAGES_AT_A_TIME 32
 
 typedef struct sealed_weights {
     dk_weight_store store;
@@ -55,13 +56,16 @@ void dk_sealed_weights_free(dk_weight_store *stores) {
 
 static dk_status fill(sealed_weights *sealed, dk_weight_reader reader) {
     const dk_weight_store *store = &sealed->store;
-    DK_AUTO_FREE float *page = dk_alloc(sealed->page_rows * store->inputs, sizeof *page);
-    if (!page)
+    const size_t step = DK_MIN(PAGES_AT_A_TIME * sealed->page_rows, store->outputs);
+    DK_AUTO_FREE float *pages = dk_alloc(step * store->inputs, sizeof *pages);
+    if (!pages)
         return dk_fail_memory();
     for (size_t first = 0; first < store->outputs; first += sealed->page_rows) {
-        const size_t rows = DK_MIN(sealed->page_rows, store->outputs - first);
-        DK_TRY(reader.read(reader.user, first, rows, page));
-        DK_TRY(dk_vault_put(sealed->vault, page, rows * store->inputs * sizeof *page,
+        const size_t left = store->outputs - first;
+        if (first % step == 0)
+            DK_TRY(reader.read(reader.user, first, DK_MIN(step, left), pages));
+        DK_TRY(dk_vault_put(sealed->vault, pages + first % step * store->inputs,
+                            DK_MIN(sealed->page_rows, left) * store->inputs * sizeof *pages,
                             &sealed->tickets[first / sealed->page_rows]));
     }
     return DK_OK;
@@ -71,7 +75,7 @@ dk_status dk_seal_weights(dk_vault *vault, dk_weight_store **stores, dk_weight_r
                           size_t outputs, size_t inputs, ProtobufCBinaryData *raw_data) {
     if (!outputs || !inputs || outputs > INT32_MAX / inputs)
         return dk_fail(DK_ERR_INPUT, "a matrix must have from 1 to 2^31 - 1 weights");
-    const size_t page_rows = DK_MIN(DK_MAX(PAGE_FLOATS / inputs, LEAST_PAGE_ROWS), outputs);
+    const size_t page_rows = DK_MIN(DK_MAX(PAGE_FLOATS / inputs, 1), outputs);
     const size_t pages = dk_divide_up(outputs, page_rows);
     sealed_weights *sealed = calloc(1, sizeof *sealed + pages * sizeof(dk_ticket));
     if (!sealed)

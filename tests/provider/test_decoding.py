@@ -1,8 +1,12 @@
 """A prompt and then single rows under `lattice`, in the provider and in darknight's own session."""
 
+import os
+from pathlib import Path
+
 import numpy as np
 import onnx
 import pytest
+from onnxruntime.capi.onnxruntime_pybind11_state import Fail
 from sessions import ONE_WORKER, normal, plain_outputs
 
 import darknight
@@ -64,7 +68,7 @@ def test_no_stock_without_one_owner_or_with_isolate(tmp_path, own_session, optio
 
 def test_retries_take_new_rows_of_the_stock(tmp_path):
     drills = [f"0=change:{TABLE_PRODUCTS + 3}", "0=die:4"]
-    decoder = Decoder(tmp_path, **ONE_OWNER, drill=drills)
+    decoder = Decoder(tmp_path, width=100, **ONE_OWNER, drill=drills)
     report = decoder.run(*[1] * 6)
     assert [fault["kind"] for fault in report["faults"]] == ["wrong", "lost"]
     assert decoder.rows_sent()[TABLE_PRODUCTS:] == [1] * 14
@@ -72,6 +76,21 @@ def test_retries_take_new_rows_of_the_stock(tmp_path):
     for table in sorted((decoder.seen / "worker-0").glob("*.npy"))[:TABLE_PRODUCTS]:
         table.unlink()
     assert count_same_noise(decoder.seen, [0]) == 0
+
+
+def test_weights_that_were_changed_on_disk_are_noticed(tmp_path):
+    scratch = tmp_path / "scratch"
+    scratch.mkdir()
+    drill = f"0=die:{TABLE_PRODUCTS + 3}"
+    decoder = Decoder(tmp_path, width=100, **ONE_OWNER, scratch=scratch, drill=drill)
+    decoder.run(1)
+    (vault,) = (
+        int(fd.name) for fd in Path("/proc/self/fd").iterdir() if fd.resolve().parent == scratch
+    )
+    assert os.fstat(vault).st_size == 3 * 100 * 200 * 4
+    os.pwrite(vault, bytes([os.pread(vault, 1, 50000)[0] ^ 1]), 50000)
+    with pytest.raises(Fail, match="status 3.*changed"):
+        decoder.run(1)
 
 
 @pytest.mark.parametrize("kept", [GATE, UP])

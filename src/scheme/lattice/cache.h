@@ -1,6 +1,18 @@
 /* Tables kept on disk between runs. Nothing here is trusted: a table is checked whenever it is
- * read. Trouble with the folder is a notice, and never a failure. docs/lattice.md has the format.
- */
+ * read. Trouble with the folder is a notice, and never a failure.
+ *
+ * Files are written whole or not at all. Numbers are little-endian.
+ *
+ *   bytes  lattice.seed          NAME.table
+ *   8      "DKSEED", with zeros  "DKTABLE", with a zero
+ *   8      the version, 1        the same
+ *   8      0                     the size of the coefficients
+ *   8      0                     0
+ *   32     the seed              SHA-256 of the version, seed, ring, geometry and rounded weights;
+ *                                NAME is its first half
+ *   rest                         int32 coefficients, as [channel / 16][product][n][channel % 16]
+ *
+ * A seed file that another user owns or can write is replaced. */
 #ifndef DK_SCHEME_LATTICE_CACHE_H
 #define DK_SCHEME_LATTICE_CACHE_H
 
