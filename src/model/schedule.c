@@ -185,6 +185,34 @@ static dk_status resolve_branches(dk_model *model, size_t node_index, dk_resolve
     return DK_OK;
 }
 
+static bool is_plain(const Onnx__NodeProto *node, const char *type, const char *attribute,
+                     int64_t value) {
+    const Onnx__AttributeProto *found = node ? dk_onnx_attribute(node, attribute) : NULL;
+    return node && strcmp(dk_onnx_text(node->op_type), type) == 0 &&
+           dk_onnx_is_standard_domain(node->domain) && node->n_input == 2 &&
+           (found ? found->i : 0) == value;
+}
+
+/* PyTorch writes x[arange(batch), last], by which a decoder classifies a text, as a GatherND of
+ * pairs. The pairs differ from sample to sample, so the call reads their two halves instead. */
+static dk_status resolve_pairs(dk_model *model, dk_resolved_node *call) {
+    if (!is_plain(call->node, "GatherND", "batch_dims", 0) || call->inputs[1] == DK_NO_SYMBOL)
+        return DK_OK;
+    const dk_symbol *pairs = &model->symbols[call->inputs[1]];
+    if (pairs->scope != call->scope || !is_plain(pairs->producer, "Concat", "axis", -1))
+        return DK_OK;
+    Onnx__NodeProto *node = NULL;
+    DK_TRY(dk_arena_take(&model->arena, 1, sizeof *node, &node));
+    *node = *call->node;
+    node->n_input = 3;
+    DK_TRY(dk_arena_take(&model->arena, node->n_input, sizeof *node->input, &node->input));
+    node->input[0] = call->node->input[0];
+    memcpy(node->input + 1, pairs->producer->input, 2 * sizeof *node->input);
+    call->node = node;
+    call->definition = &dk_gather_pairs_operator;
+    return resolve_all(model, call->scope, node->input, node->n_input, &call->inputs);
+}
+
 typedef enum progress { UNSEEN, WAITING, SCHEDULED } progress;
 
 typedef struct visit {
@@ -220,7 +248,8 @@ static dk_status need(search *state, int symbol) {
         {node, dk_operator_find(node), NULL, NULL, needed->scope}, needed->producer_index, 0};
     DK_TRY(resolve_all(model, needed->scope, node->input, node->n_input, &next->call.inputs));
     DK_TRY(resolve_all(model, needed->scope, node->output, node->n_output, &next->call.outputs));
-    return is_if(node) ? resolve_branches(model, needed->producer_index, &next->call) : DK_OK;
+    return is_if(node) ? resolve_branches(model, needed->producer_index, &next->call)
+                       : resolve_pairs(model, &next->call);
 }
 
 static dk_status add_calls_for(search *state, const Onnx__ValueInfoProto *output) {

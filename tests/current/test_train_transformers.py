@@ -19,6 +19,7 @@ from tests.e2e.updates import expect_parameters, first_factor, nearest, snapshot
 PROGRAM = Path(os.environ.get("DK_BIN_DIR", "build/bin")) / "darknight"
 SAMPLES, BATCH, RATE, RANK, ALPHA = 12, 4, 0.05, 3, 6
 EXPORTS = [(name, exporter) for name in tiny.MODELS for exporter in ("script", "dynamo")]
+EXPORTS.remove(("gpt2_classifier", "script"))  # which flattens the batch to pick each last token
 
 
 @pytest.fixture(scope="module")
@@ -140,7 +141,12 @@ def expect_as_peft(net, trained, targets, tolerance=1e-3):
 
 
 LORA = ("--lora", RANK, "--lora-alpha", ALPHA)
-TARGETS = {"distilbert": "q_lin,v_lin", "gpt2": "attn.c_proj", "llama": "q_proj,down_proj"}
+TARGETS = {
+    "gpt2_classifier": "c_attn",
+    "distilbert": "q_lin,v_lin",
+    "gpt2": "attn.c_proj",
+    "llama": "q_proj,down_proj",
+}
 
 
 @pytest.mark.parametrize(("name", "exporter"), EXPORTS)

@@ -42,6 +42,14 @@ MODELS = {
         ),
         MASKED,
     ),
+    "gpt2_classifier": (
+        lambda: hf.GPT2ForSequenceClassification(
+            hf.GPT2Config(
+                VOCABULARY, 20, 24, 1, 4, use_cache=False, pad_token_id=0, num_labels=CLASSES
+            )
+        ),
+        MASKED,
+    ),
     "llama": (
         lambda: hf.LlamaForCausalLM(
             hf.LlamaConfig(**ENCODER, **TEXT, num_key_value_heads=2, use_cache=False)

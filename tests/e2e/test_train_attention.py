@@ -2,6 +2,8 @@
 
 import copy
 
+import numpy as np
+import onnx.parser
 import pytest
 import torch
 import train_nets as nets
@@ -179,3 +181,30 @@ def test_a_layer_that_cannot_be_trained_may_be_frozen(darknight, tmp_path):
     darknight("train", *files, "-o", tmp_path / "out", *RECIPE, *TRUSTED, "--freeze", "backbone")
     net[0].requires_grad_(False)
     expect_parameters(tmp_path / "out", nets.train(net, data, BATCH)[0], snapshot(net), 1e-3)
+
+
+def test_each_sample_picks_a_row_of_its_own(darknight, tmp_path):
+    """As a decoder classifies a text by its last token, in the form that dynamo exports."""
+    model = onnx.parser.parse_model("""
+        <ir_version: 8, opset_import: ["" : 17]>
+        pick (float[n, 4, 3] x) => (float[n, 2] y)
+        <int64 zero = {0}, int64 one = {1}, int64[1] last = {-1},
+         float[3, 2] w = {1, 2, -1, 0, 0.5, -2}> {
+            scores = MatMul(x, w)
+            peaks = ReduceMax<axes = [2], keepdims = 0>(x)
+            rows = ArgMax<axis = 1>(peaks)
+            shape = Shape(x)
+            count = Gather(shape, zero)
+            samples = Range(zero, count, one)
+            column = Unsqueeze(samples, last)
+            pairs = Concat<axis = -1>(column, rows)
+            y = GatherND(scores, pairs)
+        }""")
+    onnx.save(model, tmp_path / "net.onnx")
+    x, y = torch.randn(BATCH, 4, 3, generator=torch.manual_seed(0)), torch.arange(BATCH) % 2
+    np.savez(tmp_path / "data.npz", x=x, y=y)
+    files = [tmp_path / "net.onnx", "--data", tmp_path / "data.npz", "-o", tmp_path / "out"]
+    darknight("train", *files, *TRUSTED, "--lr", 1)
+    w = torch.tensor([[1, 2], [-1, 0], [0.5, -2]], requires_grad=True)
+    functional.cross_entropy((x @ w)[torch.arange(BATCH), x.amax(2).argmax(1)], y).backward()
+    np.testing.assert_allclose(nets.weights(tmp_path / "out")["w"], w.detach() - w.grad, atol=1e-6)

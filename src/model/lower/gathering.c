@@ -239,14 +239,57 @@ dk_status dk_places_of_tuples(dk_lowering *lowering, const dk_shape *from, const
     return DK_OK;
 }
 
-static dk_status lower_gather_nd(dk_lowering *lowering) {
+static dk_status gather_tuples(dk_lowering *lowering, const dk_tensor *tuples) {
     const dk_tensor *x = dk_operand(lowering, 0);
     dk_tensor places;
     int axes = 0;
-    DK_TRY(dk_places_of_tuples(lowering, &x->shape, dk_operand(lowering, 1),
+    DK_TRY(dk_places_of_tuples(lowering, &x->shape, tuples,
                                dk_int_attribute(lowering, "batch_dims", 0), &axes, &places));
     return dk_gather_places(lowering, x, axes, &places, dk_result(lowering, 0));
 }
+
+static dk_status lower_gather_nd(dk_lowering *lowering) {
+    return gather_tuples(lowering, dk_operand(lowering, 1));
+}
+
+/* Whether it is the column 0, 1, 2 and so on. */
+static bool counts_up(const dk_tensor *column, int64_t length) {
+    bool counts = column->data && dk_shape_equal(&column->shape, &(dk_shape){2, {length, 1}});
+    for (int64_t i = 0; counts && i < length; i++)
+        counts = dk_number_at(column, (size_t)i) == (double)i;
+    return counts;
+}
+
+static dk_status lower_gather_pairs(dk_lowering *lowering) {
+    const dk_tensor *x = dk_operand(lowering, 0);
+    dk_tensor halves[2] = {*dk_operand(lowering, 1), *dk_operand(lowering, 2)}, at, flat, zeros;
+    DK_TRY(require_indices(&halves[1]));
+    if (halves[0].data && halves[1].data && halves[0].shape.rank > 0) {
+        DK_TRY(dk_lower_concat(lowering, halves, 2, halves[0].shape.rank - 1, &at));
+        return gather_tuples(lowering, &at);
+    }
+    const int64_t *dims = x->shape.dims;
+    if (x->shape.rank < 2 || !counts_up(&halves[0], dims[0]) ||
+        !dk_shape_equal(&halves[0].shape, &halves[1].shape))
+        return dk_fail(DK_ERR_INPUT, "indices that are computed from the data must pick one row "
+                                     "for each sample, as x[arange(batch), rows] does");
+    DK_TRY(dk_require_elements(x));
+    const int64_t width = dk_shape_product(&x->shape, 2, x->shape.rank);
+    const dk_shape shape = dk_shape_without(&x->shape, 1U << 1);
+    lowering->source = halves[1].source;
+    DK_TRY(dk_reshape(lowering, x, &(dk_shape){3, {dims[0], dims[1], width}}, &flat));
+    DK_TRY(dk_reshape(lowering, &halves[1], &(dk_shape){3, {dims[0], 1, 1}}, &at));
+    /* Adding zeros repeats the index for each element of its row. */
+    DK_TRY(dk_constant_number(lowering, 0, &zeros));
+    DK_TRY(dk_constant_broadcast(lowering, &zeros, &(dk_shape){1, {width}}, &zeros));
+    DK_TRY(dk_lower_binary(lowering, DK_BINARY_ADD, &at, &zeros, &at));
+    dk_tensor *y = dk_result(lowering, 0);
+    DK_TRY(dk_lower_pick(lowering, &flat, 1, &at, y));
+    return dk_reshape(lowering, y, &shape, y);
+}
+
+const dk_operator dk_gather_pairs_operator = {"GatherND", lower_gather_pairs, 3, DK_DATA_BUT_SECOND,
+                                              0};
 
 const dk_operator dk_gathering_operators[] = {
     {"Gather", lower_gather, 2, DK_DATA_ANYWHERE, 0},

@@ -35,6 +35,9 @@ extern const dk_operator dk_activation_operators[], dk_arithmetic_operators[],
     dk_slicing_operators[], dk_branching_operators[], dk_einsum_operators[],
     dk_quantising_operators[], dk_scattering_operators[];
 
+/* A GatherND whose indices are joined from its second and third inputs. */
+extern const dk_operator dk_gather_pairs_operator;
+
 typedef struct dk_operator_family {
     const char *title;
     const dk_operator *operators;

@@ -27,6 +27,7 @@ typedef struct search {
     candidate *list; /* by their codes */
     size_t count;
     dk_draft coded;
+    const char *computed; /* an Add whose constant is made of candidates, but is no plain copy */
 } search;
 
 /* The copies after the first, if the tensor has an equal one for each sample of a fixed batch. */
@@ -185,7 +186,18 @@ static bool learns_input(const dk_binder *b, const dk_draft_step *step, int inpu
            (node->op == DK_OP_CONCAT || node->op == DK_OP_ATTENTION || node->op == DK_OP_MATMUL);
 }
 
-static dk_status gather_all(const search *s) {
+static bool adds_computed(const search *s, const dk_draft_step *step, int input) {
+    const dk_node *node = &step->node;
+    const dk_value *real = &s->b->draft.values[node->inputs[input]].value;
+    const float *coded = s->coded.values[node->inputs[input]].value.constant;
+    return node->op == DK_OP_BINARY && node->binary == DK_BINARY_ADD && real->constant && coded &&
+           dk_shape_equal(&real->shape, &s->coded.values[node->inputs[input]].value.shape) &&
+           s->b->follows_layer[node->inputs[1 - input]] &&
+           dk_is_learnt_operand(s->b, step, input) &&
+           memcmp(real->constant, coded, dk_shape_elements(&real->shape) * sizeof *coded) != 0;
+}
+
+static dk_status gather_all(search *s) {
     dk_binder *b = s->b;
     for (int i = 0; i < b->draft.step_count; i++)
         for (int input = 0;
@@ -193,6 +205,8 @@ static dk_status gather_all(const search *s) {
             const dk_draft_step *step = &b->draft.steps[i];
             const int value = step->node.inputs[input], steps = b->draft.step_count;
             const candidate *c = origin_of(s, value);
+            if (!c && adds_computed(s, step, input))
+                s->computed = step->node.name;
             if (!c || !learns_input(b, step, input, c))
                 continue;
             dk_bind_seek(b, step);
@@ -207,11 +221,18 @@ static dk_status gather_all(const search *s) {
 static void warn_of_the_rest(const search *s) {
     static const char *const words[] = {"weight", "bias", "embed", "token"};
     const dk_trainable_request *request = s->b->request;
+    char line[DK_ERROR_BYTES];
+    if (s->computed && request->notice) {
+        (void)snprintf(
+            line, sizeof line,
+            "what '%.100s' adds will not be trained: the model computes it from stored tensors",
+            s->computed);
+        request->notice(request->user, line);
+    }
     for (const candidate *c = s->list; request->notice && c < s->list + s->count; c++)
         for (size_t i = 0; !s->b->parameter_of[c->symbol] && i < DK_COUNT(words); i++) {
             if (!strstr(c->original.name, words[i]))
                 continue;
-            char line[DK_ERROR_BYTES];
             (void)snprintf(line, sizeof line,
                            "the tensor '%.100s' will not be trained: the model computes with it "
                            "before it meets the data",
