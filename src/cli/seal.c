@@ -11,6 +11,7 @@
 
 typedef struct sealer {
     const char *data_path, *test_path, *target, *to, *key_path;
+    const char *checkpoint, *from;
     dk_expectations expected;
     dk_named_output output;
     dk_seal seal;
@@ -19,9 +20,15 @@ typedef struct sealer {
 } sealer;
 
 static dk_status check_usage(const sealer *run, const dk_arguments *arguments) {
-    if ((run->data_path != NULL) + (run->test_path != NULL) + (arguments->operand_count > 0) != 1)
-        return dk_fail(DK_ERR_USAGE, "seal takes one of INPUT..., --data PATH and --test PATH");
-    if (run->target && arguments->operand_count)
+    if ((run->data_path != NULL) + (run->test_path != NULL) + (run->checkpoint != NULL) +
+            (arguments->operand_count > 0) !=
+        1)
+        return dk_fail(
+            DK_ERR_USAGE,
+            "seal takes one of INPUT..., --data PATH, --test PATH and --checkpoint FILE");
+    if (!run->checkpoint != !run->from)
+        return dk_fail(DK_ERR_USAGE, "--checkpoint and --from go together");
+    if (run->target && !run->data_path && !run->test_path)
         return dk_fail(DK_ERR_USAGE, "--target is for --data and --test");
     if (!run->to || !run->output.path)
         return dk_fail(DK_ERR_USAGE, "seal needs --to KEY and -o OUT; see 'darknight seal --help'");
@@ -98,6 +105,20 @@ static dk_status write_sealed(sealer *run, size_t count) {
     return dk_outputs_commit(&run->output, 1);
 }
 
+static dk_status carry_checkpoint(sealer *run, const char *key_path) {
+    const char *const also_read[] = {key_path, run->to, run->expected.collateral, run->checkpoint,
+                                     run->from};
+    DK_TRY(dk_outputs_check(&run->output, 1, NULL, also_read, DK_COUNT(also_read)));
+    DK_TRY(dk_outputs_open(&run->output, 1));
+    DK_TRY(
+        dk_reseal_checkpoint(run->checkpoint, key_path, run->from, &run->seal, run->output.file));
+    DK_TRY(dk_outputs_commit(&run->output, 1));
+    dk_console_notice("sealed the checkpoint to the %s key %s",
+                      run->expected.measurement ? "attested" : "pinned",
+                      dk_public_key_name(&run->seal.parties.trusted).text);
+    return DK_OK;
+}
+
 static dk_status seal(sealer *run, const dk_arguments *arguments) {
     DK_TRY(check_usage(run, arguments));
     char key_path[PATH_MAX];
@@ -105,6 +126,8 @@ static dk_status seal(sealer *run, const dk_arguments *arguments) {
     dk_public_key recipient;
     DK_TRY(choose_recipient(run, &recipient));
     DK_TRY(dk_seal_agree(key_path, DK_PARTY_OWNER, &recipient, &run->seal));
+    if (run->checkpoint)
+        return carry_checkpoint(run, key_path);
     DK_TRY(open_source(run, arguments));
     const char *const also_read[] = {key_path, run->to, run->expected.collateral};
     DK_TRY(dk_outputs_check(&run->output, 1, run->inputs, also_read, DK_COUNT(also_read)));
@@ -124,6 +147,10 @@ dk_status dk_command_seal(int argc, char **argv) {
         {"data", "PATH", "seal a data set for train, as its --data reads it", &run.data_path},
         {"test", "PATH", "seal one as train's --test reads it", &run.test_path},
         DK_TARGET_FLAG(run.target),
+        {"checkpoint", "FILE", "carry a sealed checkpoint over from a key that was lost",
+         &run.checkpoint},
+        {"from", "KEY", "that key's .pub file, or your own copy of data that you sealed to it",
+         &run.from},
         {"to", "KEY", "the trusted side's .pub file, which you vouch for, or its offer", &run.to},
         {"o", "OUT", "the sealed file", &run.output.path},
         {"measurement", "HEX", "of an offer: MRENCLAVE, or MRTD,RTMR0,RTMR1,RTMR2,RTMR3",

@@ -1,7 +1,9 @@
 #include "cli/sealing.h"
 
+#include <errno.h>
 #include <unistd.h>
 
+#include "base/memory.h"
 #include "cli/console.h"
 #include "offload/options.h"
 #include "seal/sealed.h"
@@ -26,6 +28,50 @@ dk_status dk_seal_key_find(const char *given, char path[PATH_MAX]) {
                    path);
 }
 
+/* Anyone can seal a file for us, so its own word on who did is not enough. Data that we sealed
+ * names the key that we accepted, as long as the copy never left our hands. */
+dk_status dk_agree_with_sender(const char *key_path, const char *from, dk_seal *seal) {
+    dk_parties parties;
+    if (!dk_is_sealed(from)) {
+        DK_TRY(dk_public_key_load(from, &parties.trusted));
+        return dk_seal_agree(key_path, DK_PARTY_OWNER, &parties.trusted, seal);
+    }
+    dk_sealed_kind kind;
+    DK_TRY(dk_sealed_peek(from, &kind, &parties));
+    if (!dk_comes_from_owner(kind))
+        return dk_fail(DK_ERR_USAGE,
+                       "%s cannot vouch for its own sender; give --from the trusted side's .pub "
+                       "file, or your copy of the data that you sealed",
+                       from);
+    return dk_seal_agree(key_path, DK_PARTY_OWNER, &parties.trusted, seal);
+}
+
+static dk_status copy_sealed(const dk_sealed *sealed, dk_output *output) {
+    uint8_t block[1 << 16];
+    for (size_t done = 0; done < dk_sealed_size(sealed); done += sizeof block) {
+        const size_t bytes = DK_MIN(dk_sealed_size(sealed) - done, sizeof block);
+        DK_TRY(dk_sealed_read(sealed, done, block, bytes));
+        DK_TRY(dk_output_write(output, block, bytes));
+    }
+    return DK_OK;
+}
+
+dk_status dk_reseal_checkpoint(const char *path, const char *key_path, const char *from,
+                               const dk_seal *to, dk_output *output) {
+    dk_seal old = {0};
+    dk_sealed *sealed = NULL;
+    dk_status status = dk_agree_with_sender(key_path, from, &old);
+    if (status == DK_OK)
+        status = dk_sealed_open(path, &old, DK_SEALED_CHECKPOINT, &sealed);
+    if (status == DK_OK)
+        status = dk_seal_output(to, DK_SEALED_CHECKPOINT, output);
+    if (status == DK_OK)
+        status = copy_sealed(sealed, output);
+    dk_sealed_close(sealed);
+    dk_seal_wipe(&old);
+    return status;
+}
+
 /* Only the data's owner could accept a leak, and someone else starts this run. */
 static dk_status refuse_leaks(const dk_options *options) {
     if (options->policy.accept_leak)
@@ -45,10 +91,23 @@ static dk_status refuse_leaks(const dk_options *options) {
     return DK_OK;
 }
 
+/* It is left in place, since undoing the change would bring it back. */
+static dk_status refuse_lost_key(const char *path) {
+    dk_public_key key;
+    const dk_status status = dk_public_key_derive(path, &key);
+    if (status == DK_OK)
+        return DK_OK;
+    return dk_fail(status,
+                   "%s. An enclave loses its key when its build, CPU or microcode changes: move "
+                   "the file away, and run again for a new offer. The owner then seals the data "
+                   "again, and any checkpoint with 'darknight seal --checkpoint'",
+                   dk_last_error());
+}
+
 static dk_status offer_if_new(dk_sealing *sealing) {
     DK_TRY(name_key(sealing->key_path, sealing->key_file));
-    if (access(sealing->key_file, F_OK) == 0)
-        return DK_OK;
+    if (access(sealing->key_file, F_OK) == 0 || errno != ENOENT)
+        return refuse_lost_key(sealing->key_file);
     DK_TRY(dk_offer_make(sealing->quotes, sealing->key_file, sealing->offer_path));
     sealing->offered = true;
     dk_console_notice(

@@ -26,6 +26,13 @@ typedef struct dk_sealing {
 /* `given`, or else the default, which must exist. */
 DK_MUST_USE dk_status dk_seal_key_find(const char *given, char path[PATH_MAX]);
 
+/* For the owner. `from` is the trusted side's .pub file, or data that was sealed to it. */
+DK_MUST_USE dk_status dk_agree_with_sender(const char *key_path, const char *from, dk_seal *seal);
+
+/* For the owner: carries a checkpoint that `from` wrote over to another trusted side. */
+DK_MUST_USE dk_status dk_reseal_checkpoint(const char *path, const char *key_path, const char *from,
+                                           const dk_seal *to, dk_output *output);
+
 /* The run is sealed if a key is named or any of `paths` is sealed; their entries but the first may
  * be NULL. End `sealing` whatever the result. */
 DK_MUST_USE dk_status dk_sealing_begin(dk_sealing *sealing, const char *const *paths, size_t count,

@@ -16,28 +16,6 @@ typedef struct opener {
     dk_sealed *sealed;
 } opener;
 
-static bool comes_from_owner(dk_sealed_kind kind) {
-    return kind == DK_SEALED_DATASET || kind == DK_SEALED_INPUTS;
-}
-
-/* Anyone can seal a file for us, so its own word on who did is not enough. Data that we sealed
- * names the key that we accepted, as long as the copy never left our hands. */
-static dk_status agree(opener *run, const char *key_path) {
-    dk_parties parties;
-    if (!dk_is_sealed(run->from)) {
-        DK_TRY(dk_public_key_load(run->from, &parties.trusted));
-        return dk_seal_agree(key_path, DK_PARTY_OWNER, &parties.trusted, &run->seal);
-    }
-    dk_sealed_kind kind;
-    DK_TRY(dk_sealed_peek(run->from, &kind, &parties));
-    if (!comes_from_owner(kind))
-        return dk_fail(DK_ERR_USAGE,
-                       "%s cannot vouch for its own sender; give --from the trusted side's .pub "
-                       "file, or your copy of the data that you sealed",
-                       run->from);
-    return dk_seal_agree(key_path, DK_PARTY_OWNER, &parties.trusted, &run->seal);
-}
-
 static dk_status copy_content(const dk_sealed *sealed, dk_output *output) {
     DK_AUTO_FREE uint8_t *block = dk_alloc(BLOCK_BYTES, 1);
     if (!block)
@@ -69,10 +47,10 @@ static dk_status unseal(opener *run, const char *path) {
     DK_TRY(dk_seal_key_find(run->key_path, key_path));
     const char *const also_read[] = {path, key_path, run->from};
     DK_TRY(dk_outputs_check(&run->output, 1, NULL, also_read, DK_COUNT(also_read)));
-    DK_TRY(agree(run, key_path));
+    DK_TRY(dk_agree_with_sender(key_path, run->from, &run->seal));
     dk_sealed_kind kind;
     DK_TRY(dk_sealed_peek(path, &kind, &(dk_parties){0}));
-    if (comes_from_owner(kind))
+    if (dk_comes_from_owner(kind))
         return dk_fail(DK_ERR_INPUT,
                        "%s is sealed data, which infer or train reads; unseal opens "
                        "what they write",

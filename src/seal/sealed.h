@@ -1,4 +1,4 @@
-/* Sealed files: a header, then chunks under AES-256-GCM. docs/enclave.md gives the format. */
+/* Sealed files: a header, then chunks under AES-256-GCM. seal/chunks.h gives the format. */
 #ifndef DK_SEAL_SEALED_H
 #define DK_SEAL_SEALED_H
 
@@ -14,6 +14,10 @@ typedef enum dk_sealed_kind {
     DK_SEALED_RESULT = 3,
     DK_SEALED_CHECKPOINT = 4
 } dk_sealed_kind;
+
+static inline bool dk_comes_from_owner(dk_sealed_kind kind) {
+    return kind == DK_SEALED_DATASET || kind == DK_SEALED_INPUTS;
+}
 
 /* Seals all that dk_output_write is given from now on. Nothing may have been written yet. */
 DK_MUST_USE dk_status dk_seal_output(const dk_seal *seal, dk_sealed_kind kind, dk_output *output);

@@ -180,6 +180,37 @@ def test_a_sealed_run_resumes_from_its_own_checkpoint_only(darknight, seal, keys
     assert "--weights" in darknight(*flags, expect=4).stderr
 
 
+def test_a_checkpoint_is_carried_over_to_a_new_key(darknight, seal, keys, model, tmp_path):
+    source, old, new = write_npz(tmp_path)[0], tmp_path / "old", tmp_path / "new"
+    data, again, output = seal("--data", source), tmp_path / "again", tmp_path / "out"
+    train = ["train", model, *ALONE, "--batch", 4, "--momentum", 0.9, "-o", output]
+    darknight(*train, "--data", source, "--steps", 4)
+    straight = output.read_bytes()
+    darknight(*train, "--data", data, "--steps", 2, "--seal-key", keys.trusted, "--checkpoint", old)
+
+    lost = tmp_path / "lost.key"
+    lost.write_bytes(bytes(range(256)))
+    flags = ["--data", data, "--seal-key", lost, "--offer", tmp_path / "offer"]
+    assert "seal --checkpoint" in darknight(*train, *flags, expect=1).stderr
+    assert lost.read_bytes() == bytes(range(256))
+
+    stranger = keys.stranger.with_suffix(".pub")
+    owner = ["--to", stranger, "--seal-key", keys.owner]
+    carry = ["seal", *owner, "-o", new, "--checkpoint"]
+    assert "--from" in darknight(*carry, old, expect=2).stderr
+    assert "cannot vouch" in darknight(*carry, old, "--from", old, expect=2).stderr
+    assert "another trusted side" in darknight(*carry, old, "--from", stranger, expect=1).stderr
+    darknight(*carry, output, "--from", data, expect=1)
+    darknight(*carry, old, "--from", data, "-o", old, expect=2)
+    assert not new.exists()
+
+    darknight(*carry, old, "--from", data)
+    darknight("seal", "--data", source, *owner, "-o", again)
+    flags = ["--data", again, "--seal-key", keys.stranger, "--checkpoint", new, "--resume"]
+    assert "after step 2" in darknight(*train, *flags, "--steps", 4).stderr
+    assert reference.unseal(output, keys.owner, reference.RESULT) == straight
+
+
 def test_nothing_lets_sealed_inputs_out(darknight, seal, keys, arrays, model, refusal, tmp_path):
     sealed = [model, arrays.sealed, "--seal-key", keys.trusted]
     record = ["--record", tmp_path / "seen"]
