@@ -90,6 +90,14 @@ void dk_console_alert(const char *text) {
     pthread_mutex_unlock(&lock);
 }
 
+void dk_console_summary(size_t count, const char *noun, double began) {
+    char cpu[64] = "";
+    if (dk_has_cpu_clock())
+        dk_text_append(cpu, sizeof cpu, "; trusted CPU time %.2f s", dk_cpu_seconds());
+    dk_console_notice("%zu %s%s in %.2f s%s", count, noun, count == 1 ? "" : "s",
+                      dk_wall_seconds() - began, cpu);
+}
+
 void dk_console_relay(void *unused, const char *line) {
     (void)unused;
     dk_console_notice("%s", line);

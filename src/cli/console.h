@@ -9,6 +9,8 @@
 void dk_console_notice(const char *format, ...) DK_PRINTF(1);
 /* The same as a dk_notice_fn. */
 void dk_console_relay(void *unused, const char *line);
+/* A notice of how many of `noun` were done since `began`, and in what CPU time if that is known. */
+void dk_console_summary(size_t count, const char *noun, double began);
 
 /* Under mpirun, a rank other than 0 shows nothing but alerts. Call before starting threads. */
 void dk_console_set_rank(size_t rank);

@@ -327,8 +327,7 @@ static dk_status infer(inference *run, const dk_arguments *arguments) {
         DK_TRY(open_session(run, arguments->options));
     dk_signals_watch(run->session);
     DK_TRY(run->job.named.tensors && !run->job.batch ? run_tensors(run) : stream_to_outputs(run));
-    dk_console_notice("%zu sample%s in %.2f s; trusted CPU time %.2f s", run->done,
-                      run->done == 1 ? "" : "s", dk_wall_seconds() - began, dk_cpu_seconds());
+    dk_console_summary(run->done, "sample", began);
     return DK_OK;
 }
 

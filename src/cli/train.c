@@ -263,9 +263,7 @@ static dk_status train(training *run, const dk_arguments *arguments) {
     DK_TRY(write_outputs(run));
     if (run->recipe->passing_checkpoint && saved_step)
         (void)unlink(run->recipe->checkpoint);
-    const size_t steps = run->facts.steps - run->facts.first_step;
-    dk_console_notice("%zu step%s in %.2f s; trusted CPU time %.2f s", steps, steps == 1 ? "" : "s",
-                      dk_wall_seconds() - began, dk_cpu_seconds());
+    dk_console_summary(run->facts.steps - run->facts.first_step, "step", began);
     return DK_OK;
 }
 

@@ -82,8 +82,9 @@ dk_status dk_metrics_write(const dk_metrics *metrics, dk_batcher *batcher,
               (double)metrics->connections);
     write_one(out, "darknight_dropped_connections_total", "counter",
               "Connections closed for being slow or idle.", (double)metrics->dropped_connections);
-    write_one(out, "process_cpu_seconds_total", "counter", "CPU time of the trusted process.",
-              dk_cpu_seconds());
+    if (dk_has_cpu_clock())
+        write_one(out, "process_cpu_seconds_total", "counter", "CPU time of the trusted process.",
+                  dk_cpu_seconds());
     write_workers(out, session->pool);
     const bool complete = !ferror(out);
     const bool closed = fclose(out) == 0;

@@ -1,4 +1,7 @@
-"""What deploy/ sets up, as far as it can be tried with no TEE and no Gramine."""
+"""What deploy/ sets up, as far as it can be tried with no TEE and no Gramine.
+
+under_gramine.py has the tests that need Gramine.
+"""
 
 import io
 import json
