@@ -1,5 +1,10 @@
 /* The samples inside a sealed data set or sealed inputs, by index. They are stored before any
- * preprocessing, so one file serves every model. docs/enclave.md gives the format. */
+ * preprocessing, so one file serves every model.
+ *
+ * Integers are little-endian. The content is the header below, whose `rank` is 0 for photos and
+ * whose `classes` and `names_bytes` are 0 for inputs; the class names in UTF-8, each ended by NUL;
+ * in a data set, a uint32 label for each sample; and the samples. Photos are followed by a uint64
+ * for where each starts among the samples, and one for where the last ends. */
 #ifndef DK_DATA_BUNDLE_H
 #define DK_DATA_BUNDLE_H
 
@@ -16,7 +21,7 @@ typedef enum dk_bundle_form {
     DK_BUNDLE_ARRAYS = 4 /* each sample is named arrays of floats, end to end; in data sets only */
 } dk_bundle_form;
 
-/* As stored. Class names, labels, samples and, for photos, their bounds follow. */
+/* As stored. */
 typedef struct dk_bundle_header {
     uint64_t count;
     uint32_t form, classes, names_bytes, rank;

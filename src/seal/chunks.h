@@ -1,4 +1,15 @@
-/* The format that the writer and the reader of sealed files share. */
+/* Format 1 of sealed files: the header below, little-endian, then chunks.
+ *
+ * The file's key is HKDF-SHA256 of the two keys' X25519 secret, with the header's salt, and the 88
+ * bytes before that as info. Either private key thus opens a file, past ones too, and nobody else
+ * can make one.
+ *
+ * The content is cut into chunks of DK_CHUNK_BYTES; the last may be shorter, and is empty only if
+ * the content is. Each is stored under AES-256-GCM, followed by its tag. As in the STREAM
+ * construction, the nonce is the chunk's number from 0, in 11 big-endian bytes, then a byte that is
+ * 1 for the last chunk and otherwise 0.
+ *
+ * A result or checkpoint holds the plain file. data/bundle.h describes the other kinds. */
 #ifndef DK_SEAL_CHUNKS_H
 #define DK_SEAL_CHUNKS_H
 

@@ -1,7 +1,11 @@
 /* An offer is a trusted side's key for sealed data, with a hardware quote that binds it.
  *
  * The key outlives the process that made it, so an offer claims no model and no settings: only the
- * measurement says what else can ever use the key. */
+ * measurement says what else can ever use the key. It has no nonce, and shows the platform as it
+ * was when the key was made.
+ *
+ * It is JSON with `version` (1), `tee`, and `sealing_key` and `quote` in hex. The quote's report
+ * data is the SHA-512 of "darknight sealing key 1 " followed by the key in lower-case hex. */
 #ifndef DK_SERVE_OFFER_H
 #define DK_SERVE_OFFER_H
 

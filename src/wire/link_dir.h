@@ -1,5 +1,6 @@
 /* The two files in a --link-dir that carry one link's shares and replies. The trusted side makes
- * them, the worker opens them, and both remove their names before any share is written. */
+ * them, the worker opens them, and both remove their names before any share is written. Only
+ * a kill before that leaves files, which hold no share. Links in the folder are not followed. */
 #ifndef DK_WIRE_LINK_DIR_H
 #define DK_WIRE_LINK_DIR_H
 

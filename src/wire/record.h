@@ -1,4 +1,6 @@
-/* Saves the shares that one worker receives, as FOLDER/NNNNNN.npy in order. */
+/* Saves the shares that one worker receives, as FOLDER/NNNNNN.npy in order: uint32 or
+ * float32. A weight-gradient call saves the output gradients, and then the inputs unless they were
+ * kept. Weights are not saved. */
 #ifndef DK_WIRE_RECORD_H
 #define DK_WIRE_RECORD_H
 

@@ -1,4 +1,4 @@
-"""Format 1 of sealed files, written from docs/enclave.md and sharing no code with darknight."""
+"""Format 1 of sealed files, written from its description and sharing no code with darknight."""
 
 import os
 import struct

@@ -1,4 +1,7 @@
-/* The back end of any device that has a dk_gpu_api. */
+/* The back end of any device that has a dk_gpu_api, which only allocates, copies, launches and
+ * multiplies. For each tile, dk_gather lays out patches, splits shares into four signed 8-bit
+ * residues, and pads every side to 16, as cuBLAS's int8 kernels need. One batched product covers
+ * all residues and groups, and dk_combine joins the residues. */
 #ifndef DK_WORKER_GPU_DRIVER_H
 #define DK_WORKER_GPU_DRIVER_H
 
