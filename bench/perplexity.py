@@ -1,8 +1,8 @@
 """Compares language models under `lattice` on one worker with ONNX Runtime, on real text.
 
 The text is cut into windows. Most of each is one prompt, and its end goes a token at a time through
-the cache. Fails if the next token is the same at under 99% of positions, or if perplexity differs by
-over 0.5%. Run it with .venv-current/bin/python -m bench.perplexity, after `make provider`.
+the cache. Fails if the next token is the same at under 99% of positions, or if perplexity differs
+by over 0.5%. Run it with .venv-current/bin/python -m bench.perplexity, after `make provider`.
 """
 
 import argparse

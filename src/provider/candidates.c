@@ -21,6 +21,12 @@ static const char tried_neighbours[] =
     "AveragePool BatchNormalization GlobalAveragePool GlobalMaxPool GroupNormalization "
     "InstanceNormalization MaxPool RMSNormalization";
 
+/* They multiply by a matrix in input 1, but only ONNX Runtime runs them. */
+static const char foreign_products[] =
+    "MatMulInteger com.microsoft.Attention com.microsoft.DynamicQuantizeMatMul "
+    "com.microsoft.FusedGemm com.microsoft.FusedMatMul com.microsoft.MatMulIntegerToFloat "
+    "com.microsoft.QAttention";
+
 static bool constant_fits(const dk_view_node *node, size_t index, const dk_view_value *value) {
     if (!value->data || dk_shape_elements(&value->port.shape) == 0)
         return false;
@@ -138,6 +144,29 @@ static dk_candidate examine_product(const dk_view *view, const dk_view_node *nod
                           .is_compact = matrix->values->port.type != DK_TYPE_FLOAT32,
                           .conv = conv,
                           .items = DK_MAX(dk_shape_elements(&shape) / matrix->inputs / samples, 1)};
+}
+
+/* The matrix of a product that we cannot take, or NULL. */
+static const dk_view_value *foreign_matrix(const dk_view *view, const dk_view_node *node) {
+    const dk_view_value *weights = dk_view_input(view, node, 1);
+    if (weights && dk_view_is(node, "Gemm MatMul") && weights->producer != DK_NONE &&
+        dk_view_is(&view->nodes[weights->producer], "DequantizeLinear"))
+        weights = dk_view_input(view, &view->nodes[weights->producer], 0);
+    else if (!dk_view_is(node, foreign_products))
+        return NULL;
+    return weights && weights->is_constant && weights->port.shape.rank == 2 ? weights : NULL;
+}
+
+double dk_foreign_multiplies(const dk_view *view, const dk_view_node *node) {
+    const dk_view_value *weights = foreign_matrix(view, node),
+                        *input = dk_view_input(view, node, 0);
+    if (!weights || !input)
+        return 0;
+    const dk_shape shape = example_shape(view, node, input);
+    double rows = shape.rank < 0 ? USUAL_LENGTH : 1;
+    for (int axis = dk_view_starts_with_batch(view, input); axis < shape.rank - 1; axis++)
+        rows *= (double)shape.dims[axis];
+    return rows * (double)weights->port.shape.dims[0] * (double)weights->port.shape.dims[1];
 }
 
 dk_status dk_candidate_examine(const dk_view *view, int node, dk_candidate *candidate) {

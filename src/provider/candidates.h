@@ -18,4 +18,7 @@ typedef struct dk_candidate {
 /* Fails only when memory runs out. */
 DK_MUST_USE dk_status dk_candidate_examine(const dk_view *view, int node, dk_candidate *candidate);
 
+/* On usual lengths, of a product with constant weights in a form that we do not take; else 0. */
+double dk_foreign_multiplies(const dk_view *view, const dk_view_node *node);
+
 #endif

@@ -40,8 +40,13 @@ static void judge(const dk_view *view, const dk_view_node *node, const dk_option
     const char *leak = dk_why_traffic_leaks(view, node);
     state->runnable = candidate->runnable && (!leak || policy->accept_leak);
     claim->leaks = state->runnable && leak;
-    if (!candidate->is_layer)
+    if (!candidate->is_layer) {
+        claim->multiplies = dk_foreign_multiplies(view, node);
+        claim->why = claim->multiplies > 0
+                         ? "its weights are quantised or fused in a way that we do not take"
+                         : NULL;
         return;
+    }
     claim->multiplies = dk_conv_multiplies(&candidate->conv) * (double)candidate->items;
     claim->ends_model = dk_view_output(view, node, 0)->shown;
     claim->would_leak = !state->runnable;
@@ -83,6 +88,8 @@ static void weigh(const dk_view *view, const dk_options *options, const dk_worke
                            dk_worth_offloading(workers, &conv, nodes[i].candidate.items, false);
     }
     for (int i = 0; i < view->node_count; i++) {
+        if (!nodes[i].candidate.is_layer)
+            continue;
         claims[i].would_leak &= claims[i].wanted;
         claims[i].why = claims[i].wanted ? claims[i].why : NULL;
         claims[i].wanted &= !claims[i].why;

@@ -48,7 +48,7 @@ typedef struct dk_provider {
     json_t *initializers; /* the bytes of each, as ONNX Runtime showed them */
     json_t *kept;         /* why, for each layer that workers could compute but do not */
     bool leaks;           /* workers see a shape that depends on the data */
-    /* On usual lengths: of the layers that we can compute, of those in partitions, and of those
+    /* On usual lengths: of the layers that we know, of those in partitions, and of those
      * that are to be offloaded. */
     double multiplies, claimed_multiplies, wanted_multiplies;
 

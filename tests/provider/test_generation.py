@@ -178,6 +178,20 @@ def test_blocks_in_another_order_stay_with_onnx_runtime():
     assert checked(model, x=normal(3, 64))["workers"] == []
 
 
+def test_weights_that_we_do_not_take_count_as_kept():
+    net = Net(["n", "length", 8])
+    attention = net.Attention(
+        net.x, net.weights(8, 24), net.weights(24), num_heads=2, domain="com.microsoft"
+    )
+    quantised = net.MatMul(attention, net.DequantizeLinear(np.eye(8, 32, dtype=np.int8), 0.5))
+    net.MatMul(quantised, net.weights(32, 2))
+    model = net.model()
+    model.opset_import.add(domain="com.microsoft", version=1)
+    report = checked(model, tolerance=2e-2, x=normal(2, 3, 8))
+    assert set(report["provider"]["kept"]) == {attention, quantised}
+    assert report["offloaded_flop_share"] == pytest.approx(64 / (192 + 256 + 64))
+
+
 def test_float16_is_read_and_rounded_as_numpy_does():
     net = Net(["n", 8])
     near = net.Add(net.MatMul(net.x, np.zeros((8, 8))), "near")
