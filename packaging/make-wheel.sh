@@ -31,9 +31,10 @@ Each line gives the file, its licence in this folder, and the version of its sou
 "apt-get source NAME=VERSION" fetches on that system.
 
 END
-for library in darknight/_native/lib/lib*-????????.so*; do
+for library in darknight/_native/lib/lib*; do
     library=${library##*/}
-    original=$(sed -E 's/-[0-9a-f]{8}\.so/.so/' <<<"$library")
+    [[ $library == libdarknight* ]] && continue
+    original=$(sed -E 's/-[0-9a-f]{8}\././' <<<"$library")
     package=$(dpkg-query --search "*/$(cc -dumpmachine)/$original" | sed -n '1s/: .*//p')
     cp --dereference "/usr/share/doc/${package%:*}/copyright" "$licences/${package%:*}"
     dpkg-query --show --showformat="$library\t\${Package}\t\${source:Package}=\${source:Version}\n" "$package"

@@ -3,7 +3,7 @@
 # Puts parts of conda-forge's packages in FOLDER, unless they are there. It needs no Conda.
 set -euo pipefail
 
-# Each list holds a package, its SHA-256 and the paths to take. All but oneDNN serve every CPU.
+# Each list holds a package, its SHA-256 and the paths to take. Only oneDNN holds machine code.
 case $1 in
 onnxruntime)
     parts=("onnxruntime-cpp-1.24.2-hc421db2_0_cpu
@@ -22,6 +22,10 @@ onednn)
         9fd0ca36c2983d40bc07b14eecfaca6f9fafdf078f0ef5c45f6491d2cf1140d7 include lib"
         "libstdcxx-16.2.0-h934c35e_7
         fa7018298629fc429971fffd6ecba3d27a7b02e4e890d6a93ea01ffebe8cb745 lib")
+    ;;
+clang-headers)
+    parts=("clang-14-14.0.6-default_h7634d5b_1
+        d0f2fd7ac5da6e0f5e9c890aee7691fa525af5682a28d43cf4d2e7fc9244ccf5 lib/clang")
     ;;
 simde)
     parts=("simde-0.8.2-h297d8ca_0

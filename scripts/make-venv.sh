@@ -22,7 +22,11 @@ done
 
 $python -m venv "${options[@]}" "$1"
 "$1/bin/pip" install --quiet --disable-pip-version-check "${wanted[@]}"
-# This lets any script import from bench/ and tools/.
 for site in "$1"/lib/python3*/site-packages; do
-    echo ../../../.. >"$site/darknight.pth"
+    echo ../../../.. >"$site/darknight.pth" # lets any script import from bench/ and tools/
+    if [[ -d $site/clang_tidy ]]; then # that package lacks the compiler's own headers
+        scripts/fetch-conda.sh clang-headers "$site/clang_tidy/data/lib"
+        openmp=(/usr/lib/llvm-*/lib/clang/*/include/omp.h)
+        cp "${openmp[0]}" "$site/clang_tidy/data/lib/clang/14.0.6/include"
+    fi
 done

@@ -21,7 +21,7 @@ END
 
 cmake -S . -B build -G Ninja --log-level=WARNING -DDK_WERROR=ON -DDK_TESTS=ON \
     -DCMAKE_SYSTEM_NAME=Linux -DCMAKE_SYSTEM_PROCESSOR=aarch64 \
-    -DCMAKE_C_COMPILER=aarch64-linux-gnu-gcc -DPKG_CONFIG_EXECUTABLE=aarch64-linux-gnu-pkg-config \
+    -DCMAKE_C_COMPILER=aarch64-linux-gnu-gcc -DPKG_CONFIG_EXECUTABLE=/usr/bin/aarch64-linux-gnu-pkg-config \
     -DCMAKE_CROSSCOMPILING_EMULATOR=qemu-aarch64 -DCMAKE_C_FLAGS_RELWITHDEBINFO=-O2
 cmake --build build --parallel "$(nproc)" --target kernel-tests darknight darknight-worker
 ctest --test-dir build --parallel "$(nproc)" --output-on-failure --no-tests=error --label-regex kernels "$@"

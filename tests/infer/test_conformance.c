@@ -13,6 +13,7 @@
 
 #define CASES DK_ONNX_CASES "/[nps]*/test_*"
 #define MOST_TENSORS 16
+#define LAST_COMPLETE_OPSET 17
 
 typedef enum outcome { PASSED, REFUSED, FAILED, NOT_RUN, OUTCOMES } outcome;
 
@@ -35,6 +36,20 @@ static void *unpack(const ProtobufCMessageDescriptor *kind, const char *folder, 
     return message;
 }
 
+/* Later releases keep some tensors as lists of numbers, with a word for each small one. */
+static void make_raw(Onnx__TensorProto *proto) {
+    const size_t bytes = dk_type_describe(proto->data_type).bytes;
+    const size_t count = proto->n_float_data + proto->n_int32_data;
+    const char *words = proto->n_float_data ? (char *)proto->float_data : (char *)proto->int32_data;
+    if (proto->has_raw_data || !count || !bytes || bytes > sizeof(int32_t))
+        return;
+    proto->has_raw_data = true;
+    proto->raw_data = (ProtobufCBinaryData){count * bytes, dk_alloc(count, bytes)};
+    require(proto->raw_data.data);
+    for (size_t i = 0; i < count; i++)
+        memcpy(proto->raw_data.data + i * bytes, words + i * sizeof(int32_t), bytes);
+}
+
 static size_t unpack_tensors(const char *folder, const char *kind, Onnx__TensorProto **tensors) {
     for (size_t count = 0; count < MOST_TENSORS; count++) {
         char name[64] = "";
@@ -42,6 +57,7 @@ static size_t unpack_tensors(const char *folder, const char *kind, Onnx__TensorP
         tensors[count] = unpack(&onnx__tensor_proto__descriptor, folder, name);
         if (!tensors[count])
             return count;
+        make_raw(tensors[count]);
     }
     return MOST_TENSORS;
 }
@@ -116,9 +132,12 @@ static dk_status run_model(const test_case *c, const dk_model *model, bool exact
 }
 
 /* Whether it has only listed operators and float32 data. Dropout that draws from NumPy's generator
- * is the one exception. */
+ * and sums of nothing are exceptions, and later operator sets have features that are refused. */
 static bool must_pass(const test_case *c) {
     const Onnx__GraphProto *graph = c->proto->graph;
+    for (size_t i = 0; i < c->proto->n_opset_import; i++)
+        if (c->proto->opset_import[i]->version > LAST_COMPLETE_OPSET)
+            return false;
     for (size_t i = 0; i < graph->n_node; i++)
         if (!dk_operator_find(graph->node[i]))
             return false;
@@ -126,7 +145,8 @@ static bool must_pass(const test_case *c) {
         if (!dk_type_describe(dk_onnx_port(graph->output[i]).type).bytes)
             return false;
     const bool random = strstr(c->folder, "training_dropout") && !strstr(c->folder, "zero_ratio");
-    return !random && (!graph->n_input || dk_onnx_port(graph->input[0]).type == DK_TYPE_FLOAT32);
+    return !random && !strstr(c->folder, "_empty_set") &&
+           (!graph->n_input || dk_onnx_port(graph->input[0]).type == DK_TYPE_FLOAT32);
 }
 
 static outcome run_case(const test_case *c, bool exact) {
@@ -158,9 +178,11 @@ static outcome run_case(const test_case *c, bool exact) {
     return result;
 }
 
-/* Later releases corrected these to what ONNX Runtime and PyTorch give. */
-static bool is_superseded(const char *folder) {
-    return strstr(folder, "resize_downsample_scales_") && strstr(folder, "_align_corners");
+/* ONNX Runtime and PyTorch give other results for these. Later releases corrected the first. */
+static bool is_disputed(const char *folder) {
+    return (strstr(folder, "resize_downsample_scales_") && strstr(folder, "_align_corners")) ||
+           strstr(folder,
+                  "averagepool_3d_dilations_large_count_include_pad_is_1_ceil_mode_is_True");
 }
 
 static bool has_product(const Onnx__GraphProto *graph) {
@@ -181,7 +203,7 @@ static void run_all(bool exact, size_t least) {
         test_case c = {.folder = found.gl_pathv[i]};
         c.proto = unpack(&onnx__model_proto__descriptor, c.folder, "model.onnx");
         require(c.proto);
-        if (exact ? has_product(c.proto->graph) : !is_superseded(c.folder)) {
+        if (exact ? has_product(c.proto->graph) : !is_disputed(c.folder)) {
             c.input_count = unpack_tensors(c.folder, "input", c.inputs);
             c.output_count = unpack_tensors(c.folder, "output", c.outputs);
             counts[run_case(&c, exact)]++;

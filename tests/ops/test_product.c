@@ -219,7 +219,13 @@ static void a_matrix_is_held_once_in_16_bits(void **state) {
     dk_product_free(product);
 }
 
-/* Residues within 64 of zero cannot saturate, so this runs on any CPU. */
+static void need_int8(void) {
+#ifndef __x86_64__
+    skip_for("x86-64", "int8 products are used only there");
+#endif
+}
+
+/* Residues within 64 of zero cannot saturate, so this runs without VNNI too. */
 static bool check_int8(const dk_conv *conv, int least, int most, const uint32_t *input,
                        size_t items) {
     uint64_t seed = 3;
@@ -240,6 +246,7 @@ static bool check_int8(const dk_conv *conv, int least, int most, const uint32_t 
 
 static void int8_matches_the_reference(void **state) {
     (void)state;
+    need_int8();
     uint64_t seed = 4;
     int taken = 0;
     for (size_t i = 0; i < conv_case_count + RANDOM_CASES; i++) {
@@ -252,6 +259,7 @@ static void int8_matches_the_reference(void **state) {
 
 static void int8_cuts_sums_that_a_float_would_round(void **state) {
     (void)state;
+    need_int8();
     const dk_conv convs[] = {dk_conv_dense(70001, 2), square_conv(3, 3, 1, 515, 3, 1)};
     for (size_t i = 0; i < DK_COUNT(convs); i++) {
         DK_AUTO_FREE uint32_t *input = new_copies(TOP_RESIDUES, dk_conv_inputs(&convs[i]));
@@ -262,8 +270,8 @@ static void int8_cuts_sums_that_a_float_would_round(void **state) {
 
 static void the_probe_passes_only_exact_products(void **state) {
     (void)state;
-    require(dk_int8_passes_probe(64));
 #if defined(__x86_64__)
+    require(dk_int8_passes_probe(64));
     if (!dk_onednn_has_vnni())
         require(!dk_int8_passes_probe(DK_LARGEST_RESIDUE / 2));
 #endif

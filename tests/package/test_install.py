@@ -108,12 +108,12 @@ def test_a_worker_reads_only_the_libraries_installed_with_it(prefix, samples, tm
 
 
 ALWAYS_LINKED = """linux-vdso ld-linux libc libm libssl libcrypto libgcrypt libgpg-error libjansson
-    libprotobuf-c libseccomp libdnnl libgomp libOpenCL libstdc++ libgcc_s""".split()
+    libprotobuf-c libseccomp libdnnl libgomp libOpenCL libstdc++ libgcc_s libz libzstd""".split()
 
 
 @pytest.mark.parametrize("part", ["bin/darknight", "lib/libdarknight.so"])
 def test_the_trusted_side_links_only_what_every_run_needs(prefix, part):
-    """The last four are oneDNN's. Any other library belongs in a module."""
+    """The last six are oneDNN's and OpenSSL's. Any other library belongs in a module."""
     linked = re.findall(
         r"^\s+(?:/\S+/)?(ld-linux|\S+?(?=\.so))", run("ldd", prefix / part).stdout, re.M
     )
