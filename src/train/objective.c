@@ -10,10 +10,11 @@
 /* ---- Shapes. Axes of length 1 never matter, so [N] and [N, 1] are the same targets ---- */
 
 static dk_shape squeeze(const dk_shape *shape) {
-    unsigned units = 0;
+    dk_shape squeezed = {0};
     for (int axis = 0; axis < shape->rank; axis++)
-        units |= (unsigned)(shape->dims[axis] == 1) << axis;
-    return dk_shape_without(shape, units);
+        if (shape->dims[axis] != 1)
+            squeezed.dims[squeezed.rank++] = shape->dims[axis];
+    return squeezed;
 }
 
 static bool alike(const dk_shape *a, const dk_shape *b) {
