@@ -1,5 +1,6 @@
 """Workers reached over TLS: how they are counted as domains, and what happens when they go."""
 
+import json
 import os
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -91,6 +92,20 @@ def test_the_default_turns_to_lattice_when_workers_prove_one_domain(run_job, sma
     run = run_job(small_job, "", *options)
     assert (run.report["scheme"], run.report["domains"]) == ("lattice", 1) and run.report["private"]
     assert np.linalg.norm(run.output - small_job.expected) < 5e-3 * np.linalg.norm(run.output)
+
+
+def test_training_turns_to_lattice_too(darknight, small_job, cluster, tmp_path):
+    first, second = cluster.workers[:2]
+    np.savez(tmp_path / "data.npz", x=small_job.samples, y=np.arange(len(small_job.samples)) % 2)
+    words = f"--key {cluster.key.private} --trust {first.key.public} --trust {second.key.public}"
+    words += (
+        f" --worker {first.address} --worker {second.address.replace('127.0.0.1', 'localhost')}"
+    )
+    words += " --data data.npz -o out.onnx --steps 2 --batch 2 --weights public --offload all"
+    darknight("train", small_job.model, *words.split(), "--report", "report.json", cwd=tmp_path)
+    report = json.loads((tmp_path / "report.json").read_text())
+    assert (report["scheme"], report["domains"], report["faults"]) == ("lattice", 1, [])
+    assert report["bytes_to_workers"] > 0
 
 
 def test_one_key_is_one_domain_whatever_it_is_called(run_on, cluster, extra_worker):

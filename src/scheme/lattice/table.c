@@ -103,11 +103,13 @@ static dk_status reserve_spill(dk_table *table) {
     return status;
 }
 
-static dk_status make_room(dk_table *table) {
+/* A table that is `renewed` at every step would take a new place in the file each time. */
+static dk_status make_room(dk_table *table, bool renewed) {
     dk_lattice *lattice = table->lattice;
     const dk_tiling *tiling = &table->tiling;
     const size_t bytes = dk_table_held_bytes(tiling), limit = lattice->cache.setup.table_memory;
-    table->streamed = table->basis_streamed || (limit && lattice->held_bytes + bytes > limit);
+    table->streamed =
+        table->basis_streamed || (limit && !renewed && lattice->held_bytes + bytes > limit);
     if (table->streamed) {
         DK_TRY(reserve_spill(table));
     } else {
@@ -171,7 +173,7 @@ dk_status dk_table_init(dk_table *table, dk_lattice *lattice, const dk_tiling *t
                         .basis_streamed = policy->streamed,
                         .cached = lattice->cache.folder[0] && !policy->renewed};
     *found = false;
-    DK_TRY(make_room(table));
+    DK_TRY(make_room(table, policy->renewed));
     DK_TRY(dk_table_check_new(tiling, &lattice->basis, weights, noise, lattice->stream,
                               &table->check));
     if (!table->cached)
