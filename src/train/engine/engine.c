@@ -217,10 +217,10 @@ bool dk_engine_offloads(const dk_engine *engine, size_t layer) {
     return engine->layers[layer].offloaded;
 }
 
-size_t dk_engine_slice(const dk_engine *engine, size_t index) {
-    const dk_trained_layer *layer = &engine->layers[index];
-    return layer->offloaded || layer->dense ? SIZE_MAX
-                                            : layer->sum_items * engine->config.options->threads;
+size_t dk_engine_slice(const dk_engine *engine, size_t layer) {
+    const dk_trained_layer *own = &engine->layers[layer];
+    return own->offloaded || own->dense ? SIZE_MAX
+                                        : own->sum_items * engine->config.options->threads;
 }
 
 dk_engine_view dk_engine_inspect(const dk_engine *engine) {

@@ -194,7 +194,8 @@ static dk_status plan_layer(dk_engine *engine, size_t index) {
     dk_trained_layer *layer = &engine->layers[index];
     const dk_policy *policy = &engine->worker_list.policy;
     free(layer->transposed);
-    *layer = (dk_trained_layer){.given = engine->config.layers[index]};
+    *layer = (dk_trained_layer){0};
+    layer->given = engine->config.layers[index];
     dk_engine_layer *given = &layer->given;
     given->items = DK_MAX(given->items, 1);
     given->sample_items = DK_MAX(given->sample_items, 1);

@@ -83,19 +83,18 @@ void dk_fuse_norms(dk_network *network, bool limited) {
 
 /* ---- In a linear stage ---- */
 
-/* The same samples in the stage at `offset` from the chunk's, with its fusion, or one of none. */
+/* The same samples in the stage at `offset` from the chunk's, with its fusion. Past either end that
+ * is the linear stage itself, which has none. */
 static const dk_norm_fusion *look_beside(const dk_chunk *chunk, ptrdiff_t offset, dk_chunk *norm) {
-    static const dk_norm_fusion none;
     const dk_program *program = &chunk->network->program;
     const size_t index = (size_t)(chunk->stage - program->stages + offset);
-    *norm = (dk_chunk){.network = chunk->network,
-                       .batch = chunk->batch,
-                       .first = chunk->first,
-                       .count = chunk->count};
-    if (index >= program->stage_count)
-        return &none;
-    norm->stage = &program->stages[index];
-    return &chunk->network->states[index].fusion;
+    *norm =
+        (dk_chunk){.network = chunk->network,
+                   .batch = chunk->batch,
+                   .stage = index < program->stage_count ? &program->stages[index] : chunk->stage,
+                   .first = chunk->first,
+                   .count = chunk->count};
+    return &dk_chunk_state(norm)->fusion;
 }
 
 dk_status dk_neighbours_forward(const dk_chunk *chunk, dk_neighbours *near) {
@@ -115,7 +114,7 @@ dk_status dk_neighbours_backward(const dk_chunk *chunk, dk_neighbours *near) {
     dk_chunk *previous = &near->previous, *next = &near->next;
     near->makes_input = look_beside(chunk, -1, previous)->applied_late &&
                         dk_stage_trains(&chunk->network->program, chunk->stage, DK_ROLE_WEIGHTS);
-    near->gates = previous->stage && dk_norm_is_gated_early(previous);
+    near->gates = dk_norm_is_gated_early(previous);
     near->makes_upstream = look_beside(chunk, 1, next)->undone_late;
     near->slice = slice_of(chunk->network, chunk->stage);
     if (near->makes_input || near->gates)
