@@ -21,7 +21,7 @@ typedef struct dk_draft_step {
     /* A later LINEAR that is to run right after this one; see dk_are_siblings. */
     const struct dk_draft_step *next_sibling;
     bool follows_sibling;
-    bool inference_only;
+    bool inference_only; /* in release 0.1; the weights of such a LINEAR still cannot be trained */
     bool trains_as_norm; /* an AFFINE that training runs as a batch norm */
     /* Before fusing: the ONNX node, and for each of its inputs the initializer whose elements it
      * holds in the same order, or NULL. */

@@ -61,7 +61,7 @@ typedef enum dk_op {
     DK_OP_PERMUTE, /* a strided read: transposes, slices and broadcasts */
     DK_OP_PAD,
     DK_OP_RESHAPE, /* the same elements in the same order, so it needs no memory of its own */
-    /* The rest have no backward pass. */
+    /* Release 0.1 could not train the rest; see `extended` in model/train/binder.h. */
     DK_OP_NORM,
     DK_OP_MATMUL,    /* of two activations */
     DK_OP_ATTENTION, /* inputs: queries, keys, values, and perhaps a mask */

@@ -47,7 +47,7 @@ struct dk_lowering {
     const dk_resolved_node *call;
     int variant;
     const char *source;
-    bool inference_only; /* the call's steps could be differentiated, but not tied to its weights */
+    bool inference_only; /* for the call's steps */
     bool evaluated;      /* one of them ran on constants, in floats */
     const char *mistyped_attribute;
     dk_tensor unused_output;
