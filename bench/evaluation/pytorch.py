@@ -18,7 +18,7 @@ def training_seconds(model: str, batch: int) -> float:
     network = torchvision.models.get_model(model)
     optimizer = torch.optim.SGD(network.parameters(), lr=1e-6, momentum=0.9)
     for count in (2, batch):
-        images, labels = torch.randn(count, *SHAPE), torch.arange(count) % 2
+        images, labels = torch.randn(count, *SHAPE), torch.arange(count).remainder(2)
         start = time.process_time()
         optimizer.zero_grad()
         torch.nn.functional.cross_entropy(network(images), labels).backward()
