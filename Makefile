@@ -29,7 +29,7 @@ clang_tool = $(or $(shell command -v $1-14),$(VENV)/$1)
 .NOTPARALLEL:
 .PHONY: generate
 unexport PROMPT
-.PHONY: all packages test-packages venv demo test lint format sanitized release-check fuzz bench bench-short \
+.PHONY: all packages test-packages venv demo finetune test lint format sanitized release-check fuzz bench bench-short \
         models clean install uninstall deb wheel install-check provider venv-current test-current \
         wheel-check test-system test-simde test-arm
 
@@ -95,6 +95,10 @@ demo: packages all
 generate: export DK_PROMPT = $(value PROMPT)
 generate: provider venv-current
 	@$(CURRENT)/python examples/generate.py $(if $(MODEL),--model "$(MODEL)") -- $${DK_PROMPT:+"$$DK_PROMPT"}
+
+finetune: packages venv-current all
+	@scripts/install-packages.sh scripts/packages-finetune.txt
+	DARKNIGHT_LIBRARY=$(abspath $(BUILD))/lib/libdarknight.so.0 $(CURRENT)/python examples/finetune.py $(BUILD)
 
 test: lint release-check sanitized
 	$(call unit_tests,$(BUILD)/sanitized)

@@ -35,8 +35,9 @@ def from_torch(
     import torch
 
     if len(examples) == 1 and isinstance(examples[0], Mapping):
-        examples, keywords = (), {**examples[0], **keywords}
-    is_transformers = any(c.__name__ == "PreTrainedModel" for c in _classes_within(module))
+        keywords = {**examples[0], **keywords}
+        examples = ()
+    is_transformers = "PreTrainedModel" in _class_names(module)
     if is_transformers and "labels" in keywords:
         raise UsageError("leave out the labels, which would make the loss the model's output")
     fixed = {k: v for k, v in keywords.items() if isinstance(v, bool | int | float | str | None)}
@@ -66,7 +67,7 @@ def from_torch(
         outputs = [*(output_names or ()), *list(results)[len(output_names or ()) :]]
         try:
             return _trace(flat, tensors, names, outputs, axes, TRANSFORMER_OPSET)
-        except RuntimeError:
+        except Exception:
             # The tracer cannot follow the vmap that builds a decoder's mask in transformers.
             if not _has_two_exporters():
                 raise
@@ -76,8 +77,8 @@ def from_torch(
             part.training = was_training
 
 
-def _classes_within(module: "torch.nn.Module") -> set[type]:
-    return {base for part in module.modules() for base in type(part).__mro__}
+def _class_names(module: "torch.nn.Module") -> set[str]:
+    return {base.__name__ for part in module.modules() for base in type(part).__mro__}
 
 
 def _argument_names(module: "torch.nn.Module", count: int) -> list[str]:
@@ -158,7 +159,7 @@ def _capture(
     outputs: Sequence[str],
     axes: Axes,
 ) -> bytes:
-    """With the newer exporter, which needs onnxscript. Its optimizer would fold batch norms."""
+    """With the newer exporter, which needs onnxscript."""
     import torch
 
     # It takes an axis of length 1 for a constant.
@@ -166,7 +167,8 @@ def _capture(
         tensors = tuple(torch.cat([tensor, tensor]) for tensor in tensors)
     options: dict[str, Any] = {
         "dynamo": True,
-        "optimize": False,
+        # Optimizing turns sequences of tensors into Split nodes, but it also folds batch norms.
+        "optimize": "_BatchNorm" not in _class_names(flat),
         "verbose": False,
         "dynamic_shapes": (tuple(axes.get(name) for name in inputs),),
     }

@@ -1,4 +1,6 @@
-/* AES-256-GCM for the messages that one rank sends to another. */
+/* AES-256-GCM for the messages that one rank sends to another. A message is its ciphertext and
+ * tag. Its number in the flow is the nonce, and the tag also covers the sender, the receiver and
+ * the occasion, so one that is changed, replayed or reordered is never used. */
 #ifndef DK_RANKS_ENVELOPE_H
 #define DK_RANKS_ENVELOPE_H
 

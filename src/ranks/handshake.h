@@ -1,4 +1,6 @@
-/* Signed Diffie-Hellman between two ranks. Both send a hello, and then a proof. */
+/* Signed Diffie-Hellman between two ranks. Both send a hello, and then a proof: a signature of
+ * both hellos, the round and the sender's end. HKDF-SHA-256 over the same text gives one key for
+ * each direction. A rank meets those that it talks to in the rounds of a sum. */
 #ifndef DK_RANKS_HANDSHAKE_H
 #define DK_RANKS_HANDSHAKE_H
 

@@ -43,7 +43,7 @@ void dk_launch_unbind(size_t wanted) {
 dk_status dk_launch_connect(dk_rank_place place, dk_carrier **carrier) {
     void *symbol = NULL;
     const dk_status status =
-        dk_module_load("mpi", "docs/scaling.md", DK_CARRIER_SYMBOL, DK_CARRIER_VERSION, &symbol);
+        dk_module_load("mpi", "docs/training.md", DK_CARRIER_SYMBOL, DK_CARRIER_VERSION, &symbol);
     if (status != DK_OK)
         return dk_fail_in(status, "%zu ranks cannot train together", place.count);
     dk_carrier *loaded = symbol;

@@ -1,4 +1,10 @@
-/* All that a run needs to go on as if it had never stopped. docs/training.md gives the format. */
+/* All that a run needs to go on as if it had never stopped.
+ *
+ * A file is little-endian: `darknight-ckpt\r\n`, the format and the step as 64-bit integers,
+ * digests of the model and data, the settings, and a SHA-256 of all that. A text is a 32-bit length
+ * and its bytes. Format 2 has a 64-bit count of settings, and a name and a value for each; format 1
+ * has only values. Then come the step records, the trained parameters, the optimizer's state and a
+ * second SHA-256. */
 #ifndef DK_TRAIN_CHECKPOINT_H
 #define DK_TRAIN_CHECKPOINT_H
 
