@@ -82,7 +82,7 @@ def train_privately(model: torch.nn.Module, data: Data, test: Data, output: Path
         no_shuffle=True,
     )
     report, steps = training.report, training.history
-    print(f"scheme {report['scheme']}, {report['offloaded_flop_share']:.0%} of products offloaded")
+    print(f"scheme {report['scheme']}, {report['offloaded_flop_share']:.2%} of FLOPs offloaded")
     accuracy = report["test_accuracy"]
     return [step.loss for step in steps], [step.accuracy for step in steps], accuracy
 

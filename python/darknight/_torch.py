@@ -34,10 +34,10 @@ def from_torch(
     """
     import torch
 
-    if len(examples) == 1 and isinstance(examples[0], Mapping):
-        keywords = {**examples[0], **keywords}
-        examples = ()
-    is_transformers = "PreTrainedModel" in _class_names(module)
+    if len(examples) == 1 and isinstance(mapping := next(iter(examples)), Mapping):
+        examples, keywords = (), {**mapping, **keywords}
+    classes = {base.__name__ for part in module.modules() for base in type(part).__mro__}
+    is_transformers = "PreTrainedModel" in classes
     if is_transformers and "labels" in keywords:
         raise UsageError("leave out the labels, which would make the loss the model's output")
     fixed = {k: v for k, v in keywords.items() if isinstance(v, bool | int | float | str | None)}
@@ -75,10 +75,6 @@ def from_torch(
     finally:
         for part, was_training in modes:
             part.training = was_training
-
-
-def _class_names(module: "torch.nn.Module") -> set[str]:
-    return {base.__name__ for part in module.modules() for base in type(part).__mro__}
 
 
 def _argument_names(module: "torch.nn.Module", count: int) -> list[str]:
@@ -160,6 +156,7 @@ def _capture(
     axes: Axes,
 ) -> bytes:
     """With the newer exporter, which needs onnxscript."""
+    import onnxscript.optimizer
     import torch
 
     # It takes an axis of length 1 for a constant.
@@ -167,11 +164,18 @@ def _capture(
         tensors = tuple(torch.cat([tensor, tensor]) for tensor in tensors)
     options: dict[str, Any] = {
         "dynamo": True,
-        # Optimizing turns sequences of tensors into Split nodes, but it also folds batch norms.
-        "optimize": "_BatchNorm" not in _class_names(flat),
+        "optimize": False,  # it would fold batch norms, and drop biases that are still zero
         "verbose": False,
         "dynamic_shapes": (tuple(axes.get(name) for name in inputs),),
     }
     export: Any = torch.onnx.export
     program = export(flat, tensors, input_names=inputs, output_names=outputs, **options)
+
+    def may_fold(node: Any) -> bool | None:
+        reads_weights = any(x is not None and x.is_initializer() for x in node.inputs)
+        return False if reads_weights else None
+
+    # This also turns sequences of tensors into Split nodes.
+    onnxscript.optimizer.fold_constants(program.model, should_fold=may_fold)
+    onnxscript.optimizer.remove_unused_nodes(program.model)
     return bytes(program.model_proto.SerializeToString())

@@ -138,11 +138,13 @@ static dk_status match_values(const training *run) {
     const size_t named = dk_dataset_has_labels(data) ? dk_dataset_class_names(data)->count : 0;
     if (named && (run->recipe->loss == DK_MSE || named != 2))
         return dk_fail(DK_ERR_INPUT,
-                       "the target '%s' of %s has %zu named class%s, but --loss %s; see --loss and "
+                       "the target of %s has %zu named class%s, but --loss %s; see --loss and "
                        "--target",
-                       run->data.examples.target.name, run->data_path, named,
-                       named == 1 ? "" : "es",
+                       run->data_path, named, named == 1 ? "" : "es",
                        run->recipe->loss == DK_MSE ? "mse needs numbers" : "bce needs two");
+    if (run->recipe->loss == DK_MSE && run->facts.targets == 1 && dk_dataset_columns(data))
+        DK_TRY(
+            dk_trainer_annotate(run->trainer, "darknight.labels", run->data.examples.target.name));
     return dk_feed_annotate(&run->data, named ? named : run->facts.classes, run->trainer);
 }
 

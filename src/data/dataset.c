@@ -188,7 +188,8 @@ dk_status dk_dataset_check_labels(const dk_dataset *dataset, size_t outputs, int
         if (dataset->labels[index] < outputs || dataset->labels[index] == ignored)
             continue;
         const dk_part *part = part_of(dataset, index);
-        if (dataset->bundle) /* whoever reads the message must not learn a sample's label */
+        /* The host must not learn a sealed sample's label, and a table never wrote its number. */
+        if (dataset->bundle || (dataset->columns && dataset->names.count))
             return dk_fail(
                 DK_ERR_INPUT,
                 "%s has %zu classes, but the model has %zu; give it a head for the data's",

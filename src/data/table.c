@@ -289,6 +289,9 @@ static dk_status parse(const uint8_t *bytes, size_t size, const char *name,
     DK_TRY(dk_charset_decode_any(bytes, size, &text));
     reader r = {.request = request, .learnt = targets};
     const dk_status status = read_text(&r, text, table);
+    if (status == DK_ERR_INPUT && targets && !targets->list && r.columns.count)
+        dk_set_error("%s. The target was taken to be %s; --target changes it", dk_last_error(),
+                     dk_column_describe(&r.layout, *r.targets.places).text);
     if (status == DK_OK) {
         tell_of_order(&r, name);
         tell_of_omissions(&r, name);

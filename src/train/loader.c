@@ -53,7 +53,7 @@ dk_status dk_loader_open(dk_loader *loader, const dk_model *model) {
     loader->count = plain ? loader->samples.count : loader->examples.count;
     loader->input_count = plain ? 1 : loader->examples.input_count;
     loader->target = loader->examples.target;
-    if (!loader->target.name)
+    if (!loader->target.name || loader->discreet)
         loader->target.name = "y";
     if (!is_complete(loader, fields))
         return dk_fail(DK_ERR_USAGE,

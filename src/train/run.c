@@ -66,6 +66,8 @@ static dk_status validate(dk_trainer *trainer) {
         DK_TRY(dk_validate_samples(trainer, &trainer->test, NULL, trainer->test.count, &bad));
     dk_times_add(&trainer->setup, began);
     trainer->validated = bad.status == DK_OK;
+    if (trainer->validated)
+        dk_warn_of_unshifted_labels(trainer);
     return trainer->validated ? DK_OK : dk_failure_raise(&bad);
 }
 

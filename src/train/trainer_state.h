@@ -22,7 +22,8 @@ struct dk_trainer {
     atomic_bool cancel;
     bool validates; /* before the first step; otherwise each batch is checked as it is read */
     bool validated; /* the samples of all remaining steps */
-    bool spoilt;    /* the parameters are not those of any whole step */
+    _Atomic uint64_t unlike_labels; /* a bit for each input that some checked label differs from */
+    bool spoilt;                    /* the parameters are not those of any whole step */
 
     size_t batch;
     uint64_t steps_per_epoch, steps;

@@ -14,12 +14,28 @@ typedef struct validation {
     dk_failure *bad;
 } validation;
 
+static bool equals_labels(const dk_loader *data, size_t input, const float *values,
+                          const float *labels) {
+    const dk_objective *objective = data->objective;
+    if (!values || objective->kind != DK_CROSS_ENTROPY || objective->target_count < 2 ||
+        dk_shape_elements(&data->inputs[input].field.shape) != objective->target_count)
+        return false;
+    bool equal = true;
+    for (size_t i = 0; i < objective->target_count; i++)
+        equal &= labels[i] == objective->ignored || labels[i] == values[i];
+    return equal;
+}
+
 static dk_status check_sample(const validation *v, size_t index, float *workspace) {
     const dk_graph *graph = v->trainer->model->graph;
     float *inputs[DK_MAX_INPUTS];
     for (size_t i = 0; i < graph->input_count; i++)
         inputs[i] = dk_index_check_place(&v->check, workspace, graph->inputs[i].value);
-    DK_TRY(dk_loader_take(v->data, index, 0, inputs, workspace + v->check.floats));
+    float *target = workspace + v->check.floats;
+    DK_TRY(dk_loader_take(v->data, index, 0, inputs, target));
+    for (size_t i = 0; i < graph->input_count; i++)
+        if (!v->data->is_test && !equals_labels(v->data, i, inputs[i], target))
+            atomic_fetch_or(&v->trainer->unlike_labels, (uint64_t)1 << i);
     const dk_status status = dk_index_check_run(&v->check, workspace, v->data->discreet);
     return status == DK_ERR_INPUT ? dk_loader_blame(v->data, index) : status;
 }
@@ -61,4 +77,14 @@ dk_status dk_validate_samples(dk_trainer *trainer, const dk_loader *data, const 
     const dk_status status = visit_all(&v, count);
     free(v.check.values);
     return status;
+}
+
+void dk_warn_of_unshifted_labels(const dk_trainer *trainer) {
+    for (size_t i = 0; i < trainer->data.input_count; i++)
+        if (!(trainer->unlike_labels >> i & 1))
+            dk_notify(trainer->options,
+                      "every label equals the input '%.100s' at its own position, so the model "
+                      "will learn to copy it; to predict the next token, shift the labels one to "
+                      "the left and end each row with -100",
+                      trainer->data.inputs[i].field.name);
 }

@@ -11,4 +11,8 @@
 DK_MUST_USE dk_status dk_validate_samples(dk_trainer *trainer, const dk_loader *data,
                                           const size_t *indices, size_t count, dk_failure *bad);
 
+/* After that: warns if every label was its own token. A Hugging Face language model shifts such
+ * labels itself, so its users' data often has them. */
+void dk_warn_of_unshifted_labels(const dk_trainer *trainer);
+
 #endif

@@ -31,6 +31,8 @@ def step(net, loss):
 def test_a_transformer_runs_and_trains_at_other_sizes(tmp_path, name):
     wrapped = tiny.make(name)
     net, inputs = wrapped.model.train(), tiny.inputs(wrapped, 5)
+    for key, parameter in net.named_parameters():
+        parameter.data *= not key.endswith("c_fc.bias")  # a bias that is zero must train too
     # One sample, shorter than the data, and with nothing masked.
     example = {key: x[:1, :6] if x.ndim == 2 else x[:1] for key, x in inputs.items()}
     model = darknight.from_torch(net, **example)

@@ -238,6 +238,14 @@ def test_bad_data_is_named_before_the_first_step(fit, tmp_path, case, change, wo
     assert sorted(path.name for path in tmp_path.iterdir()) == ["data.npz", "model.onnx"]
 
 
+def test_labels_that_were_not_shifted_get_a_notice(fit, tmp_path):
+    export(Tagger, TOKENS, tmp_path)
+    ids = TOKENS["ids"] % 4
+    for y, shifted in (np.where(TOKENS["mask"], ids, -100), False), (np.roll(ids, -1, 1), True):
+        np.savez(tmp_path / "data.npz", ids=ids, mask=TOKENS["mask"], labels=y)
+        assert ("learn to copy" in fit("").stderr) != shifted
+
+
 def test_a_run_with_no_label_that_counts_fails(fit, tmp_path):
     export(dense(4), ROWS, tmp_path)
     np.savez(tmp_path / "data.npz", **ROWS, y=np.full(COUNT, 3))
@@ -290,7 +298,8 @@ def predictions(darknight, folder, table):
 def test_a_table_of_named_classes_trains_a_model_that_reads_it(darknight, fit, tmp_path):
     names, y = np.array(['a "b"', "none", "total", "é"]), np.arange(COUNT) % 4
     expected = train_in_pytorch(export(dense(4), ROWS, tmp_path), ROWS, y, cross_entropy())
-    write_table(tmp_path / "data.csv", {"Label": names[y], **FEATURES})
+    spelt = ['a\u00a0\n"b"', *names[y][1:]]
+    write_table(tmp_path / "data.csv", {"Label": spelt, **FEATURES})
     shuffled = {name: FEATURES[name] for name in reversed(FEATURES)}
     write_table(tmp_path / "test.tsv", {**shuffled, "label": COUNT * ["é"]}, "\t")
     result = fit("--test test.tsv --report run.json", "data.csv")
@@ -316,6 +325,13 @@ def test_a_sealed_table_trains_a_regression_that_prints_values(darknight, sealed
     rows = np.array(predictions(darknight, tmp_path, "data.csv"))
     assert (rows[:, ::2] == ["low", "high"]).all()
     np.testing.assert_allclose(rows[:, 1::2].astype(float), expected.output, atol=1e-5)
+
+
+def test_a_lone_value_is_printed_under_its_columns_name(darknight, fit, tmp_path):
+    export(dense(1), ROWS, tmp_path)
+    write_table(tmp_path / "data.csv", {**FEATURES, "days": np.arange(COUNT) % 3})
+    fit("--loss mse", "data.csv")
+    assert {row[0] for row in predictions(darknight, tmp_path, "data.csv")} == {"days"}
 
 
 def test_two_named_classes_train_one_logit(darknight, fit, tmp_path):

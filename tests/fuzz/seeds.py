@@ -95,6 +95,7 @@ def dataset_seeds() -> Iterator[bytes]:
     """Each starts with the byte that picks its file name."""
     for archive in (Path(__file__).parents[1] / "data" / "numpy").glob("*.npz"):
         yield b"\0" + archive.read_bytes()
+    yield from (b'\0a,b,label\n1,2,"x ""y"""\n3,4.5,z\n', b"\0001;2;0,5\n3;4;1\n")
     yield from (b"\1" + bytes(size) for size in (3073, 3074))
     for name, shape in ((b"\2", (2, 3, 4)), (b"\2", (2, 2, 2, 3)), (b"\3", (2,))):
         idx = bytes([0, 0, 8, len(shape)]) + np.array(shape, ">u4").tobytes()
@@ -103,10 +104,12 @@ def dataset_seeds() -> Iterator[bytes]:
 
 
 def sealed_seeds() -> Iterator[bytes]:
-    """A file's header; then photos, pixels and floats, as a data set and as inputs."""
+    """A file's header; then photos, pixels, floats and arrays, as a data set and as inputs."""
     yield b"\0darknight-seal\r\n" + struct.pack("<2I", 1, 1) + bytes(120)
     photo = min((Path(__file__).parents[2] / "demo" / "photos").iterdir()).read_bytes()
     bodies = {1: photo + struct.pack("<2Q", 0, len(photo)), 2: bytes(16), 3: bytes(64)}
+    arrays = [struct.pack("<128s9I", name, 1, 8, *[0] * 7) for name in (b"x", b"y")]
+    bodies[4] = bytes(64) + struct.pack("<2I", 1, 1) + b"".join(arrays) + b"1-8"
     for first, (form, body) in itertools.product((1, 2, 4, 5, 7), bodies.items()):
         names, labels = (b"bee\0", bytes(4)) if first % 3 == 1 else (b"", b"")
         header = struct.pack("<Q12I", 1, form, 1, len(names), 3, 1, 4, 4, 0, 0, 0, 0, 0)

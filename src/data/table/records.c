@@ -17,7 +17,7 @@ static bool ends_line(const char *at) {
 }
 
 /* The length of the blank at `at`, or 0. */
-static size_t blank_length(const char *at) {
+size_t dk_blank_length(const char *at) {
     uint32_t code = (unsigned char)*at;
     if (code > ' ' && code < 0x80)
         return 0;
@@ -26,7 +26,7 @@ static size_t blank_length(const char *at) {
 }
 
 static const char *skip_blanks(const char *at, char separator) {
-    for (size_t length; *at != separator && (length = blank_length(at));)
+    for (size_t length; *at != separator && (length = dk_blank_length(at));)
         at += length;
     return at;
 }
@@ -37,7 +37,7 @@ static dk_cell trim(const char *start, const char *end) {
         const char *last = end - 1;
         while (last > start && ((unsigned char)*last & 0xC0) == 0x80)
             last--;
-        if (!blank_length(last))
+        if (!dk_blank_length(last))
             break;
         end = last;
     }

@@ -30,6 +30,9 @@ bool dk_records_next(dk_records *records);
 /* Of the last row. Empty past its end. */
 dk_cell dk_records_cell(const dk_records *records, size_t column);
 
+/* The bytes of the blank at `at`, or 0 if there is none. */
+size_t dk_blank_length(const char *at);
+
 /* Both ignore the case of ASCII letters. `words` end with NULL. */
 bool dk_cell_equal(dk_cell a, dk_cell b);
 bool dk_cell_is_one_of(dk_cell cell, const char *const *words);

@@ -3,7 +3,6 @@
 #include <string.h>
 
 #include "base/memory.h"
-#include "base/text.h"
 #include "data/table/number.h"
 
 dk_status dk_targets_choose(const dk_table_layout *layout, const char *list, dk_columns *targets) {
@@ -32,34 +31,54 @@ bool dk_column_has_classes(const dk_table_layout *layout, size_t place) {
     return words > values;
 }
 
-static int compare_cells(const void *first, const void *second) {
-    const dk_cell *a = first, *b = second;
-    const int order = memcmp(a->text, b->text, DK_MIN(a->length, b->length));
-    return order ? order : (a->length > b->length) - (a->length < b->length);
+/* Makes each run of blanks one space, and a doubled quote one quote. Returns the end. */
+static char *spell(dk_cell cell, char *to) {
+    bool after_blank = false;
+    for (const char *at = cell.text, *end = at + cell.length; at < end;) {
+        const size_t blank = *at == '\r' || *at == '\n' ? 1 : dk_blank_length(at);
+        if (!blank)
+            *to++ = *at;
+        else if (!after_blank)
+            *to++ = ' ';
+        after_blank = blank > 0;
+        at += DK_MAX(blank, 1) + (*at == '"' && at + 1 < end && at[1] == '"');
+    }
+    *to = '\0';
+    return to + 1;
 }
 
-/* A quote within a quoted cell is written twice. */
-static dk_status copy_names(const dk_cell *cells, size_t count, dk_labels *names) {
-    size_t bytes = 0;
+/* `*words` is one block: a pointer for each cell, room for as many again, and then their texts. */
+static dk_status spell_all(const dk_cell *cells, size_t count, char ***words) {
+    size_t bytes = 2 * count * sizeof **words;
     for (size_t i = 0; i < count; i++)
         bytes += cells[i].length + 1;
-    if (count > DK_MAX_CLASSES || bytes > DK_MAX_LABEL_BYTES)
-        return dk_fail(DK_ERR_INPUT,
-                       "the target has over %d classes or %zu MiB of names; see --target",
-                       DK_MAX_CLASSES, DK_MAX_LABEL_BYTES >> 20);
-    DK_AUTO_FREE char *text = dk_alloc(bytes, 1);
-    DK_AUTO_FREE char **starts = dk_alloc(count, sizeof *starts);
-    if (!text || !starts)
+    if (!(*words = dk_alloc(bytes, 1)))
         return dk_fail_memory();
-    char *to = text;
-    for (size_t i = 0; i < count; i++, *to++ = '\0') {
-        starts[i] = to;
-        for (const char *at = cells[i].text, *end = at + cells[i].length; at < end; at++) {
-            *to++ = *at;
-            at += *at == '"' && at + 1 < end && at[1] == '"';
-        }
+    char *to = (char *)(*words + 2 * count);
+    for (size_t i = 0; i < count; i++)
+        to = spell(cells[i], (*words)[i] = to);
+    return DK_OK;
+}
+
+static int compare_words(const void *first, const void *second) {
+    return strcmp(*(char *const *)first, *(char *const *)second);
+}
+
+static dk_status number_words(char **words, size_t rows, double *numbers, dk_labels *names) {
+    char **sorted = memcpy(words + rows, words, rows * sizeof *words);
+    qsort(sorted, rows, sizeof *sorted, compare_words);
+    size_t count = 0;
+    for (size_t i = 0; i < rows; i++)
+        if (count == 0 || strcmp(sorted[count - 1], sorted[i]) != 0)
+            sorted[count++] = sorted[i];
+    if (count > DK_MAX_CLASSES)
+        return dk_fail(DK_ERR_INPUT, "the target has over %d classes; see --target",
+                       DK_MAX_CLASSES);
+    for (size_t i = 0; i < rows; i++) {
+        char **found = bsearch(&words[i], sorted, count, sizeof *sorted, compare_words);
+        numbers[i] = (double)(found - sorted);
     }
-    return dk_labels_copy(starts, count, names);
+    return dk_labels_copy(sorted, count, names);
 }
 
 dk_status dk_column_read_classes(const dk_table_layout *layout, size_t place, size_t rows,
@@ -69,7 +88,8 @@ dk_status dk_column_read_classes(const dk_table_layout *layout, size_t place, si
     if (!cells)
         return dk_fail_memory();
     dk_records records = layout->data;
-    for (size_t i = 0; i < rows && dk_records_next(&records); i++) {
+    for (size_t i = 0; i < rows; i++) {
+        (void)dk_records_next(&records);
         cells[i] = dk_records_cell(&records, place);
         if (dk_cell_is_missing(cells[i]) && !dk_cell_is_one_of(cells[i], classes_too))
             return dk_fail(DK_ERR_INPUT,
@@ -77,18 +97,9 @@ dk_status dk_column_read_classes(const dk_table_layout *layout, size_t place, si
                            records.line, dk_column_describe(layout, place).text,
                            dk_cell_show(cells[i]).text);
     }
-    qsort(cells, rows, sizeof *cells, compare_cells);
-    size_t count = 0;
-    for (size_t i = 0; i < rows; i++)
-        if (count == 0 || compare_cells(&cells[count - 1], &cells[i]) != 0)
-            cells[count++] = cells[i];
-    records = layout->data;
-    for (size_t i = 0; i < rows && dk_records_next(&records); i++) {
-        const dk_cell cell = dk_records_cell(&records, place);
-        const dk_cell *found = bsearch(&cell, cells, count, sizeof cell, compare_cells);
-        numbers[i] = (double)(found - cells);
-    }
-    return copy_names(cells, count, names);
+    DK_AUTO_FREE char **words = NULL;
+    DK_TRY(spell_all(cells, rows, &words));
+    return number_words(words, rows, numbers, names);
 }
 
 dk_status dk_columns_read_names(const dk_table_layout *layout, const dk_columns *columns,
@@ -101,5 +112,7 @@ dk_status dk_columns_read_names(const dk_table_layout *layout, const dk_columns 
             return DK_OK;
         cells[i] = layout->names[columns->places[i]];
     }
-    return copy_names(cells, columns->count, names);
+    DK_AUTO_FREE char **words = NULL;
+    DK_TRY(spell_all(cells, columns->count, &words));
+    return dk_labels_copy(words, columns->count, names);
 }
