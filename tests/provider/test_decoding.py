@@ -142,3 +142,12 @@ def test_a_head_is_balanced_by_the_gains_before_it(norm, apart):
     report = darknight.report(session)
     assert (report["provider"]["partitions"], report["recomputed_share"]) == (1 + apart, 0)
     assert (found - wanted).std(axis=-1).mean() < 3e-3  # 9e-3 by the weights alone
+
+
+def test_siblings_are_cut_into_tiles_as_one_layer(tmp_path):
+    """The first tile has all of one sibling and most of the other."""
+    options = {"scheme": "exact", "workers": 2, "offload": "all", "trusted_memory": "200M"}
+    decoder = Decoder(tmp_path, True, width=900, **options, drill="0=change:2")
+    assert [fault["kind"] for fault in decoder.run(1)["faults"]] == ["wrong"]
+    widths = [request.shape[-1] for request in read_requests(decoder.seen, 1)]
+    assert widths == [900, 900, 900, 1800]
