@@ -81,7 +81,8 @@ static dk_layer_cost cost(const dk_policy *policy, const dk_conv *conv, size_t i
         .scratch_bytes =
             dk_pads_scratch_bytes(&tiling, policy->streamed, inputs * dk_item_tiles(&tiling)),
         .table_items = dk_table_tiles(&tiling)};
-    cost.table_nanoseconds = TABLE_COEFFICIENT * (double)(basis + table / sizeof(int32_t));
+    const size_t coefficients = basis + table / sizeof(int32_t);
+    cost.table_nanoseconds = TABLE_COEFFICIENT * (double)coefficients;
     if (policy->verify == DK_VERIFY_FREIVALDS)
         cost.held_bytes += dk_freivalds_bytes(&tiling.sent, group_tiles(&tiling));
     if (tiling.stocked) {

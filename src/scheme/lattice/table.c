@@ -77,7 +77,7 @@ static dk_status keep(dk_table *table, size_t bundle, const int32_t *coefficient
     const size_t at = bundle * dk_bundle_size(table->tiling.ring);
     if (table->spectra)
         transform(table, coefficients, table->spectra + at);
-    else if (coefficients != table->coefficients + at)
+    else if (table->coefficients && coefficients != table->coefficients + at)
         memcpy(table->coefficients + at, coefficients, bundle_bytes(&table->tiling));
     return DK_OK;
 }
