@@ -9,8 +9,9 @@ EVALUATED_MODELS := vgg16 resnet152 resnet50 vit distilbert mobilenet_v1 mobilen
 # Every build folder, and pip, looks for ONNX Runtime's headers here.
 ORT_HEADERS := build/onnxruntime/onnxruntime_c_api.h
 CONDA_ONEDNN := $(if $(filter x86_64,$(shell uname -m)),$(abspath build/onednn))
-# Each compiler has false alarms of its own, so warnings fail the tests only on the one that CI has.
-WERROR = $(if $(filter 12,$(shell $(CC) -dumpversion)),ON,OFF)
+# Each compiler, and each release of a library's types, has false alarms of its own. So warnings and
+# mypy's findings fail the tests only on CI's system.
+WERROR := $(if $(shell grep -sx VERSION_CODENAME=bookworm /etc/os-release),ON,OFF)
 SYSTEMS := $(BUILD)/systems
 SYSTEM := trixie
 GOALS := demo test
@@ -126,7 +127,7 @@ lint: venv sanitized
 	@$(call clang_tool,clang-format) --dry-run --Werror $(C_FILES)
 	$(VENV)/ruff check
 	$(VENV)/ruff format --check
-	$(VENV)/mypy
+	$(if $(filter OFF,$(WERROR)),-)$(VENV)/mypy
 	shellcheck .ci/run scripts/*.sh deploy/sgx/*.sh packaging/*.sh packaging/manuals/*.sh
 	$(VENV)/python scripts/check_layers.py src
 	$(VENV)/python scripts/check_names.py .

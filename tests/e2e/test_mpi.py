@@ -47,9 +47,11 @@ def train(bin_dir, files, tmp_path):
         command += ["-o", "out.onnx", "--report", "report.json", *flags.split(), *more]
         sanitizer = f"{os.environ.get('ASAN_OPTIONS', '')}:verify_asan_link_order=0"
         preload = shim and {"LD_PRELOAD": files / "shim.so", "ASAN_OPTIONS": sanitizer, **shim}
-        words = [*mpirun(ranks, preload), *command] if ranks else list(command)
-        for own in others:
-            words += [":", "-n", "1", *command, *own.split()]
+        if others:  # not with mpirun's colon, on which Debian 13's crashes
+            cases = "".join(f'{n}) exec "$@" {own};; ' for n, own in enumerate(others, ranks))
+            script = f'case $OMPI_COMM_WORLD_RANK in {cases}*) exec "$@";; esac'
+            command = ["sh", "-c", script, "sh", *command]
+        words = [*mpirun(ranks + len(others), preload), *command] if ranks else command
         output = tmp_path / "out.onnx"
         output.unlink(missing_ok=True)
         result = subprocess.run(
