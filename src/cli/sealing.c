@@ -1,6 +1,7 @@
 #include "cli/sealing.h"
 
 #include <errno.h>
+#include <string.h>
 #include <unistd.h>
 
 #include "base/memory.h"
@@ -48,12 +49,15 @@ dk_status dk_agree_with_sender(const char *key_path, const char *from, dk_seal *
 
 static dk_status copy_sealed(const dk_sealed *sealed, dk_output *output) {
     uint8_t block[1 << 16];
-    for (size_t done = 0; done < dk_sealed_size(sealed); done += sizeof block) {
+    dk_status status = DK_OK;
+    for (size_t done = 0; status == DK_OK && done < dk_sealed_size(sealed); done += sizeof block) {
         const size_t bytes = DK_MIN(dk_sealed_size(sealed) - done, sizeof block);
-        DK_TRY(dk_sealed_read(sealed, done, block, bytes));
-        DK_TRY(dk_output_write(output, block, bytes));
+        status = dk_sealed_read(sealed, done, block, bytes);
+        if (status == DK_OK)
+            status = dk_output_write(output, block, bytes);
     }
-    return DK_OK;
+    explicit_bzero(block, sizeof block);
+    return status;
 }
 
 dk_status dk_reseal_checkpoint(const char *path, const char *key_path, const char *from,
