@@ -12,6 +12,8 @@ CONDA_ONEDNN := $(if $(filter x86_64,$(shell uname -m)),$(abspath build/onednn))
 # Each compiler, and each release of a library's types, has false alarms of its own. So warnings and
 # mypy's findings fail the tests only on CI's system.
 WERROR := $(if $(shell grep -sx VERSION_CODENAME=bookworm /etc/os-release),ON,OFF)
+# Line numbers are enough for a test's report, and compile faster.
+TESTED := -DDK_WERROR=$(WERROR) -DDK_TESTS=ON -DCMAKE_C_FLAGS_RELWITHDEBINFO="-O2 -g1 -DNDEBUG"
 SYSTEMS := $(BUILD)/systems
 SYSTEM := trixie
 GOALS := demo test
@@ -139,12 +141,12 @@ format: venv
 	$(VENV)/ruff format
 
 sanitized: test-packages $(ORT_HEADERS)
-	$(call build,$(BUILD)/sanitized,-DDK_WERROR=$(WERROR) -DDK_SANITIZE=ON -DDK_TESTS=ON)
+	$(call build,$(BUILD)/sanitized,$(TESTED) -DDK_SANITIZE=ON)
 
 # Optimised kernels are other code than sanitized ones, so the unit tests run on both.
 release-check: test-packages $(ORT_HEADERS)
 	$(if $(CONDA_ONEDNN),scripts/fetch-conda.sh onednn $(CONDA_ONEDNN))
-	$(call build,$(BUILD)/strict,-DDK_WERROR=$(WERROR) -DDK_TESTS=ON -DDK_OTHER_ONEDNN=$(CONDA_ONEDNN))
+	$(call build,$(BUILD)/strict,$(TESTED) -DDK_OTHER_ONEDNN=$(CONDA_ONEDNN))
 	$(call unit_tests,$(BUILD)/strict)
 	scripts/check-exports.sh $(BUILD)/strict/lib/libdarknight.so include/darknight/darknight.h
 

@@ -107,7 +107,7 @@ def read_quote(quote: bytes, collateral: str | Path, now: float | None = None) -
             proofs = asyncio.run(fetch(collateral))
         else:
             proofs = dcap_qvl.QuoteCollateralV3.from_json(_read_collateral(Path(collateral)))
-    except (OSError, ValueError, RuntimeError, asyncio.TimeoutError) as error:  # noqa: UP041
+    except (OSError, ValueError, RuntimeError, asyncio.TimeoutError) as error:
         raise AttestationError(f"no collateral from {collateral}: {error}") from error
     try:
         verified = dcap_qvl.verify(quote, proofs, int(time.time() if now is None else now))
