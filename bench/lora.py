@@ -19,6 +19,7 @@ from torch import nn
 from bench.harness import darknight, parse_arguments, positive
 
 MODELS = {"vit": "google/vit-base-patch16-224", "bert": "google-bert/bert-base-uncased"}
+TITLES = {"vit": "ViT-B/16", "bert": "BERT-base"}
 CLASSES, RATE = 10, 1e-4
 Inputs = dict[str, torch.Tensor]
 
@@ -105,8 +106,8 @@ def measure(name: str, options: argparse.Namespace, flags: list[str], folder: Pa
     start = report["setup_cpu_seconds"] + report["first_step_cpu_seconds"] - cpu * options.batch
     reference, loss = time_peft(model, inputs, labels, options)
     return (
-        f"| {name}, {options.layers} layers | {1e3 * reference:.0f} | {1e3 * cpu:.1f} "
-        f"| {reference / cpu:.2f} | {1e3 * wall:.0f} | {start:.1f} "
+        f"| {TITLES[name]}, {options.layers} layers | {1e3 * reference:.0f} | {1e3 * cpu:.1f} "
+        f"| {reference / cpu:.1f}× | {1e3 * wall:.0f} | {start:.1f} "
         f"| {report['trusted_memory_bytes'] / 2**30:.1f} | {report['recomputed_share']:.2%} "
         f"| {loss:.3f}, {report['loss']:.3f} |"
     )

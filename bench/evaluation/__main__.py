@@ -13,7 +13,7 @@ from typing import Any, Protocol
 from bench import harness
 from bench.evaluation import batches, inference, links, noise, schemes, start, training, worker
 from bench.evaluation.common import DOCS, ROOT, TITLES, Settings, fill_blocks
-from bench.evaluation.scripts import Script
+from bench.evaluation.scripts import CURRENT_PYTHON, Script
 
 
 class Part(Protocol):
@@ -30,6 +30,9 @@ PARTS: dict[str, Part] = {
         "provider models/resnet50.onnx models/vit.onnx models/distilbert.onnx --batch 10",
         "--repeats 3",
     ),
+    "generation": Script("generation", "generation"),
+    "perplexity": Script("perplexity", "perplexity", "--windows 2", CURRENT_PYTHON),
+    "lora": Script("lora", "lora", "--steps 2 --batch 10", CURRENT_PYTHON),
     "training": training,
     "start": start,
     "worker": worker,
