@@ -45,6 +45,7 @@ PARTS: dict[str, Part] = {
     ),
     "noise": noise,
 }
+HEADLINES = ["inference", "generation", "lora", "training", "start"]
 BY_MODEL = {"inference", "training"}
 NEED_PHOTOS = {"accuracy", "noise"}
 PAGES = [DOCS / "performance.md", DOCS / "paper.md"]
@@ -53,7 +54,7 @@ PAGES = [DOCS / "performance.md", DOCS / "paper.md"]
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="bench.evaluation", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)} (all)")
-    parser.add_argument("--short", action="store_true", help="fewer and smaller runs")
+    parser.add_argument("--short", action="store_true", help="fewer runs, of the headline parts")
     parser.add_argument("--repeats", type=harness.positive, help="(5, or 3 with --short)")
     parser.add_argument("--photos", type=Path, help="a folder of ImageNet's")
     parser.add_argument("--labels", type=Path, help="their file names and classes, as TSV")
@@ -89,7 +90,7 @@ def main() -> None:
     photos = arguments.photos and arguments.photos.resolve()
     settings = Settings(repeats, photos, arguments.labels, arguments.models, arguments.short)
     arguments.results.mkdir(parents=True, exist_ok=True)
-    for name in arguments.parts or PARTS:
+    for name in arguments.parts or (HEADLINES if arguments.short else PARTS):
         saved = arguments.results / f"{name}.json"
         if arguments.redraw and not saved.exists():
             print(f"left out: '{name}' has no saved results", file=sys.stderr)

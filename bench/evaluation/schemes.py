@@ -6,8 +6,8 @@ from bench.evaluation import plots
 from bench.evaluation.common import TITLES, Settings, cpu_ms, profile, spread
 from bench.harness import markdown
 
-SAMPLES = {"vgg16": 12, "mobilenet_v1": 60}
-WARM_UP = 2 * 4  # the second context joins after the first batch
+SAMPLES = {"vgg16": 12, "mobilenet_v1": 120}
+WARM_UP = 3 * 4  # the second context joins after the first batch
 BASELINE = "Trusted only"
 # The flags, and the paper's speed-up on VGG16.
 SETTINGS = {
