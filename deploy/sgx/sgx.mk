@@ -1,5 +1,15 @@
-# `make sgx` builds and signs an enclave; docs/enclave.md describes the variables.
+# `make sgx` builds and signs an enclave, and prints its measurement; docs/enclave.md has an example.
 # `make gramine-direct` builds the same for any CPU, with no protection, to rehearse it.
+#
+#   COMMAND          the arguments of infer, train or serve, split at spaces
+#   MODEL            one ONNX file, seen as /model.onnx
+#   WORKER_KEYS      a folder of the workers' public keys, seen as /workers
+#   CONFIG           a folder, seen as /config
+#   LINK_DIR         the host's folder for --link-dir
+#   ENCLAVE_SIZE     a power of two, with room for the whole model
+#   ENCLAVE_THREADS  serve takes one for each connection
+#
+# The model and both folders are measured, but not secret.
 ENCLAVE_SIZE := 2G
 ENCLAVE_THREADS := 160
 ENCLAVE_DIR = $(BUILD)/$@

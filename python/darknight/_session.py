@@ -88,9 +88,9 @@ class _Native:
 class Session:
     """A model and its workers.
 
-    `model` is a path, the bytes of an ONNX file or an onnx.ModelProto. The options are those of
-    `darknight infer`, with underscores: `scheme="slalom"`, `k=4`, `worker=["gpu1:7411", ...]`.
-    Threads may share a session; their runs take turns.
+    `model` is a path, the bytes of an ONNX file or an onnx.ModelProto; external data needs a path.
+    The options are those of `darknight infer`, with underscores: `scheme="slalom"`, `k=4`,
+    `worker=["gpu1:7411", ...]`. Threads may share a session; their runs take turns.
     """
 
     def __init__(self, model: Model, **options: Option) -> None:

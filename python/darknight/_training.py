@@ -143,11 +143,12 @@ def train(
     """Trains a model on the samples `x` and their targets `y`, and saves it as `output`.
 
     `x` is an array, or a mapping with one for each of the model's inputs. `y` holds class numbers,
-    or with `loss="mse"` or `"bce"` is shaped like the model's output.
+    or with `loss="mse"` or `"bce"` is shaped like the model's output. Arrays may be memory-mapped.
+    `test` is another pair `(x, y)`, measured after each epoch.
 
     `labels` names the classes in the saved model. `progress` is called after each step, on another
     thread; an exception from it ends the run. The settings are those of `darknight train`, with
-    underscores: `epochs=10`, `weight_decay=5e-4`, `checkpoint="run.checkpoint"`.
+    underscores: `epochs=10`, `class_weights=[1, 4]`, `checkpoint="run.checkpoint"`.
     """
     path = encode(output)
     _check_output(output, model)

@@ -1,4 +1,5 @@
 # `make provider` puts the headers in build/onnxruntime.
+# For others, give it CMAKE_ARGS=-DDK_ONNXRUNTIME_HEADERS=FOLDER.
 find_path(DK_ONNXRUNTIME_HEADERS onnxruntime_ep_c_api.h HINTS ${PROJECT_SOURCE_DIR}/build/onnxruntime
           PATH_SUFFIXES onnxruntime onnxruntime/core/session)
 if(NOT EXISTS ${DK_ONNXRUNTIME_HEADERS}/onnxruntime_ep_c_api.h)

@@ -1,4 +1,36 @@
-/* The layout of headers. Numbers are little-endian, and unused fields are zero.
+/* The protocol's transports, messages and headers.
+ *
+ * A local link is a Unix socket for headers and weights, and two sealed memfds for shares and
+ * results; the worker cannot write the request region. A remote link is TLS 1.3, and payloads
+ * follow their headers. Each end shows an Ed25519 key in a self-signed certificate, and only the
+ * key counts. Sessions are not resumed. link_dir.c gives the handshake of a link folder.
+ *
+ *   request     uses                               payload           answer
+ *   1 offer     handle, numbers, geometry, digest  none              2 ready, or 3 missing
+ *   2 upload                                       missing weights   2 ready
+ *   3 forward   handle, items, slot                inputs            4 result: the outputs
+ *   4 gradient  numbers, geometry, items, slot     output gradients, 4 result: the weight gradient,
+ *                                                  then inputs       summed over the items
+ *   5 attach    digest                             none              2 ready, or 3 missing
+ *
+ * "Missing" says that the worker lacks the weights, or cannot use the link folder. Answer 1 is the
+ * greeting, which names the device and the worker's features. Attach goes only to a worker that
+ * announced it, so released workers keep working. Answer 5, failure, may replace any other, and
+ * ends the link. A worker checks each size against the geometry and its memory limit before it
+ * reads a payload.
+ *
+ * A handle names a layer, and an offer replaces its earlier one. A forward request with a nonzero
+ * slot makes the worker keep its inputs; a gradient request with that slot uses and drops them, and
+ * sends none. Handles and slots end with the link.
+ *
+ * Tensors are channels-last, and weights are [output channel][row][column][input channel].
+ *
+ *   numbers    tensors                      weights
+ *   0 float    float32                      float32
+ *   1 modular  uint32 modulo 3,368,562,317  int16
+ *   2 shared   the same                     uint32 modulo the same
+ *
+ * Numbers are little-endian, and unused fields are zero. Every header starts with:
  *
  *   bytes
  *   4    "DKNW"

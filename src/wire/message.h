@@ -1,4 +1,4 @@
-/* The fixed-size headers of the protocol, which docs/protocol.md describes. */
+/* The fixed-size headers of the protocol, which message.c describes. */
 #ifndef DK_WIRE_MESSAGE_H
 #define DK_WIRE_MESSAGE_H
 

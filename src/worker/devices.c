@@ -1,3 +1,6 @@
+/* The devices by name. A new one fills in the table of gpu/api.h in a module like opencl/, and so
+ * shares the tiling and the pipeline. Name it here and in tests/worker/test_backends.c: all devices
+ * must give the same bits mod P. */
 #include <string.h>
 
 #include "base/memory.h"

@@ -12,15 +12,15 @@
 #define FLICKER_SECONDS 0.002
 
 typedef enum drill_kind {
-    CHANGE,
-    GRADIENT,
-    WEIGHTS,
-    REPLAY,
-    GARBAGE,
-    FLICKER,
-    NONSENSE,
-    HANG,
-    DIE
+    CHANGE,   /* alters one element of the Nth product */
+    GRADIENT, /* the same, of the Nth weight gradient */
+    WEIGHTS,  /* uses -W from then on */
+    REPLAY,   /* sends an earlier answer */
+    GARBAGE,  /* sends random bits */
+    FLICKER,  /* turns its reply in shared memory right and wrong for a moment */
+    NONSENSE, /* breaks the protocol */
+    HANG,     /* never answers */
+    DIE       /* exits */
 } drill_kind;
 static const char *const kind_names[] = {"change",  "gradient", "weights", "replay", "garbage",
                                          "flicker", "nonsense", "hang",    "die",    NULL};

@@ -4,7 +4,8 @@ import re
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
-PAGES = [ROOT / "README.md", ROOT / "demo" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / folder / "README.md" for folder in (".", "demo", "tests")]
+PAGES += sorted(ROOT.glob("docs/*.md"))
 SOURCE_FOLDERS = [
     *("bench", "cmake", "demo", "deploy", "examples", "include", "packaging"),
     *("python", "scripts", "src", "tests", "tools"),

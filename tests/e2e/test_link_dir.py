@@ -130,7 +130,7 @@ def test_workers_that_can_read_one_folder_are_one_domain(
     assert "same link folder" in run.stderr and not list(run.seen.rglob("*.npy"))
 
 
-# ---- A worker written from docs/protocol.md ----
+# ---- A worker written from the comments in src/wire/message.c and link_dir.c ----
 
 
 def answer(kind, sequence=0, payload=0, features=0):
@@ -283,7 +283,7 @@ def test_memory_that_keeps_changing_gives_no_wrong_answer(run_against, links):
     assert [thread.join() for thread in threads]
 
 
-# ---- A client written from docs/protocol.md ----
+# ---- A client written from the same comments ----
 
 NAME = bytes(range(16))
 ATTACHING = struct.pack("<4sHHIQ76x32s", b"DKNW", 1, ATTACH, 1, 0, NAME)

@@ -1,5 +1,5 @@
 /* One list of cases on every back end, against plain references. Where there is an NVIDIA card,
- * this tests CUDA on it. */
+ * this tests CUDA on it; a sanitized build then needs ASAN_OPTIONS=protect_shadow_gap=0. */
 #include <math.h>
 #include <pthread.h>
 #include <stdio.h>

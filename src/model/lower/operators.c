@@ -3,7 +3,12 @@
  * An operator's function reads operands with dk_operand, calls dk_keep_samples_apart for the axes
  * that it works along, and asks dk_store for its input in the order that it needs. It adds a step
  * with dk_emit, which runs the step at once on constants. An operator that takes integers also
- * needs its name in integers.c. */
+ * needs its name in integers.c.
+ *
+ * A new kind of node also needs a dk_op in ops/graph.h, a kernel in ops/node/, and a line in
+ * infer/cancellation.c or infer/sensitivity.c if it magnifies errors. Give each operator a case in
+ * tests/e2e/test_onnx_operators.py, and paste the table that the test infer_conformance prints into
+ * docs/models.md. That test runs ONNX's own node cases, and each must be right or refused. */
 #include "model/lower/operators.h"
 
 #include <string.h>
