@@ -1,10 +1,8 @@
 #include "cli/sealing.h"
 
 #include <errno.h>
-#include <string.h>
 #include <unistd.h>
 
-#include "base/memory.h"
 #include "cli/console.h"
 #include "offload/options.h"
 #include "seal/sealed.h"
@@ -47,19 +45,6 @@ dk_status dk_agree_with_sender(const char *key_path, const char *from, dk_seal *
     return dk_seal_agree(key_path, DK_PARTY_OWNER, &parties.trusted, seal);
 }
 
-static dk_status copy_sealed(const dk_sealed *sealed, dk_output *output) {
-    uint8_t block[1 << 16];
-    dk_status status = DK_OK;
-    for (size_t done = 0; status == DK_OK && done < dk_sealed_size(sealed); done += sizeof block) {
-        const size_t bytes = DK_MIN(dk_sealed_size(sealed) - done, sizeof block);
-        status = dk_sealed_read(sealed, done, block, bytes);
-        if (status == DK_OK)
-            status = dk_output_write(output, block, bytes);
-    }
-    explicit_bzero(block, sizeof block);
-    return status;
-}
-
 dk_status dk_reseal_checkpoint(const char *path, const char *key_path, const char *from,
                                const dk_seal *to, dk_output *output) {
     dk_seal old = {0};
@@ -70,7 +55,7 @@ dk_status dk_reseal_checkpoint(const char *path, const char *key_path, const cha
     if (status == DK_OK)
         status = dk_seal_output(to, DK_SEALED_CHECKPOINT, output);
     if (status == DK_OK)
-        status = copy_sealed(sealed, output);
+        status = dk_sealed_copy(sealed, output, NULL, NULL);
     dk_sealed_close(sealed);
     dk_seal_wipe(&old);
     return status;

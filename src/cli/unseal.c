@@ -7,7 +7,6 @@
 #include "seal/sealed.h"
 
 #define OPENED_MODE 0600
-#define BLOCK_BYTES ((size_t)1 << 20)
 
 typedef struct opener {
     const char *from, *key_path;
@@ -16,25 +15,27 @@ typedef struct opener {
     dk_sealed *sealed;
 } opener;
 
+typedef struct float_scan {
+    size_t size;
+    bool holds_floats, finite;
+} float_scan;
+
+static void scan_block(void *user, size_t offset, const uint8_t *block, size_t bytes) {
+    float_scan *scan = user;
+    dk_npy npy = {0};
+    if (offset == 0)
+        scan->holds_floats = dk_npy_parse_header(block, bytes, scan->size, &npy) == DK_OK &&
+                             npy.encoding.type == DK_TYPE_FLOAT32;
+    const size_t floats = scan->holds_floats ? (bytes - npy.header_bytes) / sizeof(float) : 0;
+    scan->finite &=
+        dk_first_not_finite(DK_TYPE_FLOAT32, block + npy.header_bytes, floats) == floats;
+}
+
 static dk_status copy_content(const dk_sealed *sealed, dk_output *output) {
-    DK_AUTO_FREE uint8_t *block = dk_alloc(BLOCK_BYTES, 1);
-    if (!block)
-        return dk_fail_memory();
-    bool holds_floats = false, finite = true;
-    for (size_t done = 0; done < dk_sealed_size(sealed); done += BLOCK_BYTES) {
-        const size_t bytes = DK_MIN(dk_sealed_size(sealed) - done, BLOCK_BYTES);
-        DK_TRY(dk_sealed_read(sealed, done, block, bytes));
-        DK_TRY(dk_output_write(output, block, bytes));
-        dk_npy npy = {0};
-        if (done == 0)
-            holds_floats =
-                dk_npy_parse_header(block, bytes, dk_sealed_size(sealed), &npy) == DK_OK &&
-                npy.encoding.type == DK_TYPE_FLOAT32;
-        const size_t floats = holds_floats ? (bytes - npy.header_bytes) / sizeof(float) : 0;
-        finite &= dk_first_not_finite(DK_TYPE_FLOAT32, block + npy.header_bytes, floats) == floats;
-    }
+    float_scan scan = {.size = dk_sealed_size(sealed), .finite = true};
+    DK_TRY(dk_sealed_copy(sealed, output, scan_block, &scan));
     /* The trusted side could not say this: its host reads its messages. */
-    if (!finite)
+    if (!scan.finite)
         dk_console_notice("the output holds NaN or infinity; " DK_NOT_FINITE_ADVICE);
     return DK_OK;
 }

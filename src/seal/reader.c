@@ -9,6 +9,8 @@
 #include "base/memory.h"
 #include "seal/chunks.h"
 
+#define COPY_BLOCK_BYTES ((size_t)1 << 20)
+
 struct dk_sealed {
     int fd;
     char *path;
@@ -206,4 +208,22 @@ dk_status dk_sealed_read(const dk_sealed *sealed, size_t offset, void *bytes, si
     if (offset > sealed->size || count > sealed->size - offset)
         return dk_fail(DK_ERR_INPUT, "%s holds less than it should; make it again", sealed->path);
     return count ? open_range(sealed, offset, bytes, count) : DK_OK;
+}
+
+dk_status dk_sealed_copy(const dk_sealed *sealed, dk_output *output, dk_sealed_block_fn *watch,
+                         void *user) {
+    uint8_t *block = dk_alloc(COPY_BLOCK_BYTES, 1);
+    if (!block)
+        return dk_fail_memory();
+    dk_status status = DK_OK;
+    for (size_t done = 0; status == DK_OK && done < sealed->size; done += COPY_BLOCK_BYTES) {
+        const size_t bytes = DK_MIN(sealed->size - done, COPY_BLOCK_BYTES);
+        status = dk_sealed_read(sealed, done, block, bytes);
+        if (status == DK_OK)
+            status = dk_output_write(output, block, bytes);
+        if (status == DK_OK && watch)
+            watch(user, done, block, bytes);
+    }
+    dk_free_secret(block, COPY_BLOCK_BYTES);
+    return status;
 }

@@ -44,4 +44,11 @@ const char *dk_sealed_path(const dk_sealed *sealed);
 DK_MUST_USE dk_status dk_sealed_read(const dk_sealed *sealed, size_t offset, void *bytes,
                                      size_t count);
 
+typedef void dk_sealed_block_fn(void *user, size_t offset, const uint8_t *block, size_t bytes);
+
+/* Writes the whole content to `output`, in blocks of a mebibyte. `watch` may be NULL, or else sees
+ * each block once it is written. */
+DK_MUST_USE dk_status dk_sealed_copy(const dk_sealed *sealed, dk_output *output,
+                                     dk_sealed_block_fn *watch, void *user);
+
 #endif
