@@ -17,6 +17,8 @@ Command = dict[str, str]
 ANALYSER_BUDGET = [
     f"--extra-arg={word}" for word in ("-Xclang", "-analyzer-config", "-Xclang", "max-nodes=10000")
 ]
+# Otherwise libgcrypt's header asks for the sanitizers' own, which clang-tidy comes without.
+NO_SANITIZERS = "--extra-arg=-fno-sanitize=all"
 
 
 def distinct_commands(build: Path, files: set[Path]) -> list[Command]:
@@ -32,7 +34,7 @@ def is_clean(program: str, command: Command) -> bool:
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "compile_commands.json").write_text(json.dumps([command]), encoding="utf-8")
         result = subprocess.run(
-            [program, "--quiet", *ANALYSER_BUDGET, "-p", folder, command["file"]],
+            [program, "--quiet", *ANALYSER_BUDGET, NO_SANITIZERS, "-p", folder, command["file"]],
             capture_output=True,
             text=True,
             check=False,
