@@ -41,8 +41,10 @@ find "$root/src" -mindepth 1 -maxdepth 1 ! -name build ! -name .venv -exec rm -r
 git -C "$checkout" ls-files -z --cached --others --exclude-standard |
     tar -C "$checkout" --null --files-from=- --ignore-failed-read --create | tar -C "$root/src" --extract
 
-# The mounts exist only for the command, so ROOT is always safe to delete.
+# The mounts exist only for the command, so ROOT is always safe to delete. `ip netns` needs / to
+# be a mount of its own.
 # shellcheck disable=SC2016 # the variables belong to the inner shell
-exec unshare --mount bash -ec 'for folder in proc sys dev; do mount --rbind /$folder "$0/$folder"; done
+exec unshare --mount bash -ec 'mount --bind "$0" "$0"
+    for folder in proc sys dev; do mount --rbind /$folder "$0/$folder"; done
     exec chroot "$0" env --ignore-environment --chdir=/src HOME=/root LANG=C.UTF-8 \
         PATH=/usr/sbin:/usr/bin:/sbin:/bin PIP_CERT=/etc/ssl/certs/ca-certificates.crt "$@"' "$root" "$@"
