@@ -120,6 +120,11 @@ def test_the_trusted_side_links_only_what_every_run_needs(prefix, part):
     assert "libssl" in linked and not set(linked) - set(ALWAYS_LINKED)
 
 
+def test_the_library_loads_beside_the_old_openmp_that_pytorch_brings(prefix):
+    needs = run("readelf", "--version-info", prefix / "lib/libdarknight.so").stdout
+    assert max(map(int, re.findall(r"Name: G?OMP_(\d+)", needs))) <= 4
+
+
 def test_a_module_is_needed_only_by_its_command(prefix, samples, tmp_path):
     copy = shutil.copytree(prefix, tmp_path / "prefix", symlinks=True)
     modules, program = copy / "lib/darknight", copy / "bin/darknight"

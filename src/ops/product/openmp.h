@@ -6,6 +6,7 @@
 #ifndef DK_OPS_PRODUCT_OPENMP_H
 #define DK_OPS_PRODUCT_OPENMP_H
 
+#include <dlfcn.h>
 #include <omp.h>
 #include <signal.h>
 
@@ -28,10 +29,17 @@ static inline dk_openmp dk_openmp_enter(int threads) {
     return before;
 }
 
-/* Dismisses the team, whose idle threads would otherwise spin. */
+/* Idle threads would otherwise spin. PyTorch 2.6 brings an OpenMP without this function, beside
+ * which a library that links to it cannot load. */
+static inline void dk_openmp_dismiss_team(void) {
+    int (*pause_all)(omp_pause_resource_t) = dlsym(RTLD_DEFAULT, "omp_pause_resource_all");
+    if (pause_all)
+        (void)pause_all(omp_pause_soft);
+}
+
 static inline void dk_openmp_leave(dk_openmp before) {
     if (omp_get_max_threads() > 1)
-        (void)omp_pause_resource_all(omp_pause_soft);
+        dk_openmp_dismiss_team();
     omp_set_num_threads(before.threads);
     omp_set_dynamic(before.dynamic);
     atomic_fetch_sub(&dk_unsampled_products, 1);
