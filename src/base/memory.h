@@ -25,6 +25,12 @@ static inline bool dk_starts_a_line(const void *address) {
     return (uintptr_t)address % DK_ALIGNMENT == 0;
 }
 
+/* For an address that is only ever fetched into the cache, and need not exist. */
+static inline const void *dk_address_at(const void *from, ptrdiff_t bytes) {
+    /* NOLINTNEXTLINE(performance-no-int-to-ptr) */
+    return (const void *)((uintptr_t)from + (uintptr_t)bytes);
+}
+
 /* A larger tensor is best written past the cache: it would be gone before it is read. */
 #define DK_STREAMED_FLOATS ((size_t)3 << 18)
 

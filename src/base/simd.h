@@ -12,6 +12,7 @@
 #include <string.h>
 
 #include "base/isa.h"
+#include "base/memory.h"
 
 #if defined(DK_BUILD_AVX512)
 #include <immintrin.h>
@@ -53,6 +54,9 @@ typedef uint32_t vu32_anywhere __attribute__((vector_size(DK_LANES * 4), aligned
 #else
 #define DK_SETTLE(vector) (void)(vector)
 #endif
+
+/* The same for an address. Left alone, the compiler keeps each of its offsets in a register. */
+#define DK_SETTLE_ADDRESS(pointer) __asm__("" : "+r"(pointer))
 
 /* Loads the first `count` 32-bit lanes and zeroes the rest. With a constant DK_LANES for `count`
  * this is a plain load, so one inlined body serves both a loop and its tail. */
@@ -101,8 +105,7 @@ DK_INLINE void vu32_put(void *to, vu32 value, bool streamed) {
 
 /* Starts bringing a line into the cache. The address need not exist. */
 DK_INLINE void dk_fetch(const void *from, size_t bytes) {
-    /* NOLINTNEXTLINE(performance-no-int-to-ptr) */
-    __builtin_prefetch((const void *)((uintptr_t)from + bytes));
+    __builtin_prefetch(dk_address_at(from, (ptrdiff_t)bytes));
 }
 
 /* Whether a non-temporal fetch stays in the second cache and spares the third, as on AMD's cores.
@@ -117,8 +120,7 @@ DK_INLINE bool dk_can_fetch_once(void) {
 
 /* As dk_fetch, for what is read once and many thousands of bytes later. */
 DK_INLINE void dk_fetch_far(const void *from, size_t bytes, bool can_fetch_once) {
-    /* NOLINTNEXTLINE(performance-no-int-to-ptr) */
-    const void *line = (const void *)((uintptr_t)from + bytes);
+    const void *line = dk_address_at(from, (ptrdiff_t)bytes);
     if (can_fetch_once)
         __builtin_prefetch(line, 0, 0);
     else
@@ -127,7 +129,7 @@ DK_INLINE void dk_fetch_far(const void *from, size_t bytes, bool can_fetch_once)
 
 /* For a loop that goes straight through memory. */
 DK_INLINE void dk_fetch_ahead(const void *at) {
-    dk_fetch(at, 512);
+    dk_fetch(at, 2048);
 }
 
 DK_INLINE vi32 vi32_load_shorts(const int16_t *from) {

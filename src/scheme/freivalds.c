@@ -198,8 +198,7 @@ size_t dk_freivalds_scratch_bytes(const dk_freivalds *check) {
     return check ? DK_MAX(sum_count(&check->in), sum_count(&check->out)) * sizeof(uint64_t) : 0;
 }
 
-dk_tally dk_freivalds_begin_row(const dk_freivalds *check, const dk_conv *conv, dk_side which,
-                                uint64_t *scratch) {
+dk_tally dk_freivalds_tally(const dk_freivalds *check, const dk_conv *conv, dk_side which) {
     const bool in = which == DK_INPUTS;
     dk_tally tally = {.pixels = (size_t)(in ? conv->window.in_w : conv->window.out_w),
                       .channels = (size_t)(in ? conv->in_c : conv->out_c)};
@@ -210,7 +209,16 @@ dk_tally dk_freivalds_begin_row(const dk_freivalds *check, const dk_conv *conv, 
     tally.slots = s->entry_slots;
     tally.entries = most_entries(s);
     tally.challenges = s->columns;
-    tally.sums = memset(scratch, 0, sum_count(s) * sizeof *scratch);
+    tally.period = check->span * (size_t)s->window.stride_w;
+    return tally;
+}
+
+dk_tally dk_freivalds_begin_row(const dk_freivalds *check, const dk_conv *conv, dk_side which,
+                                uint64_t *scratch) {
+    dk_tally tally = dk_freivalds_tally(check, conv, which);
+    if (check)
+        tally.sums = memset(
+            scratch, 0, sum_count(which == DK_INPUTS ? &check->in : &check->out) * sizeof *scratch);
     return tally;
 }
 

@@ -33,6 +33,9 @@ size_t dk_freivalds_scratch_bytes(const dk_freivalds *check);
 
 typedef enum dk_side { DK_INPUTS, DK_OUTPUTS } dk_side;
 
+/* How rows are tallied, with no sums begun. */
+dk_tally dk_freivalds_tally(const dk_freivalds *check, const dk_conv *conv, dk_side which);
+
 /* A row of a virtual batch is tallied between these two, which take NULL for no check. The results
  * are right if the checksums of both sides end equal. */
 dk_tally dk_freivalds_begin_row(const dk_freivalds *check, const dk_conv *conv, dk_side which,

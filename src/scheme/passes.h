@@ -27,7 +27,13 @@ typedef struct dk_tally {
     size_t entries; /* that each input has room for */
     const int32_t *challenges;
     uint64_t *sums;
+    size_t period; /* away from a row's ends, pixels so far apart have the same slots */
 } dk_tally;
+
+/* NULL when there is no check. */
+static inline const int32_t *dk_tally_challenges(const dk_tally *tally, size_t input) {
+    return tally->first_entry ? tally->challenges + input * tally->entries * DK_CHECKS : NULL;
+}
 
 /* One input's row. */
 typedef struct dk_pass_row {

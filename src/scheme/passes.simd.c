@@ -21,7 +21,7 @@ DK_INLINE void sweep_line(const dk_pass_row *rows, size_t count, const uint32_t 
     DK_UNROLL for (size_t n = 0; n < count; n++) {
         const uint32_t *from = (const uint32_t *)rows[n].from + at;
         uint32_t *to = (uint32_t *)rows[n].to + at;
-        dk_fetch(from, streamed ? 1536 : 512);
+        dk_fetch_ahead(from);
         if (masking && !streamed)
             dk_fetch_ahead(to);
         DK_UNROLL for (size_t part = 0, i = 0; part < PARTS; part++, i += DK_LANES) {
@@ -41,6 +41,7 @@ DK_INLINE void sweep_group(const dk_pass *pass, const dk_pass_row *given, size_t
     const float *balance = masking ? pass->balance : NULL;
     const size_t slot_sums = dk_slot_sums(tally.channels);
     volatile sig_atomic_t *phase = &dk_current_phase;
+    DK_SETTLE_ADDRESS(phase); /* or each use would call the loader to find it again */
     const sig_atomic_t outer_phase = *phase;
     dk_pass_row rows[DK_PASS_GROUP];
     const int32_t *challenges[DK_PASS_GROUP];
@@ -48,7 +49,7 @@ DK_INLINE void sweep_group(const dk_pass *pass, const dk_pass_row *given, size_t
     DK_UNROLL for (size_t n = 0; n < count; n++) {
         rows[n] = given[n];
         streamed &= dk_starts_a_line(rows[n].to);
-        challenges[n] = challenges_of(&tally, rows[n].input);
+        challenges[n] = dk_tally_challenges(&tally, rows[n].input);
     }
     for (size_t p = 0, at = 0; p < tally.pixels; p++) {
         const size_t first = tally.first_entry ? tally.first_entry[p] : 0;
@@ -91,7 +92,7 @@ DK_INLINE void sweep(const dk_pass *pass, bool masking) {
 static void tally_row(const dk_tally *tally, size_t input, const int32_t *integers) {
     DK_IN_PHASE(DK_PHASE_CHECKING);
     const dk_tally t = *tally;
-    const int32_t *challenges = challenges_of(tally, input);
+    const int32_t *challenges = dk_tally_challenges(tally, input);
     for (size_t c = 0; t.first_entry && c < t.channels; c += DK_LANES) {
         uint64_t *sums = t.sums + dk_sum_index(0, c);
         for (size_t p = 0, e = 0; p < t.pixels; p++) {
@@ -146,7 +147,7 @@ static void unmask(const dk_pass *pass) {
     }
 }
 
-/* Of a 64-bit product, the two cross terms count only in their low words. */
+/* Without a 64-bit multiplication: the two cross terms count only in their low words. */
 static void dot(const uint64_t *sums, const uint64_t *filters, size_t count,
                 uint64_t totals[DK_CHECKS]) {
     vu64 low[DK_CHECKS] = {0};
@@ -155,8 +156,12 @@ static void dot(const uint64_t *sums, const uint64_t *filters, size_t count,
         DK_UNROLL for (size_t i = 0; i < (size_t)DK_CHECKS * DK_CHECK_BLOCK; i += DK_LANES / 2) {
             const vu32 a = vu32_load(sums + at + i, DK_LANES);
             const vu32 b = vu32_load(filters + at + i, DK_LANES);
+#ifdef DK_BUILD_AVX512
+            low[i / DK_CHECK_BLOCK] += (vu64)a * (vu64)b;
+#else
             low[i / DK_CHECK_BLOCK] += multiply_unsigned((vu64)a, (vu64)b);
             cross[i / DK_CHECK_BLOCK] += a * swap_words(b);
+#endif
         }
     }
     for (size_t i = 0; i < DK_CHECKS; i++)

@@ -34,8 +34,4 @@ DK_INLINE void tally_blocks(const block *integers, size_t rows, size_t parts,
     }
 }
 
-DK_INLINE const int32_t *challenges_of(const dk_tally *tally, size_t input) {
-    return tally->first_entry ? tally->challenges + input * tally->entries * DK_CHECKS : NULL;
-}
-
 #endif

@@ -61,6 +61,20 @@ DK_INLINE vu32 unmasked(vu32 reply, vu32 least) {
     return add_where_less(reply - centre, DK_MODULUS, reply, least);
 }
 
+/* From any signed word to its residue. */
+DK_INLINE vu32 from_centred(vu32 value) {
+#ifdef DK_BUILD_AVX512
+    return add_where_less(value, DK_MODULUS, vu32_splat(INT32_MAX), value);
+#else
+    return value + ((vu32)((vi32)value >> 31) & DK_MODULUS);
+#endif
+}
+
+/* residue - centred, centred on zero. */
+DK_INLINE vu32 minus_centred(vu32 residue, vu32 centred) {
+    return add_where_less(residue - centred, -DK_MODULUS, centred + DK_MODULUS / 2, residue);
+}
+
 /* The products of the signed low words of each 64-bit lane. */
 DK_INLINE vu64 multiply_signed(vu64 a, vu64 b) {
 #ifdef DK_X86

@@ -112,7 +112,7 @@ dk_status lattice_unblind(lattice_rig *r, bool *passed) {
 void lattice_secret(const lattice_rig *r, size_t block, int32_t *secret) {
     static _Alignas(DK_ALIGNMENT) double bundle[DK_FFT_WORK], work[DK_FFT_WORK];
     static int32_t one[DK_FFT_WORK];
-    static uint32_t residues[DK_FFT_WORK];
+    static int32_t residues[DK_FFT_WORK];
     const dk_ring *ring = lattice_table(r)->tiling.ring;
     for (size_t j = 0; j < ring->rank; j++) {
         one[j] = 1;
@@ -122,9 +122,9 @@ void lattice_secret(const lattice_rig *r, size_t block, int32_t *secret) {
     const dk_complex *secrets = r->round.secrets.memory;
     r->lattice->kernels->multiply(
         dk_fft_of(ring), &(dk_ring_product){bundle, secrets + block * dk_secret_points(ring), work,
-                                            residues, DK_BUNDLE, DK_BUNDLE, NULL, 0});
+                                            residues, DK_BUNDLE, DK_BUNDLE, false, NULL, 0});
     for (size_t i = 0; i < dk_ring_dimension(ring); i++)
-        secret[i] = dk_centred(residues[i % ring->degree * DK_BUNDLE + i / ring->degree]);
+        secret[i] = residues[i % ring->degree * DK_BUNDLE + i / ring->degree];
 }
 
 int64_t plain_pad(const dk_ring *ring, const int32_t *a, const int32_t *s, size_t at) {

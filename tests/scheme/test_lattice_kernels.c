@@ -2,10 +2,10 @@
 #include <math.h>
 
 #include "rig.h"
-#include "scheme/lattice/fft.h"
+#include "scheme/lattice/basis.h"
 #include "scheme/lattice/sampler.h"
 
-#define STRIDE 19
+#define WIDE_STRIDE 19
 
 static uint32_t plain_product(const dk_ring *ring, const int32_t *a, const int32_t *s, size_t lane,
                               size_t at) {
@@ -38,11 +38,13 @@ static void transform_all(const dk_fft_kernels *kernels, const dk_ring *ring, co
 static void check_product(const dk_ring *ring, const int32_t *a, const int32_t *s, size_t lanes) {
     static _Alignas(DK_ALIGNMENT) double bundle[DK_FFT_WORK], work[DK_FFT_WORK];
     static dk_complex secret[DK_MOST_DEGREE / 2];
-    static uint32_t right[DK_MOST_DEGREE * STRIDE], got[DK_MOST_DEGREE * STRIDE];
+    static _Alignas(DK_ALIGNMENT) int32_t right[DK_MOST_DEGREE * WIDE_STRIDE],
+        got[DK_MOST_DEGREE * WIDE_STRIDE];
+    const size_t stride = lanes == DK_BUNDLE ? DK_BUNDLE : WIDE_STRIDE;
     memset(right, 0xA5, sizeof right);
     for (size_t i = 0; i < ring->degree; i++)
         for (size_t lane = 0; lane < lanes; lane++)
-            right[i * STRIDE + lane] = plain_product(ring, a, s, lane, i);
+            right[i * stride + lane] = dk_centred(plain_product(ring, a, s, lane, i));
     for (dk_isa isa = DK_ISA_PORTABLE; isa <= DK_ISA_AVX512; isa++)
         for (int tilt = -1; tilt <= 1; tilt++) {
             dk_isa_limit(isa);
@@ -52,8 +54,8 @@ static void check_product(const dk_ring *ring, const int32_t *a, const int32_t *
             for (size_t i = 0; i < dk_ring_dimension(ring) / 2; i++)
                 secret[i] = (dk_complex){secret[i].re * factor, secret[i].im * factor};
             memset(got, 0xA5, sizeof got);
-            kernels->multiply(dk_fft_of(ring), &(dk_ring_product){bundle, secret, work, got, STRIDE,
-                                                                  lanes, a, 4096});
+            kernels->multiply(dk_fft_of(ring), &(dk_ring_product){bundle, secret, work, got, stride,
+                                                                  lanes, tilt > 0, a, 4096});
             assert_memory_equal(got, right, sizeof got);
         }
 }
@@ -67,7 +69,7 @@ static void products_are_exact(void **state) {
             a[i] = (int32_t)seeded_word(&seed);
         for (size_t i = 0; i < dk_ring_dimension(ring); i++)
             s[i] = seeded_int(&seed, -1, 1);
-        check_product(ring, a, s, ring == dk_rings ? 3 : ring->rank == 3 ? 13 : DK_BUNDLE);
+        check_product(ring, a, s, ring->rank == 3 ? 13 : DK_BUNDLE);
     }
 }
 

@@ -4,7 +4,7 @@
 #include <sys/mman.h>
 
 #include "base/isa.h"
-#include "rig.h"
+#include "lattice_rig.h"
 #include "scheme/exact/gradient.h"
 
 #define WATCHED_BYTES ((size_t)1 << 18)
@@ -111,6 +111,28 @@ static void a_product_is_read_once(void **state) {
     }
 }
 
+static void a_lattice_product_is_read_once(void **state) {
+    (void)state;
+    const int channels[] = {16, 64, 5, 33};
+    for (dk_isa isa = DK_ISA_PORTABLE; isa <= DK_ISA_AVX512; isa++) {
+        dk_isa_limit(isa);
+        for (size_t c = 0; c < (dk_isa_current() == DK_ISA_PORTABLE ? 2 : DK_COUNT(channels));
+             c++) {
+            lattice_rig *r = lattice_new(square_conv(2, 1, 1, 2, channels[c], 1), 1);
+            lattice_load(r);
+            require(lattice_fetch(r));
+            lattice_blind(r);
+            r->round.shares->reply =
+                watch(r->reply, dk_round_items(&r->round) * dk_conv_outputs(&r->layer.sent));
+            bool passed = false;
+            const dk_status status = lattice_unblind(r, &passed);
+            assert_int_equal(most_loads(), 1);
+            require(status == DK_OK && passed);
+            lattice_free(r);
+        }
+    }
+}
+
 static void a_weight_gradient_is_read_once(void **state) {
     (void)state;
     enum { SIDE = 8, WEIGHTS = SIDE * SIDE, SHARES = 3 };
@@ -144,6 +166,7 @@ int main(void) {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(the_watch_sees_a_second_load),
         cmocka_unit_test(a_product_is_read_once),
+        cmocka_unit_test(a_lattice_product_is_read_once),
         cmocka_unit_test(a_weight_gradient_is_read_once),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

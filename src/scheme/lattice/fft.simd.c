@@ -4,7 +4,6 @@
 
 #include "base/memory.h"
 #include "scheme/lattice/doubles.h"
-#include "scheme/vector_field.h"
 
 /* Adding this rounds a double below 2^51 to an integer, and leaves that in the low bits. */
 #define ROUNDER 0x1.8p52
@@ -100,58 +99,38 @@ DK_INLINE void join(point *x, size_t radix, const dk_complex *twiddles) {
     DK_UNROLL for (size_t j = 1; j < radix; j++) x[j] = swapped(times(x[j], twiddles[j - 1]));
 }
 
-/* Memory that is fetched a few lines at a time, between butterflies. */
-typedef struct fetcher {
-    const char *at, *end;
-    bool once;
-} fetcher;
-
-/* `share` is the lines for a butterfly of 16 lanes. Memory is slow, so all stages take a part. */
-DK_INLINE void fetch_some(fetcher *f, size_t share) {
-    const size_t lines = dk_divide_up(share * DK_LANES, 16);
-    if (f->at >= f->end)
-        return;
-    DK_UNROLL for (size_t i = 0; i < lines; i++) dk_fetch_far(f->at, i * DK_ALIGNMENT, f->once);
-    f->at += lines * DK_ALIGNMENT;
-}
-
-/* One stage over the points [first, end), whose butterflies take points `gap` apart. */
-DK_INLINE void stage(point *points, size_t first, size_t end, size_t radix, size_t gap,
-                     const dk_complex *restrict twiddles, bool joining, fetcher *f) {
+/* A stage of `transform`, whose butterflies take points `gap` apart. */
+DK_INLINE void split_stage(point *points, size_t first, size_t end, size_t radix, size_t gap,
+                           const dk_complex *restrict twiddles) {
     twiddles += first / (radix * gap) * (radix - 1);
     for (; first < end; first += radix * gap, twiddles += radix - 1)
         for (point *at = points + first; at < points + first + gap; at++) {
             point x[8];
             DK_UNROLL for (size_t j = 0; j < radix; j++) x[j] = at[j * gap];
-            if (joining)
-                join(x, radix, twiddles);
-            else
-                split(x, radix, twiddles);
+            split(x, radix, twiddles);
             DK_UNROLL for (size_t j = 0; j < radix; j++) at[j * gap] = x[j];
-            if (f)
-                fetch_some(f, 3);
         }
 }
 
 static void transform_part(const dk_fft *fft, const int32_t *coefficients, point *points) {
-    const size_t quarter = fft->points / LAST_RADIX;
-    for (size_t i = 0; i < quarter; i++) {
+    const size_t run = fft->points / LAST_RADIX;
+    for (size_t i = 0; i < run; i++) {
         point x[LAST_RADIX];
         DK_UNROLL for (size_t j = 0; j < LAST_RADIX; j++) {
-            const int32_t *from = coefficients + (i + j * quarter) * DK_BUNDLE;
+            const int32_t *from = coefficients + (i + j * run) * DK_BUNDLE;
             x[j] = (point){vf64_load_integers(from),
                            vf64_load_integers(from + fft->points * DK_BUNDLE)};
         }
         split(x, LAST_RADIX, fft->twiddles[fft->stages - 1]);
-        DK_UNROLL for (size_t j = 0; j < LAST_RADIX; j++) points[i + j * quarter] = x[j];
+        DK_UNROLL for (size_t j = 0; j < LAST_RADIX; j++) points[i + j * run] = x[j];
     }
-    for (size_t first = 0; first < fft->points; first += quarter)
-        for (size_t s = fft->stages - 1, gap = quarter; s-- > 0;) {
+    for (size_t first = 0; first < fft->points; first += run)
+        for (size_t s = fft->stages - 1, gap = run; s-- > 0;) {
             gap /= fft->ring->radices[s];
             if (fft->ring->radices[s] == 8)
-                stage(points, first, first + quarter, 8, gap, fft->twiddles[s], false, NULL);
+                split_stage(points, first, first + run, 8, gap, fft->twiddles[s]);
             else
-                stage(points, first, first + quarter, 4, gap, fft->twiddles[s], false, NULL);
+                split_stage(points, first, first + run, 4, gap, fft->twiddles[s]);
         }
 }
 
@@ -160,100 +139,171 @@ static void transform(const dk_fft *fft, const int32_t *coefficients, double *sp
         transform_part(fft, coefficients + lane, (point *)(spectrum + lane * fft->ring->degree));
 }
 
-/* Also divides by the factor that the joins bring. */
 static void extract(const dk_fft *fft, const double *spectrum, size_t lane, dk_complex *secret) {
     const size_t within = lane % DK_DOUBLE_LANES;
     const double *from = spectrum + (lane - within) * fft->ring->degree + within;
-    const double scale = 1 / (double)fft->points;
+    const double scale = dk_secret_scale(fft);
     for (size_t i = 0; i < fft->points; i++, from += 2 * DK_DOUBLE_LANES)
         secret[i] = (dk_complex){from[0] * scale, from[DK_DOUBLE_LANES] * scale};
 }
 
-/* The products of the points [first, end), and their first stage. */
-DK_INLINE void multiply_points(const dk_fft *fft, const point *bundle,
-                               const dk_complex *restrict secret, size_t first, size_t end,
-                               size_t radix, point *restrict work, fetcher *f) {
-    const size_t rank = fft->ring->rank, count = fft->points;
-    const dk_complex *twiddles = fft->twiddles[0] + first / radix * (radix - 1);
-    for (; first < end; first += radix, twiddles += radix - 1) {
-        const point *a = bundle + first;
-        const dk_complex *s = secret + first;
-        point x[8];
-        DK_UNROLL for (size_t j = 0; j < radix; j++) x[j] = times(a[j], s[j]);
-        for (size_t term = 1; term < rank; term++) {
-            a += count * (DK_BUNDLE / DK_DOUBLE_LANES);
-            s += count;
-            DK_UNROLL for (size_t j = 0; j < radix; j++) x[j] = plus_times(x[j], a[j], s[j]);
+/* A ring's numbers, for the compiler to know. A product passes over its points three times, and
+ * each pass joins so many into one polynomial: `first`, `middle` and LAST_RADIX. To join 16, two
+ * stages of radix 4 stay in registers. */
+typedef struct plan {
+    size_t points, rank, first, middle;
+} plan;
+
+/* The first two passes take a run of points at a time, which stays in the nearest cache. */
+DK_INLINE size_t run_points(plan p) {
+    return p.points / LAST_RADIX;
+}
+
+/* Runs that are a power of two apart would fight over the same sets of the cache. */
+DK_INLINE size_t run_stride(plan p) {
+    return run_points(p) + DK_FFT_SKEW;
+}
+
+/* Memory is slow, so every pass fetches a part of what comes next, between its butterflies. A
+ * product asks as often as its bundle has lines. */
+typedef struct fetcher {
+    const char *at;
+    size_t step;
+} fetcher;
+
+DK_INLINE void fetch_for(fetcher *f, plan p, size_t points) {
+    DK_UNROLL for (size_t i = 0; i < dk_divide_up(points * p.rank * sizeof(point), DK_ALIGNMENT);
+                   i++, f->at += f->step) dk_fetch(f->at, 0);
+}
+
+/* The second of two stages, whose first left `x`. */
+DK_INLINE void join_across(point x[4][4], const dk_complex *twiddles, point *to, size_t gap) {
+    DK_UNROLL for (size_t j = 0; j < 4; j++) {
+        point y[4] = {x[0][j], x[1][j], x[2][j], x[3][j]};
+        join(y, 4, twiddles);
+        DK_UNROLL for (size_t k = 0; k < 4; k++) to[(4 * k + j) * gap] = y[k];
+    }
+}
+
+/* The products of the run that starts at point `start`, and their first pass. */
+DK_INLINE void multiply_run(plan p, const dk_fft *fft, const point *bundle,
+                            const dk_complex *secret, size_t start, point *run, fetcher *f) {
+    const dk_complex *twiddles = fft->twiddles[0] + start / 4 * 3;
+    const dk_complex *second = fft->twiddles[1] + start / 16 * 3;
+    const point *a = bundle + start;
+    const dk_complex *s = secret + start;
+    for (point *to = run; to < run + run_points(p); to += p.first, second += 3) {
+        point x[4][4];
+        DK_UNROLL for (size_t k = 0; k < p.first / 4; k++, a += 4, s += 4, twiddles += 3) {
+            DK_UNROLL for (size_t j = 0; j < 4; j++) x[k][j] = times(a[j], s[j]);
+            DK_UNROLL for (size_t term = 1; term < p.rank; term++) {
+                const size_t at = term * p.points;
+                DK_UNROLL for (size_t j = 0; j < 4; j++) x[k][j] =
+                    plus_times(x[k][j], a[at * (DK_BUNDLE / DK_DOUBLE_LANES) + j], s[at + j]);
+            }
+            join(x[k], 4, twiddles);
+            fetch_for(f, p, 1);
         }
-        join(x, radix, twiddles);
-        DK_UNROLL for (size_t j = 0; j < radix; j++) work[first + j] = x[j];
-        fetch_some(f, radix / 2);
-    }
-}
-
-/* All stages but the last, a quarter at a time so that it stays in the nearest cache. */
-static void multiply_part(const dk_fft *fft, const point *bundle, const dk_complex *secret,
-                          point *work, fetcher *ahead) {
-    const size_t quarter = fft->points / LAST_RADIX;
-    fetcher f = *ahead;
-    for (size_t first = 0; first < fft->points; first += quarter) {
-        size_t gap = fft->ring->radices[0];
-        if (gap == 8)
-            multiply_points(fft, bundle, secret, first, first + quarter, 8, work, &f);
+        if (p.first == 16)
+            join_across(x, second, to, 1);
         else
-            multiply_points(fft, bundle, secret, first, first + quarter, 4, work, &f);
-        for (size_t s = 1; s + 1 < fft->stages; s++, gap *= 8)
-            stage(work, first, first + quarter, 8, gap, fft->twiddles[s], true, &f);
+            DK_UNROLL for (size_t j = 0; j < 4; j++) to[j] = x[0][j];
     }
-    *ahead = f;
 }
 
-/* The residues of nearly whole numbers. Only the low words of a number and of its quotient by P
- * matter, since what remains is below 2^31 in magnitude. */
-DK_INLINE vu32 residues_of(vf64 a, vf64 b) {
-    const vf64 rounder = vf64_splat(ROUNDER), inverse = vf64_splat(1.0 / DK_MODULUS);
-    const vu32 quotient =
-        low_words(vf64_multiply_add(a, inverse, rounder), vf64_multiply_add(b, inverse, rounder));
-    const vu32 centred = low_words(a + rounder, b + rounder) - quotient * DK_MODULUS;
-    return add_where_less(centred, DK_MODULUS, vu32_splat(INT32_MAX), centred);
+/* The middle pass of a part's run number `index`. */
+DK_INLINE void join_run(plan p, const dk_fft *fft, size_t index, point *run, fetcher *f) {
+    const size_t radix = p.middle == 8 ? 8 : 4;
+    const dk_complex *twiddles = fft->twiddles[fft->stages - 2] + index * (radix - 1);
+    for (point *at = run; p.middle < 16 && at < run + p.first; at++) {
+        point x[8];
+        DK_UNROLL for (size_t j = 0; j < radix; j++) x[j] = at[j * p.first];
+        join(x, radix, twiddles);
+        DK_UNROLL for (size_t j = 0; j < radix; j++) at[j * p.first] = x[j];
+        fetch_for(f, p, radix / 2);
+    }
+    const dk_complex *inner = fft->twiddles[fft->stages - 3] + index * 4 * 3;
+    for (point *at = run; p.middle == 16 && at < run + p.first; at++) {
+        point x[4][4];
+        DK_UNROLL for (size_t k = 0; k < 4; k++) {
+            DK_UNROLL for (size_t j = 0; j < 4; j++) x[k][j] = at[(4 * k + j) * p.first];
+            join(x[k], 4, inner + k * 3);
+            fetch_for(f, p, 2);
+        }
+        join_across(x, twiddles, at, p.first);
+    }
 }
 
-/* The last stage of two parts, which make one vector of residues. */
-DK_INLINE void finish_parts(const dk_fft *fft, const point *work, uint32_t *residues, size_t stride,
-                            size_t lanes, fetcher *ahead) {
-    const size_t count = fft->points, quarter = count / LAST_RADIX;
+/* From nearly a multiple of 1 / P to the centred residue of that multiple, in the low word. */
+DK_INLINE vf64 residue_of(vf64 value) {
+#if defined(DK_BUILD_AVX512) && !defined(DK_SIMDE)
+    const vf64 fraction = _mm512_reduce_pd(value, _MM_FROUND_TO_NEAREST_INT | _MM_FROUND_NO_EXC);
+#else
+    const vf64 fraction = value - (value + ROUNDER - ROUNDER);
+#endif
+    return vf64_multiply_add(fraction, vf64_splat(DK_MODULUS), vf64_splat(ROUNDER));
+}
+
+DK_INLINE void put_residues(int32_t *to, vf64 a, vf64 b, size_t lanes, bool streamed) {
+    const vu32 residues = low_words(residue_of(a), residue_of(b));
+    if (streamed)
+        vu32_put(to, residues, true);
+    else
+        vu32_store(to, residues, lanes);
+}
+
+/* The last pass of two parts, which make one vector of residues. */
+DK_INLINE void finish_parts(plan p, const dk_fft *fft, const point *work, int32_t *residues,
+                            size_t stride, size_t lanes, bool streamed, fetcher *f) {
     const dk_complex *given = fft->twiddles[fft->stages - 1];
     const dk_complex twiddles[] = {given[0], given[1], given[2]};
-    fetcher f = *ahead;
-    for (size_t i = 0; i < quarter; i++, residues += stride) {
-        point a[LAST_RADIX], b[LAST_RADIX];
-        DK_UNROLL for (size_t j = 0; j < LAST_RADIX; j++) a[j] = work[i + j * quarter];
-        join(a, LAST_RADIX, twiddles);
-        DK_UNROLL for (size_t j = 0; j < LAST_RADIX; j++) b[j] = work[count + i + j * quarter];
-        join(b, LAST_RADIX, twiddles);
-        DK_UNROLL for (size_t j = 0; j < LAST_RADIX; j++) {
-            uint32_t *to = residues + j * quarter * stride;
-            vu32_store(to, residues_of(a[j].re, b[j].re), lanes);
-            vu32_store(to + count * stride, residues_of(a[j].im, b[j].im), lanes);
+    for (size_t i = 0; i < run_points(p); i++, residues += stride) {
+        point x[2][LAST_RADIX];
+        DK_UNROLL for (size_t part = 0; part < 2; part++) {
+            DK_UNROLL for (size_t j = 0; j < LAST_RADIX; j++) x[part][j] =
+                work[(part * LAST_RADIX + j) * run_stride(p) + i];
+            join(x[part], LAST_RADIX, twiddles);
         }
-        fetch_some(&f, 6);
+        fetch_for(f, p, 2);
+        DK_UNROLL for (size_t j = 0; j < LAST_RADIX; j++) {
+            int32_t *to = residues + j * run_points(p) * stride;
+            put_residues(to, x[0][j].re, x[1][j].re, lanes, streamed);
+            put_residues(to + p.points * stride, x[0][j].im, x[1][j].im, lanes, streamed);
+        }
     }
-    *ahead = f;
 }
 
-static void multiply(const dk_fft *fft, const dk_ring_product *p) {
-    point *work = (point *)p->work;
-    fetcher ahead = {p->ahead, p->ahead ? (const char *)p->ahead + p->ahead_bytes : NULL,
-                     dk_can_fetch_once()};
-    for (size_t lane = 0; lane < p->lanes; lane += DK_LANES) {
-        const point *bundle = (const point *)(p->bundle + lane * fft->ring->degree);
-        multiply_part(fft, bundle, p->secret, work, &ahead);
-        multiply_part(fft, bundle + fft->points, p->secret, work + fft->points, &ahead);
-        if (lane + DK_LANES <= p->lanes)
-            finish_parts(fft, work, p->residues + lane, p->stride, DK_LANES, &ahead);
+DK_INLINE void multiply_as(plan p, const dk_fft *fft, const dk_ring_product *product) {
+    point *work = (point *)product->work;
+    const size_t lines = dk_bundle_size(fft->ring) * sizeof(double) / DK_ALIGNMENT;
+    fetcher f = {product->ahead ? product->ahead : work, product->ahead_bytes / lines};
+    for (size_t lane = 0; lane < product->lanes; lane += DK_LANES) {
+        const point *bundle = (const point *)(product->bundle + lane * 2 * p.points);
+        for (size_t i = 0; i < (size_t)2 * LAST_RADIX; i++) {
+            point *run = work + i * run_stride(p);
+            multiply_run(p, fft, bundle + i / LAST_RADIX * p.points, product->secret,
+                         i % LAST_RADIX * run_points(p), run, &f);
+            join_run(p, fft, i % LAST_RADIX, run, &f);
+        }
+        int32_t *to = product->residues + lane;
+        const size_t lanes = DK_MIN(DK_LANES, product->lanes - lane);
+        if (lanes < DK_LANES || product->stride != DK_BUNDLE)
+            finish_parts(p, fft, work, to, product->stride, lanes, false, &f);
+        else if (product->streamed && DK_LANES == DK_BUNDLE)
+            finish_parts(p, fft, work, to, DK_BUNDLE, DK_LANES, true, &f);
         else
-            finish_parts(fft, work, p->residues + lane, p->stride, p->lanes - lane, &ahead);
+            finish_parts(p, fft, work, to, DK_BUNDLE, DK_LANES, false, &f);
     }
+}
+
+/* The plans follow dk_rings. */
+static void multiply(const dk_fft *fft, const dk_ring_product *product) {
+    if (fft->points == 1024)
+        multiply_as((plan){1024, 1, 16, 16}, fft, product);
+    else if (fft->points == 256)
+        multiply_as((plan){256, 3, 16, 4}, fft, product);
+    else
+        multiply_as((plan){128, 6, 4, 8}, fft, product);
 }
 
 const dk_fft_kernels DK_SIMD_NAME(dk_fft_kernels) = {transform, extract, multiply};

@@ -9,6 +9,11 @@
 #define WINDOW_CELLS 2048
 #define STREAMED_WINDOW_BYTES ((size_t)8 << 20)
 
+/* So large a window is gone from the cache before it is read, so it is written past it. */
+#define UNCACHED_WINDOW_BYTES ((size_t)8 << 20)
+
+#define NEAR_BYTES ((size_t)96 << 10)
+
 /* Bundles that are a power of two apart would fight over the same sets of the cache. */
 #define SKEW ((size_t)5 * DK_BUNDLE)
 
@@ -55,7 +60,7 @@ static size_t first_block(const dk_tiling *tiling, size_t tile) {
 }
 
 static size_t block_bytes(const dk_tiling *tiling, dk_lanes lanes) {
-    return dk_bundles(lanes) * (tiling->ring->degree * DK_BUNDLE + SKEW) * sizeof(uint32_t);
+    return dk_bundles(lanes) * (tiling->ring->degree * DK_BUNDLE + SKEW) * sizeof(int32_t);
 }
 
 /* Each bundle has its own run of memory, which its FFT writes straight through. That cannot be
@@ -94,7 +99,7 @@ dk_status dk_pad_window_open(dk_pad_window *window, dk_blinder *blinder, const d
     const dk_lanes lanes = side == DK_INPUTS ? dk_input_lanes(tiling) : dk_output_lanes(tiling);
     const size_t capacity = window_blocks(tiling, lanes, table->streamed, tiles);
     workbench *bench = dk_scratch_get(&blinder->item, sizeof *bench);
-    uint32_t *pads = dk_scratch_get(&blinder->masks, capacity * block_bytes(tiling, lanes));
+    int32_t *pads = dk_scratch_get(&blinder->masks, capacity * block_bytes(tiling, lanes));
     if (!bench || !pads)
         return dk_fail_memory();
     *window = (dk_pad_window){
@@ -128,10 +133,17 @@ static dk_status make_bundle(const dk_pad_window *w, size_t bundle, size_t end) 
         DK_TRY(dk_table_stream(w->table, w->side, bundle, &w->room));
         product.bundle = w->room.spectra;
     }
-    const char *next = bundle + 1 < dk_bundles(w->lanes)
-                           ? (const char *)dk_table_held(w->table, w->side, bundle + 1)
-                           : NULL;
-    product.ahead_bytes = dk_bundle_size(ring) * sizeof(double) / (end - w->made);
+    const size_t bytes = dk_bundle_size(ring) * sizeof(double), blocks = end - w->made;
+    const bool last = bundle + 1 == dk_bundles(w->lanes);
+    const char *next = last ? NULL : (const char *)dk_table_held(w->table, w->side, bundle + 1);
+    product.ahead_bytes = next ? bytes / blocks : 0;
+    /* Read once and in order, a bundle is fetched just ahead of its use, which spares the cache. */
+    if (blocks == 1 && ring->rank == 1 && product.bundle != w->room.spectra) {
+        next = (const char *)product.bundle + NEAR_BYTES;
+        product.ahead_bytes = last ? bytes - NEAR_BYTES : bytes;
+    }
+    product.streamed =
+        w->capacity * block_bytes(&w->table->tiling, w->lanes) >= UNCACHED_WINDOW_BYTES;
     for (size_t block = w->made; block < end; block++) {
         product.secret = w->secrets + block * dk_secret_points(ring);
         product.residues = w->pads + plane * w->plane_stride +
@@ -155,7 +167,7 @@ dk_status dk_pad_window_move(dk_pad_window *window, size_t first, size_t end) {
 }
 
 dk_status dk_make_block(dk_blinder *blinder, const dk_table *table, dk_side side,
-                        const dk_complex *secret, uint32_t *pads, size_t stride) {
+                        const dk_complex *secret, int32_t *pads, size_t stride) {
     workbench *bench = dk_scratch_get(&blinder->item, sizeof *bench);
     if (!bench)
         return dk_fail_memory();

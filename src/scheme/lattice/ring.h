@@ -7,7 +7,7 @@
 /* Polynomials are stored and transformed in bundles of this many, one in each lane. */
 #define DK_BUNDLE 16
 #define DK_MOST_DEGREE 2048
-#define DK_MOST_STAGES 4
+#define DK_MOST_STAGES 5
 
 /* A pad is the sum of `rank` products a_j * s_j. */
 typedef struct dk_ring {

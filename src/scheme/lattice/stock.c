@@ -44,7 +44,7 @@ static size_t row_stride(const dk_tiling *tiling, dk_side side) {
 }
 
 static size_t side_bytes(const dk_tiling *tiling, dk_side side) {
-    return tiling->ring->degree * row_stride(tiling, side) * sizeof(uint32_t);
+    return tiling->ring->degree * row_stride(tiling, side) * sizeof(int32_t);
 }
 
 size_t dk_stock_bytes(const dk_tiling *tiling) {
@@ -53,18 +53,18 @@ size_t dk_stock_bytes(const dk_tiling *tiling) {
 
 size_t dk_taken_bytes(const dk_tiling *tiling, size_t rows) {
     return sizeof(dk_taken_pads) +
-           rows * (row_words(tiling, DK_INPUTS) + row_words(tiling, DK_OUTPUTS)) * sizeof(uint32_t);
+           rows * (row_words(tiling, DK_INPUTS) + row_words(tiling, DK_OUTPUTS)) * sizeof(int32_t);
 }
 
-static uint32_t *taken_side(const dk_tiling *tiling, dk_side side, size_t rows,
-                            dk_taken_pads *taken) {
+static int32_t *taken_side(const dk_tiling *tiling, dk_side side, size_t rows,
+                           dk_taken_pads *taken) {
     return taken->pads + (side == DK_OUTPUTS ? rows * row_words(tiling, DK_INPUTS) : 0);
 }
 
 static dk_status fill_side(dk_blinder *blinder, const dk_table *table, dk_side side,
                            const dk_complex *secret) {
     const dk_tiling *tiling = &table->tiling;
-    uint32_t *pads = dk_scratch_get(&table->stock->pads[side], side_bytes(tiling, side));
+    int32_t *pads = dk_scratch_get(&table->stock->pads[side], side_bytes(tiling, side));
     return pads ? dk_make_block(blinder, table, side, secret, pads, row_stride(tiling, side))
                 : dk_fail_memory();
 }
@@ -83,11 +83,11 @@ static dk_status refill(dk_blinder *blinder, const dk_table *table) {
     return status;
 }
 
-static void copy_rows(const dk_table *table, dk_side side, size_t rows, uint32_t *to) {
+static void copy_rows(const dk_table *table, dk_side side, size_t rows, int32_t *to) {
     const dk_stock *stock = table->stock;
     const size_t width = row_words(&table->tiling, side), stride = row_stride(&table->tiling, side);
-    const uint32_t *from = (const uint32_t *)stock->pads[side].memory +
-                           (table->tiling.ring->degree - stock->left) * stride;
+    const int32_t *from = (const int32_t *)stock->pads[side].memory +
+                          (table->tiling.ring->degree - stock->left) * stride;
     for (size_t row = 0; row < rows; row++)
         memcpy(to + row * width, from + row * stride, width * sizeof *to);
 }

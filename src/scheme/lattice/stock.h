@@ -22,7 +22,7 @@ static inline bool dk_takes_stock(const dk_tiling *tiling, size_t rows) {
 typedef struct dk_taken_pads {
     size_t first; /* the coefficient of its first row */
     /* [rows][inputs] and then [rows][outputs], each row in whole bundles */
-    _Alignas(DK_ALIGNMENT) uint32_t pads[];
+    _Alignas(DK_ALIGNMENT) int32_t pads[];
 } dk_taken_pads;
 
 size_t dk_taken_bytes(const dk_tiling *tiling, size_t rows);

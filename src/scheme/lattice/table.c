@@ -198,18 +198,15 @@ static void restore(const dk_table *table, size_t bundle, double *work, int32_t 
     for (size_t j = 0; j < ring->rank; j++) {
         dk_complex one[DK_MOST_DEGREE / 2] = {{0}};
         for (size_t i = 0; i < fft->points; i++)
-            one[j * fft->points + i].re = 1 / (double)fft->points;
+            one[j * fft->points + i].re = dk_secret_scale(fft);
         dk_ring_product product = {.bundle = dk_table_held(table, DK_OUTPUTS, bundle),
                                    .secret = one,
-                                   .residues =
-                                       (uint32_t *)coefficients + j * ring->degree * DK_BUNDLE,
+                                   .residues = coefficients + j * ring->degree * DK_BUNDLE,
                                    .stride = DK_BUNDLE,
                                    .lanes = DK_BUNDLE};
         product.work = work;
         table->lattice->kernels->multiply(fft, &product);
     }
-    for (size_t i = 0; i < dk_bundle_size(ring); i++)
-        coefficients[i] = dk_centred((uint32_t)coefficients[i]);
 }
 
 dk_status dk_table_shelve(dk_table *table) {
