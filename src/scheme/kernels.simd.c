@@ -104,15 +104,13 @@ static void lift(const int16_t *weights, uint32_t *residues, size_t count) {
 
 /* ---- Floats ---- */
 
-#define FAR_AHEAD 1536 /* bytes, for a loop with only one stream */
-
 static void measure(const float *values, size_t pixels, size_t channels, const float *balance,
                     dk_extent *extent) {
     dk_gauge gauge = dk_gauge_resume(extent);
     for (size_t p = 0; p < pixels; p++, values += channels) {
         DK_FOR_GAUGED_VECTORS(c, lanes, part, channels, {
             if (part == 0)
-                dk_fetch(values + c, FAR_AHEAD);
+                dk_fetch_ahead(values + c);
             dk_gauge_add(&gauge, part,
                          dk_balanced(vf32_load(values + c, lanes), balance, c, lanes));
         });

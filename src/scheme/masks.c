@@ -105,8 +105,7 @@ static dk_status blind_row(dk_blinder *blinder, dk_round *round, dk_noise *sourc
         note_share(p, noise);
         polynomial_learn(&p->masks);
     }
-    /* A training step's shares have left the cache by the time that their place is used again. */
-    const bool streamed = round->layer->policy.training && !p->redundant;
+    const bool streamed = !p->redundant; /* or else they are read back */
     dk_pass sweep = {p->rows, 0, NULL, tally, p->integers, round->layer->balance, streamed};
     for (size_t i = 0; i < round->inputs; i++, share++) {
         uint32_t *request = (uint32_t *)share->request + at;

@@ -77,6 +77,7 @@ DK_INLINE void mask_group(dk_dithered_pass pass, const dk_dithered_row *given, s
                           bool first) {
     const size_t width = pass.channels / pass.groups;
     volatile sig_atomic_t *phase = &dk_current_phase;
+    DK_SETTLE_ADDRESS(phase);
     const sig_atomic_t outer_phase = *phase;
     dk_dithered_row rows[GROUP];
     DK_UNROLL for (size_t n = 0; n < count; n++) rows[n] = given[n];
