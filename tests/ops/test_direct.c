@@ -72,6 +72,16 @@ static void awkward_layers_are_one_chain_of_multiply_adds(void **state) {
         check(&conv_cases[i].conv, i);
 }
 
+/* Their sums are carried from one block of terms to the next. */
+static void so_are_long_sums_of_few_pixels(void **state) {
+    (void)state;
+    for (int width = 1; width <= 13; width += 3) {
+        dk_conv conv = dk_conv_dense(127 + 64 * (width % 4) + width / 4, 101);
+        conv.window.in_w = conv.window.out_w = width;
+        check(&conv, (uint64_t)width);
+    }
+}
+
 static void random_layers_are_too(void **state) {
     (void)state;
     uint64_t seed = 1;
@@ -98,6 +108,7 @@ static void every_width_around_a_tile_works(void **state) {
 int main(void) {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(awkward_layers_are_one_chain_of_multiply_adds),
+        cmocka_unit_test(so_are_long_sums_of_few_pixels),
         cmocka_unit_test(random_layers_are_too),
         cmocka_unit_test(every_width_around_a_tile_works),
     };
