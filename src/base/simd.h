@@ -51,8 +51,10 @@ typedef uint32_t vu32_anywhere __attribute__((vector_size(DK_LANES * 4), aligned
 /* Makes the compiler finish a sum here. Left to reorder additions, it runs out of registers. */
 #if defined(DK_X86) && !defined(DK_SIMDE)
 #define DK_SETTLE(vector) __asm__("" : "+v"(vector))
+#define DK_IN_ORDER(vector) __asm__ volatile("" : "+v"(vector)) /* and after the one before */
 #else
 #define DK_SETTLE(vector) (void)(vector)
+#define DK_IN_ORDER(vector) (void)(vector)
 #endif
 
 /* The same for an address. Left alone, the compiler keeps each of its offsets in a register. */
@@ -128,8 +130,9 @@ DK_INLINE void dk_fetch_far(const void *from, size_t bytes, bool can_fetch_once)
 }
 
 /* For a loop that goes straight through memory. */
+#define DK_FETCH_BYTES 2048
 DK_INLINE void dk_fetch_ahead(const void *at) {
-    dk_fetch(at, 2048);
+    dk_fetch(at, DK_FETCH_BYTES);
 }
 
 DK_INLINE vi32 vi32_load_shorts(const int16_t *from) {

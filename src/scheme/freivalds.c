@@ -4,6 +4,7 @@
 
 #include "base/memory.h"
 #include "base/phase.h"
+#include "ops/window.h"
 
 /* The challenge as it falls on one tensor. The output is a side with a 1x1 kernel. */
 typedef struct side {
@@ -222,6 +223,16 @@ dk_tally dk_freivalds_begin_row(const dk_freivalds *check, const dk_conv *conv, 
     return tally;
 }
 
+dk_tally dk_freivalds_begin_pass(const dk_freivalds *check, const dk_conv *conv, dk_side which,
+                                 uint64_t *scratch) {
+    dk_tally tally = dk_freivalds_tally(check, conv, which);
+    if (!check || !dk_conv_is_dense(conv) || tally.channels % DK_CHECK_BLOCK)
+        return dk_freivalds_begin_row(check, conv, which, scratch);
+    tally.filters = (which == DK_INPUTS ? &check->in : &check->out)->filters;
+    tally.sums = memset(scratch, 0, DK_CHECKS * sizeof *scratch);
+    return tally;
+}
+
 void dk_freivalds_end_row(const dk_freivalds *check, dk_side which, int y, const dk_tally *tally,
                           dk_checksum *checksum) {
     if (!check)
@@ -232,7 +243,10 @@ void dk_freivalds_end_row(const dk_freivalds *check, dk_side which, int y, const
     for (size_t ky = 0; ky < taps; ky++) {
         const int32_t *challenges = s->rows + ((size_t)y * taps + ky) * DK_CHECKS;
         uint64_t totals[DK_CHECKS];
-        check->kernels->dot(tally->sums, s->filters + ky * sum_count(s), sum_count(s), totals);
+        if (tally->filters)
+            memcpy(totals, tally->sums, sizeof totals);
+        else
+            check->kernels->dot(tally->sums, s->filters + ky * sum_count(s), sum_count(s), totals);
         for (size_t i = 0; i < DK_CHECKS; i++)
             checksum->sums[i] += (uint64_t)challenges[i] * totals[i];
     }

@@ -36,10 +36,13 @@ typedef enum dk_side { DK_INPUTS, DK_OUTPUTS } dk_side;
 /* How rows are tallied, with no sums begun. */
 dk_tally dk_freivalds_tally(const dk_freivalds *check, const dk_conv *conv, dk_side which);
 
-/* A row of a virtual batch is tallied between these two, which take NULL for no check. The results
- * are right if the checksums of both sides end equal. */
+/* A row of a virtual batch is tallied between a beginning and its end, which take NULL for no
+ * check. The results are right if the checksums of both sides end equal. */
 dk_tally dk_freivalds_begin_row(const dk_freivalds *check, const dk_conv *conv, dk_side which,
                                 uint64_t *scratch);
+/* The same for the kernels of passes.h, which need no sums for the row of a matrix. */
+dk_tally dk_freivalds_begin_pass(const dk_freivalds *check, const dk_conv *conv, dk_side which,
+                                 uint64_t *scratch);
 void dk_freivalds_end_row(const dk_freivalds *check, dk_side which, int y, const dk_tally *tally,
                           dk_checksum *checksum);
 

@@ -134,7 +134,7 @@ dk_status dk_masks_blind(dk_blinder *blinder, dk_round *round, dk_noise *noise) 
     round->checksum = (dk_checksum){0};
     for (int y = 0; y < layer->conv.window.in_h; y++) {
         const dk_tally tally =
-            dk_freivalds_begin_row(layer->freivalds, &layer->conv, DK_INPUTS, p.sums);
+            dk_freivalds_begin_pass(layer->freivalds, &layer->conv, DK_INPUTS, p.sums);
         DK_TRY(blind_row(blinder, round, noise, &p, tally, (size_t)y * length));
         dk_freivalds_end_row(layer->freivalds, DK_INPUTS, y, &tally, &round->checksum);
     }
@@ -189,7 +189,7 @@ dk_status dk_masks_unblind(dk_blinder *blinder, dk_round *round, const uint32_t 
     bool consistent = true;
     for (int y = 0; y < layer->conv.window.out_h; y++) {
         const dk_tally tally =
-            dk_freivalds_begin_row(layer->freivalds, &layer->conv, DK_OUTPUTS, p.sums);
+            dk_freivalds_begin_pass(layer->freivalds, &layer->conv, DK_OUTPUTS, p.sums);
         consistent &= unblind_row(blinder, round, &p, tally, mask_product, (size_t)y * length);
         dk_freivalds_end_row(layer->freivalds, DK_OUTPUTS, y, &tally, &checksum);
         for (size_t i = 0; i < round->inputs; i++)

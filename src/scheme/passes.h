@@ -28,6 +28,9 @@ typedef struct dk_tally {
     const int32_t *challenges;
     uint64_t *sums;
     size_t period; /* away from a row's ends, pixels so far apart have the same slots */
+    /* Unless NULL, the row is one pixel of whole blocks with one entry. It is then multiplied by
+     * these filters as it passes, and `sums` has only each check's total. */
+    const uint64_t *filters;
 } dk_tally;
 
 /* NULL when there is no check. */

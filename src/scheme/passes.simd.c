@@ -5,9 +5,31 @@
 #include "scheme/measure.h"
 #include "scheme/tally.h"
 
+/* A sum of 64-bit products. Without such a multiplication, the two cross terms of each are summed
+ * apart, since they count only in their low words. */
+typedef struct wide_sum {
+    vu64 low;
+    vu32 cross;
+} wide_sum;
+
+DK_INLINE void add_product(wide_sum *sum, vu64 a, const uint64_t *factors) {
+    const vu32 b = vu32_load(factors, DK_LANES);
+#ifdef DK_BUILD_AVX512
+    sum->low += a * (vu64)b;
+#else
+    sum->low += multiply_unsigned(a, (vu64)b);
+    sum->cross += (vu32)a * swap_words(b);
+#endif
+}
+
+DK_INLINE uint64_t total_of(wide_sum sum) {
+    return sum_wide_lanes(sum.low + ((vu64)(sum.cross + swap_words(sum.cross)) << 32));
+}
+
 /* Masks or unmasks a cache line of each row, and keeps the integers. */
 DK_INLINE void sweep_line(const dk_pass_row *rows, size_t count, const uint32_t *mask, size_t at,
-                          bool masking, bool streamed, const float *balance, block *integers) {
+                          bool masking, bool streamed, const float *balance, size_t ahead,
+                          block *integers) {
     block masks;
     vf32 factors[PARTS];
     DK_UNROLL for (size_t part = 0; part < PARTS; part++) {
@@ -21,7 +43,7 @@ DK_INLINE void sweep_line(const dk_pass_row *rows, size_t count, const uint32_t 
     DK_UNROLL for (size_t n = 0; n < count; n++) {
         const uint32_t *from = (const uint32_t *)rows[n].from + at;
         uint32_t *to = (uint32_t *)rows[n].to + at;
-        dk_fetch_ahead(from);
+        dk_fetch(from, ahead);
         if (masking && !streamed)
             dk_fetch_ahead(to);
         DK_UNROLL for (size_t part = 0, i = 0; part < PARTS; part++, i += DK_LANES) {
@@ -32,6 +54,38 @@ DK_INLINE void sweep_line(const dk_pass_row *rows, size_t count, const uint32_t 
             vu32_put(to + i, masking ? reduced(value + masks.parts[part]) : value, streamed);
         }
     }
+}
+
+/* Rows of a matrix. Their inputs follow one another, so each fetches one for the next group. */
+DK_INLINE void sweep_lone_pixel(const dk_pass *pass, const dk_pass_row *rows, size_t count,
+                                bool masking, bool streamed) {
+    const size_t channels = pass->tally.channels;
+    const size_t ahead = masking ? pass->count * channels * sizeof(float) : DK_FETCH_BYTES;
+    const uint32_t *mask = pass->mask;
+    const float *balance = masking ? pass->balance : NULL;
+    const uint64_t *filters = pass->tally.filters;
+    vu64 factors[DK_PASS_GROUP][DK_CHECKS];
+    wide_sum totals[DK_CHECKS] = {0};
+    DK_UNROLL for (size_t i = 0; i < count * DK_CHECKS; i++) factors[i / DK_CHECKS][i % DK_CHECKS] =
+        (vu64)vu32_splat(
+            (uint32_t)dk_tally_challenges(&pass->tally, rows[i / DK_CHECKS].input)[i % DK_CHECKS]);
+    for (size_t at = 0; at < channels; at += DK_CHECK_BLOCK, filters += dk_slot_sums(1)) {
+        block integers[DK_PASS_GROUP];
+        sweep_line(rows, count, mask, at, masking, streamed, balance ? balance + at : NULL, ahead,
+                   integers);
+        DK_UNROLL for (size_t j = 0; j < (size_t)PARTS * DK_CHECKS; j++) {
+            const size_t part = j / DK_CHECKS, i = j % DK_CHECKS;
+            vu64 even = {0}, odd = {0};
+            DK_UNROLL for (size_t n = 0; n < count; n++) {
+                even += multiply_signed((vu64)integers[n].parts[part], factors[n][i]);
+                odd += multiply_signed((vu64)integers[n].parts[part] >> 32, factors[n][i]);
+            }
+            add_product(&totals[i], even, filters + dk_sum_index(i, part * DK_LANES));
+            add_product(&totals[i], odd, filters + dk_sum_index(i, part * DK_LANES) + ODD);
+        }
+    }
+    for (size_t i = 0; i < DK_CHECKS; i++)
+        pass->tally.sums[i] += total_of(totals[i]);
 }
 
 DK_INLINE void sweep_group(const dk_pass *pass, const dk_pass_row *given, size_t count,
@@ -51,6 +105,10 @@ DK_INLINE void sweep_group(const dk_pass *pass, const dk_pass_row *given, size_t
         streamed &= dk_starts_a_line(rows[n].to);
         challenges[n] = dk_tally_challenges(&tally, rows[n].input);
     }
+    if (tally.filters) {
+        sweep_lone_pixel(pass, rows, count, masking, streamed);
+        return;
+    }
     for (size_t p = 0, at = 0; p < tally.pixels; p++) {
         const size_t first = tally.first_entry ? tally.first_entry[p] : 0;
         const size_t entries = tally.first_entry ? tally.first_entry[p + 1] - first : 0;
@@ -60,14 +118,14 @@ DK_INLINE void sweep_group(const dk_pass *pass, const dk_pass_row *given, size_t
         for (uint64_t *sums = entries == 1 ? tally.sums + tally.slots[first] * slot_sums : NULL;
              sums && at < end; at += DK_CHECK_BLOCK, sums += dk_slot_sums(1)) {
             sweep_line(rows, count, mask, at, masking, streamed,
-                       balance ? balance + (at - start) : NULL, integers);
+                       balance ? balance + (at - start) : NULL, DK_FETCH_BYTES, integers);
             *phase = DK_PHASE_CHECKING;
             tally_blocks(integers, count, PARTS, challenges, first, sums);
             *phase = outer_phase;
         }
         for (size_t offset = 0; at < end; at += DK_CHECK_BLOCK, offset += dk_slot_sums(1)) {
             sweep_line(rows, count, mask, at, masking, streamed,
-                       balance ? balance + (at - start) : NULL, integers);
+                       balance ? balance + (at - start) : NULL, DK_FETCH_BYTES, integers);
             for (size_t e = first; e < first + entries; e++) {
                 *phase = DK_PHASE_CHECKING;
                 tally_blocks(integers, count, PARTS, challenges, e,
@@ -147,25 +205,16 @@ static void unmask(const dk_pass *pass) {
     }
 }
 
-/* Without a 64-bit multiplication: the two cross terms count only in their low words. */
 static void dot(const uint64_t *sums, const uint64_t *filters, size_t count,
                 uint64_t totals[DK_CHECKS]) {
-    vu64 low[DK_CHECKS] = {0};
-    vu32 cross[DK_CHECKS] = {0};
+    wide_sum products[DK_CHECKS] = {0};
     for (size_t at = 0; at < count; at += (size_t)DK_CHECKS * DK_CHECK_BLOCK) {
-        DK_UNROLL for (size_t i = 0; i < (size_t)DK_CHECKS * DK_CHECK_BLOCK; i += DK_LANES / 2) {
-            const vu32 a = vu32_load(sums + at + i, DK_LANES);
-            const vu32 b = vu32_load(filters + at + i, DK_LANES);
-#ifdef DK_BUILD_AVX512
-            low[i / DK_CHECK_BLOCK] += (vu64)a * (vu64)b;
-#else
-            low[i / DK_CHECK_BLOCK] += multiply_unsigned((vu64)a, (vu64)b);
-            cross[i / DK_CHECK_BLOCK] += a * swap_words(b);
-#endif
-        }
+        DK_UNROLL for (size_t i = 0; i < (size_t)DK_CHECKS * DK_CHECK_BLOCK; i += DK_LANES / 2)
+            add_product(&products[i / DK_CHECK_BLOCK], (vu64)vu32_load(sums + at + i, DK_LANES),
+                        filters + at + i);
     }
     for (size_t i = 0; i < DK_CHECKS; i++)
-        totals[i] = sum_wide_lanes(low[i] + ((vu64)(cross[i] + swap_words(cross[i])) << 32));
+        totals[i] = total_of(products[i]);
 }
 
 static void weigh(const int16_t *weights, const int32_t challenges[DK_CHECKS], size_t first,

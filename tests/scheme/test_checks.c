@@ -72,6 +72,8 @@ static void try_opposite_changes(dk_conv conv) {
 static void opposite_changes_do_not_cancel(void **state) {
     (void)state;
     try_opposite_changes(square_conv(2, 1, 1, 2, 3, 1));
+    /* Whole blocks of channels, for which a row of a matrix has a pass of its own. */
+    try_opposite_changes(dk_conv_dense(48, 32));
     /* Wide enough for spans of four columns. */
     dk_conv strip = square_conv(40, 3, 1, 2, 1, 1);
     strip.window.in_h = strip.window.out_h = 1;

@@ -69,7 +69,7 @@ static void check_pass(const dk_pass_kernels *kernels, size_t rows, size_t chann
         given[rows - 1 - n] = (dk_pass_row){n, t.from[n], t.to[n], 0.25F};
     const dk_tally tally = {PIXELS,  channels, checked ? t.first_entry : NULL,
                             t.slots, ENTRIES,  t.challenges[0][0],
-                            t.sums,  1};
+                            t.sums,  1,        NULL};
     (masking ? kernels->mask
              : kernels->unmask)(&(dk_pass){given, rows, t.mask, tally, t.spare, NULL, rows % 2});
     assert_memory_equal(t.to, t.right, sizeof t.to);

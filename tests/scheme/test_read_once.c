@@ -106,8 +106,10 @@ static void a_product_is_read_once(void **state) {
         dk_isa_limit(isa);
         for (size_t p = 0; p < DK_COUNT(policies); p++)
             for (size_t c = 0; c < (dk_isa_current() == DK_ISA_PORTABLE ? 2 : DK_COUNT(channels));
-                 c++)
+                 c++) {
                 expect_one_load(policies[p], square_conv(2, 1, 1, 2, channels[c], 1));
+                expect_one_load(policies[p], dk_conv_dense(2, channels[c]));
+            }
     }
 }
 

@@ -87,7 +87,7 @@ dk_status dk_hidden_blind(dk_blinder *blinder, dk_round *round) {
         const size_t at = (size_t)y * length;
         DK_TRY(dk_noise_residues(blinder->noise, p.rows, noises * length));
         const dk_tally tally =
-            dk_freivalds_begin_row(layer->freivalds, &layer->conv, DK_INPUTS, p.sums);
+            dk_freivalds_begin_pass(layer->freivalds, &layer->conv, DK_INPUTS, p.sums);
         dk_pass_row rows[DK_MAX_SHARES];
         dk_pass sweep = {rows, 0, p.zeros, tally, p.integers, layer->balance, false};
         /* Missing inputs, and those that are not finite, stay zero. */
@@ -126,7 +126,7 @@ dk_status dk_hidden_unblind(dk_blinder *blinder, dk_round *round, dk_result_fn *
             kernels->reduce((const uint32_t *)round->shares[j].reply + (size_t)y * length,
                             p.rows + j * length, length);
         const dk_tally tally =
-            dk_freivalds_begin_row(layer->freivalds, &layer->conv, DK_OUTPUTS, p.sums);
+            dk_freivalds_begin_pass(layer->freivalds, &layer->conv, DK_OUTPUTS, p.sums);
         for (size_t i = 0; i < round->inputs; i++) {
             dk_combine(kernels, p.rows, length, p.factors + i * shares, shares, p.spare, p.spare,
                        length);
