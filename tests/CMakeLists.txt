@@ -22,7 +22,7 @@ foreach(layer base ops model scheme wire seal worker offload linear infer train 
     set_target_properties(${name} PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/tests)
     target_link_libraries(${name} ${layer}_helpers)
     add_test(NAME ${name} COMMAND ${name})
-    if(layer MATCHES "^(ops|scheme)$")
+    if(layer MATCHES "^(ops|scheme|linear)$")
       add_dependencies(kernel-tests ${name})
       set_tests_properties(${name} PROPERTIES LABELS kernels)
     endif()

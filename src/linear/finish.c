@@ -94,9 +94,12 @@ void dk_finish_row(const dk_finisher *finisher, size_t item, int y, const void *
     const dk_window *w = &finisher->conv->window;
     const size_t length = finisher->recipe.pixels * finisher->recipe.channels;
     const float *residual = dk_finisher_residual(finisher, item, y);
-    float *out = finisher->wanted.pool ? finisher->row
-                                       : finisher->wanted.output + (item * w->out_h + y) * length;
     const bool activates = !dk_finisher_only_clips(finisher);
+    /* An activation reads the row again, so one that is to be streamed is made aside. */
+    const bool aside =
+        finisher->wanted.pool || (activates && finisher->wanted.streamed && finisher->row);
+    const size_t place = (item * w->out_h + y) * length;
+    float *out = aside ? finisher->row : finisher->wanted.output + place;
     dk_extent *extent = finisher->wanted.extents ? &finisher->wanted.extents[item] : NULL;
     if (extent && y == 0)
         *extent = (dk_extent){0};
@@ -110,6 +113,8 @@ void dk_finish_row(const dk_finisher *finisher, size_t item, int y, const void *
         dk_activate(&finisher->wanted.activation, out, out, length);
     if (finisher->wanted.pool)
         pool_row(finisher, item, y, out, 1);
+    else if (aside)
+        finisher->kernels->copy(&finisher->recipe, out, finisher->wanted.output + place, extent);
     else if (activates)
         measure(finisher, item, out, w->out_w);
 }

@@ -50,6 +50,26 @@ static void affine(const dk_row_recipe *recipe, const void *values, float unscal
         dk_gauge_save(&gauge, extent);
 }
 
+static void copy(const dk_row_recipe *recipe, const float *row, float *out, dk_extent *extent) {
+    const size_t channels = recipe->channels, length = recipe->pixels * channels;
+    const float *balance = recipe->balance;
+    const bool streamed = channels % DK_LANES == 0 && dk_starts_a_line(out);
+    dk_gauge gauge = dk_gauge_resume(extent ? extent : &(dk_extent){0});
+    for (size_t pixel = 0; pixel < length; pixel += channels) {
+        DK_FOR_GAUGED_VECTORS(c, lanes, part, channels, {
+            const vf32 value = vf32_load(row + pixel + c, lanes);
+            if (streamed)
+                vu32_put(out + pixel + c, (vu32)value, true);
+            else
+                vf32_store(out + pixel + c, value, lanes);
+            dk_gauge_add(&gauge, part, dk_balanced(value, balance, c, lanes));
+        });
+        dk_gauge_end_pixel(&gauge);
+    }
+    if (extent)
+        dk_gauge_save(&gauge, extent);
+}
+
 DK_INLINE vu32 larger(vu32 a, vu32 b, bool integers) {
     return integers ? (vu32)vi32_max((vi32)a, (vi32)b) : (vu32)vf32_max((vf32)a, (vf32)b);
 }
@@ -87,4 +107,5 @@ static void pool(const dk_window *window, size_t channels, const void *row, bool
         pool_pixels(*window, channels, row, false, first, out);
 }
 
-const dk_finish_kernels DK_SIMD_NAME(dk_finish_kernels) = {.affine = affine, .pool = pool};
+const dk_finish_kernels DK_SIMD_NAME(dk_finish_kernels) = {
+    .affine = affine, .copy = copy, .pool = pool};

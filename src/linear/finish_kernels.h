@@ -21,6 +21,8 @@ typedef struct dk_finish_kernels {
     /* Also measures what it writes into `extent`. That and `residual` may be NULL. */
     void (*affine)(const dk_row_recipe *recipe, const void *values, float unscale,
                    const float *residual, float *out, dk_extent *extent);
+    /* Writes a finished row past the cache, and measures it as `affine` does. */
+    void (*copy)(const dk_row_recipe *recipe, const float *row, float *out, dk_extent *extent);
     /* Max-pools one row along x, into `out` if `first` and else together with it. */
     void (*pool)(const dk_window *window, size_t channels, const void *row, bool integers,
                  bool first, void *out);

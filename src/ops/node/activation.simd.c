@@ -16,18 +16,45 @@ DK_INLINE vf32 elu(vf32 x, float alpha, float beta) {
 
 /* max(x, 0) less |x| times the normal tail, which is 2 to a polynomial in |x|. Both polynomials are
  * minimax fits; the result is within 1e-7. */
-DK_INLINE vf32 gelu(vf32 x) {
+DK_INLINE void gelus(vf32 *x, size_t n) {
     static const float log_tail[] = {
         2.04222715e-07F, -4.92411937e-06F, 4.69255392e-05F, -1.9608486e-04F, -1.40613352e-04F,
         7.08513707e-03F, -0.0525157489F,   -0.459201753F,   -1.15110588F,    -1};
     static const float power[] = {0.0013264711F, 0.00967152324F, 0.0555073395F,
                                   0.240222424F,  0.693147004F,   1};
-    const vf32 size = (vf32)((vi32)vf32_abs(x) & (vf32_abs(x) < 6.5F));
-    const vf32 exponent = vf32_polynomial(size, log_tail, DK_COUNT(log_tail));
-    const vf32 shifted = exponent + 0x1.8p23F; /* its low bits are the nearest integer */
-    const vf32 fraction = vf32_polynomial(exponent - (shifted - 0x1.8p23F), power, DK_COUNT(power));
-    const vf32 tail = (vf32)((vu32)fraction + ((vu32)shifted << 23));
-    return vf32_fma(-size, tail, vf32_max((vf32){0}, x));
+    vf32 size[DK_IN_STEP], exponent[DK_IN_STEP], shifted[DK_IN_STEP], fraction[DK_IN_STEP];
+    DK_UNROLL for (size_t j = 0; j < n; j++) size[j] =
+        (vf32)((vi32)vf32_abs(x[j]) & (vf32_abs(x[j]) < 6.5F));
+    vf32_polynomials(size, n, log_tail, DK_COUNT(log_tail), exponent);
+    DK_UNROLL for (size_t j = 0; j < n; j++) {
+        shifted[j] = exponent[j] + 0x1.8p23F; /* its low bits are the nearest integer */
+        exponent[j] -= shifted[j] - 0x1.8p23F;
+    }
+    vf32_polynomials(exponent, n, power, DK_COUNT(power), fraction);
+    DK_UNROLL for (size_t j = 0; j < n; j++) {
+        const vf32 tail = (vf32)((vu32)fraction[j] + ((vu32)shifted[j] << 23));
+        x[j] = vf32_fma(-size[j], tail, vf32_max((vf32){0}, x[j]));
+    }
+}
+
+DK_INLINE vf32 gelu(vf32 x) {
+    gelus(&x, 1);
+    return x;
+}
+
+/* Returns how many elements it has done. */
+static size_t gelu_in_step(const float *input, float *output, size_t total) {
+    const size_t step = (size_t)DK_IN_STEP * DK_LANES;
+    size_t at = 0;
+    for (; at + step <= total; at += step) {
+        vf32 x[DK_IN_STEP];
+        DK_UNROLL for (size_t j = 0; j < DK_IN_STEP; j++) x[j] =
+            vf32_load(input + at + j * DK_LANES, DK_LANES);
+        gelus(x, DK_IN_STEP);
+        DK_UNROLL for (size_t j = 0; j < DK_IN_STEP; j++)
+            vf32_store(output + at + j * DK_LANES, x[j], DK_LANES);
+    }
+    return at;
 }
 
 /* (1 + tanh(u)) / 2 is the sigmoid of 2u. */
@@ -55,6 +82,10 @@ DK_INLINE vf32 softplus(vf32 x) {
 static void forward(const dk_activation *activation, const float *input, float *output,
                     size_t total) {
     const float alpha = activation->alpha, beta = activation->beta;
+    const size_t done = activation->kind == DK_ACT_GELU ? gelu_in_step(input, output, total) : 0;
+    input += done;
+    output += done;
+    total -= done;
     switch (activation->kind) {
         MAP(DK_ACT_NONE, x);
         MAP(DK_ACT_CLIP, vf32_clamp(x, alpha, beta));

@@ -8,6 +8,7 @@
 
 #define PANEL_ROWS ((size_t)2 * DK_LANES)
 #define TILE 6
+#define FETCHED_ROWS 4
 /* Terms or columns at a time. With whole tiles, it leaves room for the last tile's spare results.
  */
 #define BLOCK 258
@@ -64,30 +65,56 @@ static void unpack(const dk_matmul_params *p, const column *panel, size_t rows, 
             to[(int64_t)i * across] = panel[i].row[row];
 }
 
-/* sums[j] = (add ? sums[j] : 0) + the sum over t of panel[t] * b[t][j] */
-static void multiply(const column *panel, size_t terms, matrix b, size_t columns, bool add,
-                     column *sums) {
+/* Rows that are too far apart for the hardware prefetcher. They are fetched a few at a time,
+ * between the tiles of a product, since a burst would stall it. */
+typedef struct fetch_list {
+    const void *rows[4 * PANEL_ROWS];
+    size_t count, bytes;
+} fetch_list;
+
+static void list_rows(fetch_list *list, const float *first, int64_t down, size_t rows) {
+    for (size_t row = 0; row < rows; row++)
+        list->rows[list->count++] =
+            dk_address_at(first, (int64_t)row * down * (int64_t)sizeof *first);
+}
+
+DK_INLINE void multiply_halves(const column *panel, size_t terms, matrix b, size_t columns,
+                               bool add, column *sums, fetch_list *list, size_t halves) {
     for (size_t first = 0; first < columns; first += TILE, sums += TILE) {
         const float *starts[TILE];
-        vf32 low[TILE], high[TILE];
+        vf32 x[2][TILE];
         DK_UNROLL for (size_t j = 0; j < TILE; j++) {
             starts[j] = b.at + (int64_t)DK_MIN(first + j, columns - 1) * b.across;
-            low[j] = add ? sums[j].half[0] : (vf32){0};
-            high[j] = add ? sums[j].half[1] : (vf32){0};
+            DK_UNROLL for (size_t h = 0; h < halves; h++) x[h][j] =
+                add ? sums[j].half[h] : (vf32){0};
+        }
+        for (size_t i = 0; list && list->count && i < FETCHED_ROWS; i++) {
+            const void *row = list->rows[--list->count];
+            for (size_t at = 0; at < list->bytes; at += DK_ALIGNMENT)
+                dk_fetch(row, at);
         }
         int64_t at = 0;
-        for (const column *x = panel; x < panel + terms; x++, at += b.down) {
+        for (const column *a = panel; a < panel + terms; a++, at += b.down) {
             DK_UNROLL for (size_t j = 0; j < TILE; j++) {
                 const vf32 factor = vf32_splat(starts[j][at]);
-                low[j] = vf32_fma(x->half[0], factor, low[j]);
-                high[j] = vf32_fma(x->half[1], factor, high[j]);
+                DK_UNROLL for (size_t h = 0; h < halves; h++) x[h][j] =
+                    vf32_fma(a->half[h], factor, x[h][j]);
             }
         }
         DK_UNROLL for (size_t j = 0; j < TILE; j++) {
-            sums[j].half[0] = low[j];
-            sums[j].half[1] = high[j];
+            sums[j].half[0] = x[0][j];
+            sums[j].half[1] = halves == 2 ? x[1][j] : (vf32){0};
         }
     }
+}
+
+/* sums[j] = (add ? sums[j] : 0) + the sum over t of panel[t] * b[t][j], for the first `rows` */
+static void multiply(const column *panel, size_t rows, size_t terms, matrix b, size_t columns,
+                     bool add, column *sums, fetch_list *list) {
+    if (rows > DK_LANES)
+        multiply_halves(panel, terms, b, columns, add, sums, list, 2);
+    else
+        multiply_halves(panel, terms, b, columns, add, sums, list, 1);
 }
 
 static void scale_columns(column *panel, size_t count, const column *factors) {
@@ -118,7 +145,7 @@ static void multiply_panel(const dk_matmul_params *p, const float *const *inputs
         do {
             const size_t terms = DK_MIN(BLOCK, p->terms - term);
             pack(from(a, row, term), rows, terms, panel);
-            multiply(panel, terms, from(b, term, first), columns, term > 0, sums);
+            multiply(panel, rows, terms, from(b, term, first), columns, term > 0, sums, NULL);
         } while ((term += BLOCK) < p->terms);
         unpack(p, sums, rows, columns,
                output_row(p, output, index, row) +
@@ -144,11 +171,23 @@ static void apply_mask(const dk_matmul_params *p, matrix mask, size_t rows, size
 }
 
 /* e^x for x <= 0, without subnormal numbers, which are slow. */
-DK_INLINE vf32 exp_nonpositive(vf32 x) {
-    vi32 exponent;
-    const vf32 fraction = vf32_exp_parts(vf32_max(vf32_splat(NEGLIGIBLE), x), &exponent);
-    const vf32 power = vf32_power_of_two((vu32)exponent);
-    return (vf32)((vi32)vf32_fma(fraction, power, power) & ~(x < NEGLIGIBLE));
+DK_INLINE void exps_nonpositive(vf32 *x, size_t n) {
+    vf32 bounded[DK_IN_STEP], fractions[DK_IN_STEP];
+    vi32 exponents[DK_IN_STEP];
+    DK_UNROLL for (size_t j = 0; j < n; j++) bounded[j] = vf32_max(vf32_splat(NEGLIGIBLE), x[j]);
+    vf32_exps_in_parts(bounded, n, fractions, exponents);
+    DK_UNROLL for (size_t j = 0; j < n; j++) {
+        const vf32 power = vf32_power_of_two((vu32)exponents[j]);
+        x[j] = (vf32)((vi32)vf32_fma(fractions[j], power, power) & ~(x[j] < NEGLIGIBLE));
+    }
+}
+
+DK_INLINE vf32 add_exps(column *scores, size_t n, size_t half, vf32 peak, vf32 total) {
+    vf32 x[DK_IN_STEP];
+    DK_UNROLL for (size_t j = 0; j < n; j++) x[j] = scores[j].half[half] - peak;
+    exps_nonpositive(x, n);
+    DK_UNROLL for (size_t j = 0; j < n; j++) total += scores[j].half[half] = x[j];
+    return total;
 }
 
 /* The state of an online softmax, which takes its scores a block at a time. */
@@ -157,28 +196,45 @@ typedef struct online_softmax {
     column rescale; /* rescales the earlier blocks to the new maximum */
 } online_softmax;
 
-static void exponentiate(column *scores, size_t count, online_softmax *r) {
+static void exponentiate(column *scores, size_t rows, size_t count, online_softmax *r) {
     vf32 low = r->peak.half[0], high = r->peak.half[1];
     for (size_t i = 0; i < count; i++) {
         low = vf32_max(scores[i].half[0], low);
         high = vf32_max(scores[i].half[1], high);
     }
-    for (int h = 0; h < 2; h++) {
+    for (size_t h = 0; h * DK_LANES < rows; h++) {
         const vf32 peak = h ? high : low;
-        r->rescale.half[h] = exp_nonpositive(r->peak.half[h] - peak);
+        r->rescale.half[h] = r->peak.half[h] - peak;
+        exps_nonpositive(&r->rescale.half[h], 1);
         r->peak.half[h] = peak;
         vf32 total = r->total.half[h] * r->rescale.half[h];
-        for (size_t i = 0; i < count; i++)
-            total += scores[i].half[h] = exp_nonpositive(scores[i].half[h] - peak);
+        size_t i = 0;
+        for (; i + DK_IN_STEP <= count; i += DK_IN_STEP)
+            total = add_exps(scores + i, DK_IN_STEP, h, peak, total);
+        for (; i < count; i++)
+            total = add_exps(scores + i, 1, h, peak, total);
         r->total.half[h] = total;
     }
 }
 
-/* Prefetches a head's rows, which are too far apart for the hardware prefetcher. */
-static void prefetch_rows(const float *first, int64_t down, size_t rows, size_t columns) {
-    for (size_t row = 0; row < rows; row++)
-        for (size_t i = 0; i < columns * sizeof *first; i += DK_ALIGNMENT)
-            dk_fetch(first, (size_t)((int64_t)row * down) * sizeof *first + i);
+/* What a panel fetches: its output, the next queries, and its part of the next head's keys and
+ * values. */
+static void list_later_rows(const dk_matmul_params *p, const float *const *inputs, size_t index,
+                            size_t row, const float *output, fetch_list *list) {
+    const size_t rows = DK_MIN(PANEL_ROWS, p->rows - row), after = row + rows;
+    const size_t next = DK_MIN(index + 1, dk_shape_elements(&p->stack) - 1);
+    const size_t keys = DK_MIN(PANEL_ROWS, p->columns - DK_MIN(row, p->columns));
+    const matrix k = matrix_of(p, inputs, 1, next), v = matrix_of(p, inputs, 2, next);
+    const matrix q = after < p->rows ? from(matrix_of(p, inputs, 0, index), after, 0)
+                                     : matrix_of(p, inputs, 0, next);
+    list->count = 0;
+    list->bytes = p->terms * sizeof(float);
+    if (keys) {
+        list_rows(list, from(k, 0, row).at, k.across, keys);
+        list_rows(list, from(v, row, 0).at, v.down, keys);
+    }
+    list_rows(list, q.at, q.down, DK_MIN(PANEL_ROWS, after < p->rows ? p->rows - after : p->rows));
+    list_rows(list, output, p->write.strides[p->stack.rank], rows);
 }
 
 static void attend_panel(const dk_matmul_params *p, const float *const *inputs, matrix keys,
@@ -189,21 +245,17 @@ static void attend_panel(const dk_matmul_params *p, const float *const *inputs, 
     online_softmax r = {filled(-FLT_MAX), filled(0), filled(0)};
     pack(from(matrix_of(p, inputs, 0, index), row, 0), rows, p->terms, queries);
     scale_columns(queries, p->terms, &scale);
-    prefetch_rows(output_row(p, output, index, row), p->write.strides[p->stack.rank], rows,
-                  p->width);
+    fetch_list list;
+    list_later_rows(p, inputs, index, row, output_row(p, output, index, row), &list);
     size_t first = 0;
     do {
         const size_t count = DK_MIN(BLOCK, p->columns - first);
-        multiply(queries, p->terms, from(keys, 0, first), count, false, scores);
+        multiply(queries, rows, p->terms, from(keys, 0, first), count, false, scores, &list);
         if (p->mask)
             apply_mask(p, from(matrix_of(p, inputs, 3, index), row, first), rows, count, scores);
-        if (row + PANEL_ROWS < p->rows) {
-            const matrix next = from(matrix_of(p, inputs, 0, index), row + PANEL_ROWS, 0);
-            prefetch_rows(next.at, next.down, PANEL_ROWS, p->terms);
-        }
-        exponentiate(scores, count, &r);
+        exponentiate(scores, rows, count, &r);
         scale_columns(sums, first ? p->width : 0, &r.rescale);
-        multiply(scores, count, from(values, first, 0), p->width, first > 0, sums);
+        multiply(scores, rows, count, from(values, first, 0), p->width, first > 0, sums, &list);
     } while ((first += BLOCK) < p->columns);
     for (int h = 0; h < 2; h++) {
         const vf32 inverse = 1 / r.total.half[h];
@@ -224,10 +276,10 @@ static matrix gathered(matrix m, bool by_rows, size_t lines, size_t length, floa
         return m;
     for (size_t line = 0; line < lines; line++) {
         const float *source = m.at + (int64_t)line * apart;
-        if (line + 4 < lines)
-            prefetch_rows(source + 4 * apart, 0, 1, length);
-        DK_FOR_VECTORS(at, count, length,
-                       vf32_store(room + line * step + at, vf32_load(source + at, count), count));
+        DK_FOR_VECTORS(at, count, length, {
+            vf32_store(room + line * step + at, vf32_load(source + at, count), count);
+            dk_fetch(source + at, (size_t)(4 * apart) * sizeof *source);
+        });
     }
     return by_rows ? (matrix){room, (int64_t)step, 1} : (matrix){room, 1, (int64_t)step};
 }

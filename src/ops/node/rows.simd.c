@@ -41,6 +41,8 @@ static void norm(const dk_norm_params *params, const float *input, float *output
             if (scale)
                 y = vf32_fma(y, vf32_load(scale + at, count), vf32_load(shift + at, count));
             vf32_store(output + at, y, count);
+            dk_fetch(x + at, length * sizeof *x);
+            dk_fetch_ahead(output + at);
         });
     }
 }

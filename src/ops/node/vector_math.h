@@ -41,11 +41,25 @@ DK_INLINE vf32 vf32_sqrt(vf32 x) {
 #endif
 }
 
-/* The highest power's coefficient comes first. */
+/* A polynomial is one long chain, so a CPU stays busy only if so many go in step. */
+#define DK_IN_STEP 4
+
+/* Of `n` vectors. The highest power's coefficient comes first. */
+DK_INLINE void vf32_polynomials(const vf32 *x, size_t n, const float *coefficients, size_t count,
+                                vf32 *sums) {
+    DK_UNROLL for (size_t j = 0; j < n; j++) sums[j] = vf32_splat(coefficients[0]);
+    DK_UNROLL for (size_t i = 1; i < count; i++) {
+        DK_UNROLL for (size_t j = 0; j < n; j++) {
+            sums[j] = vf32_fma(sums[j], x[j], vf32_splat(coefficients[i]));
+            if (n > 1)
+                DK_IN_ORDER(sums[j]);
+        }
+    }
+}
+
 DK_INLINE vf32 vf32_polynomial(vf32 x, const float *coefficients, size_t count) {
-    vf32 sum = vf32_splat(coefficients[0]);
-    DK_UNROLL for (size_t i = 1; i < count; i++) sum =
-        vf32_fma(sum, x, vf32_splat(coefficients[i]));
+    vf32 sum;
+    vf32_polynomials(&x, 1, coefficients, count, &sum);
     return sum;
 }
 
@@ -54,14 +68,24 @@ DK_INLINE vf32 vf32_power_of_two(vu32 exponent) {
     return (vf32)((exponent + 127) << 23);
 }
 
-/* Returns f such that e^x = (1 + f) * 2^exponent, by Taylor's series within ln(2) / 2 of zero. */
-DK_INLINE vf32 vf32_exp_parts(vf32 x, vi32 *exponent) {
+/* Finds f such that e^x = (1 + f) * 2^exponent, by Taylor's series within ln(2) / 2 of zero. */
+DK_INLINE void vf32_exps_in_parts(const vf32 *x, size_t n, vf32 *f, vi32 *exponent) {
     static const float series[] = {1.0F / 5040, 1.0F / 720, 1.0F / 120,
                                    1.0F / 24,   1.0F / 6,   1.0F / 2};
-    *exponent = vf32_round(x * (float)M_LOG2E);
-    const vf32 n = vi32_to_float(*exponent);
-    const vf32 r = vf32_fma(n, vf32_splat(-DK_LN2_LOW), vf32_fma(n, vf32_splat(-DK_LN2_HIGH), x));
-    return vf32_fma(r * r, vf32_polynomial(r, series, DK_COUNT(series)), r);
+    vf32 r[DK_IN_STEP];
+    DK_UNROLL for (size_t j = 0; j < n; j++) {
+        exponent[j] = vf32_round(x[j] * (float)M_LOG2E);
+        const vf32 k = vi32_to_float(exponent[j]);
+        r[j] = vf32_fma(k, vf32_splat(-DK_LN2_LOW), vf32_fma(k, vf32_splat(-DK_LN2_HIGH), x[j]));
+    }
+    vf32_polynomials(r, n, series, DK_COUNT(series), f);
+    DK_UNROLL for (size_t j = 0; j < n; j++) f[j] = vf32_fma(r[j] * r[j], f[j], r[j]);
+}
+
+DK_INLINE vf32 vf32_exp_parts(vf32 x, vi32 *exponent) {
+    vf32 f;
+    vf32_exps_in_parts(&x, 1, &f, exponent);
+    return f;
 }
 
 /* Scaling in two steps overflows and underflows just where e^x does. */
