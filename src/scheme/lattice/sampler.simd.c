@@ -79,6 +79,35 @@ DK_INLINE vu16 choose(lane_set lanes, vu16 yes, vu16 no) {
 #else
 typedef vu16 lane_set;
 
+#ifdef DK_BUILD_AVX2
+/* The same search by byte shuffles, whose tables have eight words: one for each even count. */
+typedef struct thresholds {
+    vi16 steps[4];
+} thresholds;
+
+DK_INLINE thresholds load_thresholds(void) {
+    thresholds t;
+    DK_UNROLL for (size_t step = 0; step < 4; step++) {
+        DK_UNROLL for (size_t lane = 0; lane < SHORT_LANES; lane++) {
+            const size_t m = lane % 8 * 2 + (8U >> step) - 1;
+            t.steps[step][lane] =
+                (int16_t)(m < DK_SHORT_THRESHOLDS ? dk_short_thresholds[m] - 1 : INT16_MAX);
+        }
+    }
+    return t;
+}
+
+DK_INLINE void count_reached(const thresholds *t, const vu16 *words, size_t lines, vu16 *counts) {
+    DK_UNROLL for (size_t i = 0; i < lines; i++) {
+        vu16 bytes = 0x0100 + (vu16){0}; /* the count, and one more */
+        DK_UNROLL for (size_t step = 0; step < 4; step++) {
+            const vi16 next = (vi16)_mm256_shuffle_epi8((__m256i)t->steps[step], (__m256i)bytes);
+            bytes += (vu16)((vi16)(words[i] >> 1) > next) & (uint16_t)(0x0101 * (8U >> step));
+        }
+        counts[i] = bytes & 0xFF;
+    }
+}
+#else
 typedef struct thresholds {
     vi16 all[DK_SHORT_THRESHOLDS];
 } thresholds;
@@ -97,6 +126,7 @@ DK_INLINE void count_reached(const thresholds *t, const vu16 *words, size_t line
             (vu16)((vi16)(words[i] >> 1) > t->all[m]);
     }
 }
+#endif
 
 DK_INLINE vu16 negated_where_odd(vu16 values, vu16 words) {
     return (values ^ -(words & 1)) + (words & 1);
@@ -107,7 +137,11 @@ DK_INLINE lane_set equal(vu16 a, uint16_t b) {
 }
 
 DK_INLINE vu16 choose(lane_set lanes, vu16 yes, vu16 no) {
+#ifdef DK_BUILD_AVX2
+    return (vu16)_mm256_blendv_epi8((__m256i)no, (__m256i)yes, (__m256i)lanes);
+#else
     return (lanes & yes) | (~lanes & no);
+#endif
 }
 #endif
 
