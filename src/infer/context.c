@@ -59,6 +59,7 @@ void dk_context_release(dk_context *context) {
     dk_free_secret(context->scratch, context->scratch_bytes);
     dk_free_secret(context->extents, schedule->batch * schedule->extents * sizeof(dk_extent));
     dk_linear_scratch_release(&context->linear);
+    dk_scratch_release(&context->subsampled);
     free(context->nats);
     free(context->sample_errors);
     free(context->precision);
@@ -156,11 +157,25 @@ static dk_linear_call call_of(const dk_context *context, const dk_step *step, co
         .precision = precision_of(context, step)};
 }
 
+static dk_status subsample_input(dk_context *context, const dk_step *step, dk_linear_call *call) {
+    const dk_conv sent = dk_step_conv(step);
+    const size_t items = call->input_items ? call->input_items : call->items;
+    float *pixels =
+        dk_scratch_get(&context->subsampled, items * dk_conv_inputs(&sent) * sizeof *pixels);
+    if (!pixels)
+        return dk_fail_memory();
+    dk_subsample(&step->node->linear.conv, call->input, items, pixels);
+    call->input = pixels;
+    return DK_OK;
+}
+
 static dk_status run_offloaded(dk_context *context, const dk_step *step, const dk_layer *layer,
                                size_t samples) {
     dk_linear_call calls[DK_MOST_PARTS];
     for (size_t part = 0; part <= step->siblings; part++)
         calls[part] = call_of(context, step + part, layer, samples);
+    if (dk_conv_skips_pixels(&step->node->linear.conv))
+        DK_TRY(subsample_input(context, step, calls));
     if (step->too_short)
         return dk_linear_run_short(&layer->offloaded, calls, &context->linear);
     if (context->in_floats)

@@ -27,6 +27,7 @@ typedef struct dk_context {
     size_t product_floats, row_floats, scratch_bytes;
     dk_extent *extents;
     dk_linear_scratch linear;
+    dk_scratch subsampled;
     double *nats;
     dk_sample_precision *precision; /* [part][sample], of the last offloaded layer */
     dk_sample_state *states;

@@ -19,6 +19,9 @@
 #define MOST_DEPTH 16
 #define BATCH_FLOATS ((size_t)1 << 20)
 
+/* An exchange wakes every worker, so small layers of a larger model send two virtual batches. */
+#define SMALL_EXCHANGE_FLOATS ((size_t)1 << 21)
+
 #define LEAST_FLOATS_BY_SAMPLE ((size_t)1 << 18)
 #define MOST_LOSS_BY_SAMPLE 1.15
 
@@ -67,7 +70,7 @@ static bool add_sibling(dk_conv *conv, const dk_step *step, const dk_step *other
 /* Siblings share the cost of their input, so they are weighed together. */
 static dk_conv with_siblings(const dk_schedule *schedule, int index, const dk_options *options) {
     const dk_step *steps = schedule->steps;
-    dk_conv conv = steps[index].node->linear.conv;
+    dk_conv conv = dk_subsampled_conv(&steps[index].node->linear.conv);
     for (int way = -1; way <= 1; way += 2)
         for (int i = index + way; i >= 0 && i < schedule->graph->node_count; i += way)
             if (abs(i - index) == DK_MOST_PARTS || !may_leave(&steps[i], options) ||
@@ -260,7 +263,7 @@ static void count_work(dk_schedule *schedule, int *writer) {
 
         const int input = schedule->homes[step->node->inputs[0]].root;
         dk_home *home = &schedule->homes[input];
-        if (writer[input] < 0 || home->measured_items)
+        if (writer[input] < 0 || home->measured_items || dk_conv_skips_pixels(&linear->conv))
             continue;
         const dk_linear_params *before = &schedule->graph->nodes[writer[input]].linear;
         if (before->items == linear->items && before->conv.out_c == linear->conv.in_c) {
@@ -294,6 +297,27 @@ static void widen(dk_link_capacity *capacity, size_t request_bytes, size_t reply
     capacity->reply_bytes = DK_MAX(capacity->reply_bytes, reply_bytes);
 }
 
+static size_t sample_floats(const dk_step *step) {
+    const dk_conv conv = dk_step_conv(step);
+    return step->node->linear.items * (dk_conv_inputs(&conv) + dk_conv_outputs(&conv));
+}
+
+static bool has_small_exchanges(const dk_schedule *schedule, const dk_policy *policy) {
+    size_t floats = 0;
+    for (int i = 0; i < schedule->graph->node_count; i++)
+        floats += dk_step_sends(&schedule->steps[i]) ? sample_floats(&schedule->steps[i]) : 0;
+    return policy->scheme->mixes &&
+           policy->k * floats < schedule->offloaded_layers * SMALL_EXCHANGE_FLOATS;
+}
+
+/* Links are sized for one virtual batch of a large layer, which then takes more exchanges. */
+static size_t samples_in_an_exchange(const dk_schedule *schedule, const dk_step *step,
+                                     const dk_policy *policy) {
+    const bool large =
+        policy->scheme->mixes && policy->k * sample_floats(step) > 2 * SMALL_EXCHANGE_FLOATS;
+    return step->by_sample ? 1 : large ? DK_MIN(policy->k, schedule->batch) : schedule->batch;
+}
+
 static void size_offloaded(dk_schedule *schedule, const dk_worker_list *worker_list,
                            const dk_step *step, needs *need) {
     const dk_policy own = dk_step_policy(step, &worker_list->policy), *policy = &own;
@@ -304,7 +328,8 @@ static void size_offloaded(dk_schedule *schedule, const dk_worker_list *worker_l
     const dk_share_layout layout = dk_policy_layout(policy, conv, items);
     const size_t in = layout.items * dk_conv_inputs(&layout.conv) * sizeof(float);
     const size_t out = layout.items * dk_conv_outputs(&layout.conv) * sizeof(float);
-    const size_t rounds = DK_MIN(dk_divide_up(items, layout.inputs), DK_MAX_ROUNDS);
+    const size_t sent = samples_in_an_exchange(schedule, step, policy) * linear->items;
+    const size_t rounds = DK_MIN(dk_divide_up(sent, layout.inputs), DK_MAX_ROUNDS);
     const size_t per_round = policy->accept_leak ? shares : 1;
     widen(&schedule->capacity, rounds * per_round * in, rounds * per_round * out);
     widen(&schedule->least_capacity, per_round * in, per_round * out);
@@ -324,6 +349,8 @@ static void size_offloaded(dk_schedule *schedule, const dk_worker_list *worker_l
     scratch += worker_list->count > worker_list->locals ? rounds * shares * (in + out) : 0;
 
     scratch += dk_step_is_tiled(step) ? items * dk_conv_outputs(conv) * sizeof(float) : 0;
+    scratch +=
+        dk_conv_skips_pixels(&linear->conv) ? items * dk_conv_inputs(conv) * sizeof(float) : 0;
     need->scratch = DK_MAX(need->scratch, scratch);
 
     const size_t copies = (linear->stored || step->siblings) + policy->hidden_weights;
@@ -358,6 +385,8 @@ static dk_status limit_memory(dk_schedule *schedule, const dk_options *options,
     size_t depth =
         DK_MIN(1 + BATCH_FLOATS / (*k * (schedule->arena_floats + schedule->passing_floats) + 1),
                MOST_DEPTH);
+    if (has_small_exchanges(schedule, &worker_list->policy))
+        depth = DK_MAX(depth, 2);
     size_t least = schedule->offloaded_layers ? dk_policy_least_batch(&worker_list->policy) : 1;
     /* While one context waits for the workers, another has the core. */
     schedule->contexts = options->threads * (schedule->offloaded_layers ? 2 : 1);

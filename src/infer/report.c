@@ -34,7 +34,8 @@ static json_t *describe_step(const dk_session *session, const dk_step *step, dou
     double sent = 0;
     double received = 0;
     if (offloaded) {
-        const dk_share_layout layout = dk_policy_layout(policy, &node->linear.conv, 1);
+        const dk_conv conv = dk_subsampled_conv(&node->linear.conv);
+        const dk_share_layout layout = dk_policy_layout(policy, &conv, 1);
         const double shares =
             (double)(node->linear.items * layout.items * dk_policy_shares(policy, policy->k)) /
             (double)policy->k;

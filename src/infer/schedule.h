@@ -2,6 +2,7 @@
 #ifndef DK_INFER_SCHEDULE_H
 #define DK_INFER_SCHEDULE_H
 
+#include "infer/subsample.h"
 #include "model/graph.h"
 #include "scheme/policy.h"
 #include "wire/link.h"
@@ -84,9 +85,9 @@ static inline bool dk_step_sends(const dk_step *step) {
     return step->place == DK_PLACE_WORKERS && !step->part;
 }
 
-/* Of a linear step, with the channels of its siblings. */
+/* Of an offloaded step, with the channels of its siblings. */
 static inline dk_conv dk_step_conv(const dk_step *step) {
-    dk_conv conv = step->node->linear.conv;
+    dk_conv conv = dk_subsampled_conv(&step->node->linear.conv);
     for (size_t i = 1; i <= step->siblings; i++)
         conv.out_c += step[i].node->linear.conv.out_c;
     return conv;
