@@ -1,5 +1,7 @@
 /* What GCC 12 added and the kernels use. Older compilers get this before every source file. */
 
+#ifndef __clang__ /* clang-tidy reads GCC's commands */
+
 #define DK_SHUFFLE_MASK(a) __typeof__(((a) < (a))[0]) __attribute__((vector_size(sizeof(a))))
 
 /* The result may not be longer than the operands. */
@@ -11,3 +13,5 @@
         _Static_assert(sizeof((a)[0]) * sizeof((char[]){__VA_ARGS__}) <= sizeof(a), "too long");   \
     }){__builtin_shuffle(a, b, (DK_SHUFFLE_MASK(a)){__VA_ARGS__})})                                \
         .part
+
+#endif
