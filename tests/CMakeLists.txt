@@ -47,6 +47,10 @@ endif()
 
 add_subdirectory(ranks/shim)
 add_subdirectory(worker/cuda)
+add_subdirectory(worker/pocl)
+if(TARGET pocl_any_cpu)
+  set_tests_properties(worker_backends PROPERTIES ENVIRONMENT OCL_ICD_VENDORS=$<TARGET_FILE:pocl_any_cpu>)
+endif()
 
 # The product tests again, on another oneDNN. Its copy of onednn.c takes the place of the layer's.
 set(DK_OTHER_ONEDNN "" CACHE PATH "The prefix of a second oneDNN to test the products on")

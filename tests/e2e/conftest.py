@@ -20,6 +20,14 @@ def bin_dir():
     return folder
 
 
+@pytest.fixture(scope="session", autouse=True)
+def working_pocl(bin_dir):
+    """Built only beside a PoCL that needs it; see tests/worker/pocl/."""
+    driver = bin_dir.parent / "lib" / "libpocl_any_cpu.so"
+    if driver.exists():
+        os.environ.setdefault("OCL_ICD_VENDORS", str(driver))
+
+
 @pytest.fixture(scope="session")
 def darknight(bin_dir):
     """Runs darknight and asserts its exit code.
