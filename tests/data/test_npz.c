@@ -38,11 +38,17 @@ static void numpys_archives_are_read_as_they_are(void **state) {
     assert_fixture(FIXTURES "keras.npz", DK_SPLIT_TEST, 2);
 }
 
+static void add_member(zip_t *archive, const char *name, const npy_file *file) {
+    zip_source_t *source = zip_source_buffer(archive, file->bytes, file->size, 0);
+    require(source);
+    require(zip_file_add(archive, name, source, 0) >= 0);
+}
+
 static void write_archive(const char *x_name, npy_file x, npy_file y) {
     zip_t *archive = zip_open(scratch(BAD).text, ZIP_CREATE | ZIP_TRUNCATE, NULL);
     require(archive);
-    require(zip_file_add(archive, "y.npy", zip_source_buffer(archive, y.bytes, y.size, 0), 0) >= 0);
-    require(zip_file_add(archive, x_name, zip_source_buffer(archive, x.bytes, x.size, 0), 0) >= 0);
+    add_member(archive, "y.npy", &y);
+    add_member(archive, x_name, &x);
     require(zip_close(archive) == 0);
 }
 
