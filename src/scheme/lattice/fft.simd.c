@@ -124,7 +124,7 @@ static void transform_part(const dk_fft *fft, const int32_t *coefficients, point
         split(x, LAST_RADIX, fft->twiddles[fft->stages - 1]);
         DK_UNROLL for (size_t j = 0; j < LAST_RADIX; j++) points[i + j * run] = x[j];
     }
-    for (size_t first = 0; first < fft->points; first += run)
+    for (size_t first = 0; first < LAST_RADIX * run; first += run)
         for (size_t s = fft->stages - 1, gap = run; s-- > 0;) {
             gap /= fft->ring->radices[s];
             if (fft->ring->radices[s] == 8)
