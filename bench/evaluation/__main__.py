@@ -11,7 +11,17 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from bench import harness
-from bench.evaluation import batches, inference, links, noise, schemes, start, training, worker
+from bench.evaluation import (
+    avx2,
+    batches,
+    inference,
+    links,
+    noise,
+    schemes,
+    start,
+    training,
+    worker,
+)
 from bench.evaluation.common import DOCS, ROOT, TITLES, Settings, fill_blocks
 from bench.evaluation.scripts import CURRENT_PYTHON, Script
 
@@ -24,6 +34,7 @@ class Part(Protocol):
 
 PARTS: dict[str, Part] = {
     "inference": inference,
+    "avx2": avx2,
     "links": links,
     "provider": Script(
         "provider",

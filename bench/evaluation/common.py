@@ -34,7 +34,7 @@ class Settings:
     @property
     def fewer_repeats(self) -> int:
         """For the parts that give no headline."""
-        return 1 if self.short else self.repeats
+        return 1 if self.short else min(self.repeats, 2)
 
     def among(self, models: Iterable[str]) -> list[str]:
         return [model for model in models if not self.models or model in self.models]

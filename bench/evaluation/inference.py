@@ -9,10 +9,10 @@ from bench.harness import figure, markdown
 from bench.turns import Entrant, beside_onnxruntime, reliefs
 
 # How many times a run takes two batches, one for each context.
-MODELS = {"vgg16": 1, "resnet152": 1, "resnet50": 2, "vit": 1, "mobilenet_v2": 8}
+MODELS = {"vgg16": 1, "resnet152": 1, "resnet50": 1, "vit": 1, "mobilenet_v2": 4}
 ENTRANTS = {
     "lattice": Entrant({"scheme": "lattice", "workers": 1}, 20),
-    "exact": Entrant({"scheme": "exact", "k": 4}, 8),
+    "exact": Entrant({"scheme": "exact", "k": 4}, 16),
     "trusted": Entrant({"scheme": "trusted"}, 4),
 }
 

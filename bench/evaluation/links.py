@@ -16,7 +16,7 @@ SHARED_MEMORY = "/dev/shm"
 LINKS = {
     "`lattice`, `--link-dir`": ("lattice", 1, 20, True),
     "`lattice`, TLS": ("lattice", 1, 20, False),
-    "`exact`, TLS": ("exact", 5, 8, False),
+    "`exact`, TLS": ("exact", 5, 16, False),
 }
 
 

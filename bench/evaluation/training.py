@@ -61,7 +61,7 @@ def runs_of(model: str, settings: Settings) -> dict[str, int]:
     names = [name for name in FLAGS if model == "vgg16" or name not in ONLY_VGG16]
     if settings.short and not settings.models:
         names = SHORT_RUNS.get(model, [])
-    steps = min(settings.fewer_repeats, 3)
+    steps = settings.fewer_repeats
     return {name: steps if name in ("lattice", "exact") else 1 for name in names}
 
 
