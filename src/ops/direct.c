@@ -16,6 +16,7 @@
 struct dk_direct {
     dk_conv conv;
     const dk_direct_kernels *kernels;
+    const dk_direct_depthwise_kernels *depthwise;
     float *weights;
     float *zeros; /* a run of padding */
     size_t bytes;
@@ -62,6 +63,7 @@ dk_status dk_direct_new(const dk_conv *conv, const float *weights, dk_direct **d
         return dk_fail_memory();
     made->conv = *conv;
     made->kernels = DK_SIMD_PICK(dk_direct_kernels);
+    made->depthwise = DK_SIMD_PICK(dk_direct_depthwise_kernels);
     made->weights =
         dk_pack_panels(conv, weights, sizeof *weights, made->kernels->lanes, &made->bytes);
     made->zeros = calloc(run_taps(conv) * (size_t)conv->in_c, sizeof(float));
@@ -177,7 +179,7 @@ static void run_depthwise(const dk_direct *direct, const dk_band *band) {
     const size_t height = (size_t)conv->window.out_h, length = dk_conv_outputs(conv) / height;
     dk_epilogue epilogue = band->epilogue ? *band->epilogue : (dk_epilogue){0};
     for (size_t i = 0, row = band->first_row; i < band->rows; i++, row++) {
-        direct->kernels->depthwise(
+        direct->depthwise->row(
             conv, direct->weights, band->items + row / height * dk_conv_inputs(conv),
             (int)(row % height), band->epilogue ? &epilogue : NULL, band->output + i * length);
         if (epilogue.residual)

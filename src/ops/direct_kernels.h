@@ -21,11 +21,15 @@ typedef struct dk_patches {
 typedef struct dk_direct_kernels {
     size_t lanes;
     void (*multiply)(const dk_conv *conv, const float *weights, const dk_patches *patches);
-    /* Row `y` of one item. The epilogue's residual is that of the row. */
-    void (*depthwise)(const dk_conv *conv, const float *weights, const float *item, int y,
-                      const dk_epilogue *epilogue, float *row);
 } dk_direct_kernels;
 
+typedef struct dk_direct_depthwise_kernels {
+    /* Row `y` of one item. The epilogue's residual is that of the row. */
+    void (*row)(const dk_conv *conv, const float *weights, const float *item, int y,
+                const dk_epilogue *epilogue, float *row);
+} dk_direct_depthwise_kernels;
+
 DK_SIMD_DECLARE(dk_direct_kernels, dk_direct_kernels);
+DK_SIMD_DECLARE(dk_direct_depthwise_kernels, dk_direct_depthwise_kernels);
 
 #endif

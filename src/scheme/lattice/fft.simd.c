@@ -296,7 +296,7 @@ DK_INLINE void multiply_as(plan p, const dk_fft *fft, const dk_ring_product *pro
     }
 }
 
-/* The plans follow dk_rings. */
+/* The plans must match the radices of dk_rings. */
 static void multiply(const dk_fft *fft, const dk_ring_product *product) {
     if (fft->points == 1024)
         multiply_as((plan){1024, 1, 16, 16}, fft, product);

@@ -12,6 +12,7 @@
 /* So large a window is gone from the cache before it is read, so it is written past it. */
 #define UNCACHED_WINDOW_BYTES ((size_t)8 << 20)
 
+/* A product reads nothing in its last pass, so fetching at an even pace needs this lead. */
 #define NEAR_BYTES ((size_t)96 << 10)
 
 /* Bundles that are a power of two apart would fight over the same sets of the cache. */
