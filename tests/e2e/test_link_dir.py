@@ -161,7 +161,12 @@ class StandIn:
             while header := link.read(wire.REQUEST):
                 kind, sequence, size, handle, _, items = struct.unpack_from("<6xHIQIII", header)
                 if kind == ATTACH:
-                    request, reply = self.attach(stack, header[96:112])
+                    try:
+                        request, reply = self.attach(stack, header[96:112])
+                    except (
+                        FileNotFoundError
+                    ):  # the run gave up on all its links when another failed
+                        return
                     self.meddle("attach", 0, request, reply)
                     link.send(answer(READY, sequence))
                 elif kind == OFFER:

@@ -32,13 +32,15 @@ static void fill_queues(const uint64_t *words, dk_sampler *sampler) {
     }
 }
 
-#ifdef DK_BUILD_AVX512
-typedef __mmask32 lane_set;
-
+#ifdef DK_X86
 /* For a binary search in registers: the threshold that each step meets, by the count so far. */
 typedef struct thresholds {
     vi16 steps[4];
 } thresholds;
+#endif
+
+#ifdef DK_BUILD_AVX512
+typedef __mmask32 lane_set;
 
 DK_INLINE thresholds load_thresholds(void) {
     thresholds t;
@@ -80,11 +82,7 @@ DK_INLINE vu16 choose(lane_set lanes, vu16 yes, vu16 no) {
 typedef vu16 lane_set;
 
 #ifdef DK_BUILD_AVX2
-/* The same search by byte shuffles, whose tables have eight words: one for each even count. */
-typedef struct thresholds {
-    vi16 steps[4];
-} thresholds;
-
+/* By byte shuffles, whose tables have eight words: one for each even count. */
 DK_INLINE thresholds load_thresholds(void) {
     thresholds t;
     DK_UNROLL for (size_t step = 0; step < 4; step++) {
