@@ -163,9 +163,7 @@ class StandIn:
                 if kind == ATTACH:
                     try:
                         request, reply = self.attach(stack, header[96:112])
-                    except (
-                        FileNotFoundError
-                    ):  # the run gave up on all its links when another failed
+                    except FileNotFoundError:  # a run that gives up removes them at once
                         return
                     self.meddle("attach", 0, request, reply)
                     link.send(answer(READY, sequence))
