@@ -8,11 +8,13 @@
 #include "base/memory.h"
 #include "base/text.h"
 #include "serve/client_libraries.h"
+#include "serve/credentials.h"
 
 #define CONNECT_SECONDS 20L
 #define ANSWER_SECONDS 600L
 #define TRIES_WHEN_BUSY 8
 #define FIRST_PAUSE_MICROSECONDS 50000U
+#define BEARER "Authorization: Bearer "
 #define HTTP_OK 200
 #define HTTP_UNAUTHORIZED 401
 #define HTTP_BUSY 503
@@ -21,6 +23,8 @@ struct dk_https {
     CURL *handle;
     char url[1024], error[CURL_ERROR_SIZE];
     char json_length[32]; /* the answer's header of that name */
+    char
+        *authorization; /* the header, or NULL. libcurl 7.81 would leak a token that it was given */
     bool pinned, has_json_length;
     long code;
     dk_body *answer;
@@ -75,9 +79,15 @@ static bool configure(dk_https *https, const dk_https_config *config) {
     if (!good || !config->pin)
         return good;
     https->pinned = true;
-    return SET(PINNEDPUBLICKEY, config->pin->text) && SET(SSLCERT, config->certificate_path) &&
-           (!config->token ||
-            (SET(HTTPAUTH, CURLAUTH_BEARER) && SET(XOAUTH2_BEARER, config->token)));
+    return SET(PINNEDPUBLICKEY, config->pin->text) && SET(SSLCERT, config->certificate_path);
+}
+
+static bool keep_token(dk_https *https, const char *token) {
+    const size_t size = sizeof BEARER + strlen(token);
+    https->authorization = calloc(size, 1);
+    if (https->authorization)
+        dk_text_append(https->authorization, size, BEARER "%s", token);
+    return https->authorization;
 }
 
 dk_status dk_https_open(const dk_https_config *config, dk_https **https) {
@@ -88,8 +98,10 @@ dk_status dk_https_open(const dk_https_config *config, dk_https **https) {
         return dk_fail(DK_ERR_USAGE, "--server takes a URL of the form https://HOST:PORT");
     DK_TRY(dk_curl_load());
     dk_https *made = calloc(1, sizeof *made);
-    if (!made)
+    if (!made || (config->pin && config->token && !keep_token(made, config->token))) {
+        free(made);
         return dk_fail_memory();
+    }
     length -= config->url[length - 1] == '/';
     dk_text_append(made->url, sizeof made->url, "%.*s", (int)length, config->url);
     made->handle = dk_curl->curl_easy_init();
@@ -102,8 +114,11 @@ dk_status dk_https_open(const dk_https_config *config, dk_https **https) {
 }
 
 void dk_https_close(dk_https *https) {
-    if (https && https->handle)
+    if (!https)
+        return;
+    if (https->handle)
         dk_curl->curl_easy_cleanup(https->handle);
+    dk_secret_text_free(https->authorization);
     free(https);
 }
 
@@ -116,9 +131,11 @@ static dk_status perform(dk_https *https, const char *path, const dk_body *reque
     dk_text_append(url, sizeof url, "%s%s", https->url, path);
     dk_text_append(length, sizeof length, DK_JSON_LENGTH_HEADER ": %zu",
                    request ? request->json_size : 0);
-    struct curl_slist type = {"Content-Type: application/octet-stream", NULL};
+    struct curl_slist token = {https->authorization, NULL};
+    struct curl_slist *always = https->authorization ? &token : NULL;
+    struct curl_slist type = {"Content-Type: application/octet-stream", always};
     struct curl_slist headers = {length, &type};
-    const bool set = SET(URL, url) && SET(HTTPHEADER, request ? &headers : NULL) &&
+    const bool set = SET(URL, url) && SET(HTTPHEADER, request ? &headers : always) &&
                      (request ? SET(POSTFIELDSIZE_LARGE, (curl_off_t)request->size) &&
                                     SET(POSTFIELDS, request->bytes)
                               : SET(HTTPGET, 1L));
