@@ -20,6 +20,7 @@ MISSING = """
     mremap membarrier rseq get_mempolicy set_mempolicy shmget semget io_setup io_uring_setup
     getrusage times getresuid getresgid sched_getattr sched_setattr futex_waitv
 """.split()
+NUMBERS = {"futex_waitv": 449}  # newer than libseccomp 2.5.3, and the same on every architecture
 ALLOW, FAIL_WITH, MASKED_EQUAL = 0x7FFF0000, 0x50000, 7
 CLONE_THREAD, WHOLE_INT = 0x10000, 0xFFFFFFFF
 DENIED_MAPPING = mmap.MAP_SHARED | (mmap.MAP_ANONYMOUS if "--link-dir" in sys.argv else 0)
@@ -49,7 +50,7 @@ def main():
     library.seccomp_init.restype = ctypes.c_void_p
     rules = ctypes.c_void_p(library.seccomp_init(ALLOW))
     for name, error, when in [(name, errno.ENOSYS, None) for name in MISSING] + LIMITED:
-        number = library.seccomp_syscall_resolve_name(name.encode())
+        number = NUMBERS.get(name) or library.seccomp_syscall_resolve_name(name.encode())
         test = when and ctypes.byref(Comparison(when[0], MASKED_EQUAL, *when[1:]))
         added = library.seccomp_rule_add_array(rules, FAIL_WITH | error, number, bool(when), test)
         assert added == 0, name

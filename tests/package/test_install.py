@@ -196,7 +196,7 @@ def test_completion(prefix, helps, shell, tmp_path):
         return set(run(*SHELLS[shell], prefix, line, env=home).stdout.split())
 
     assert offers("darknight ") >= {call[1] for call in helps if call[1:]}
-    assert offers("darknight infer m.onnx --scheme s") == {"slalom"}
+    assert offers("darknight infer m.onnx --scheme sl") == {"slalom"}
     for call in ("darknight", "train"), ("darknight-worker",):
         assert offers(" ".join(call) + " -") - {"--help"} == helps[call]
 

@@ -11,8 +11,8 @@ dk_status dk_gpu_load_module(const char *name, const dk_gpu_api **api) {
 #ifdef __SANITIZE_ADDRESS__
 #include <sanitizer/lsan_interface.h>
 
-/* PoCL and its compiler keep memory to the end. */
+/* PoCL and its compiler keep memory to the end. Stacks may not show that a string is theirs. */
 DK_API const char *__lsan_default_suppressions(void) {
-    return "leak:libpocl\nleak:libLLVM\nleak:libclang-cpp\n";
+    return "leak:libpocl\nleak:libLLVM\nleak:libclang-cpp\nleak:basic_string*::_M_assign\n";
 }
 #endif
