@@ -8,7 +8,7 @@ if [[ $(dpkg --print-foreign-architectures) != *arm64* ]]; then
     dpkg --add-architecture arm64
 fi
 libraries=$(sed -nE 's/^((lib|zlib)\S+-dev).*/\1:arm64/p' scripts/packages-{build,test}.txt |
-    grep -v 'mpi\|clblast')
+    grep -v 'mpi\|clblast\|libomp')
 scripts/install-packages.sh - <<END
 gcc-aarch64-linux-gnu
 qemu-user
