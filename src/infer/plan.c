@@ -191,6 +191,11 @@ static dk_status keep_last_layers(dk_schedule *schedule, const dk_options *optio
     return DK_OK;
 }
 
+static size_t sample_floats(const dk_step *step) {
+    const dk_conv conv = dk_step_conv(step);
+    return step->node->linear.items * (dk_conv_inputs(&conv) + dk_conv_outputs(&conv));
+}
+
 /* A scheme's batch is for small layers. Large ones take a sample at a time, which keeps their
  * values in cache and out of the arena, unless several workers could share the batch. */
 static bool goes_by_sample(const dk_step *step, const dk_worker_list *worker_list) {
@@ -199,7 +204,7 @@ static bool goes_by_sample(const dk_step *step, const dk_worker_list *worker_lis
         return false;
     const dk_conv whole = dk_step_conv(step), *conv = &whole;
     const size_t items = step->node->linear.items;
-    return items * (dk_conv_inputs(conv) + dk_conv_outputs(conv)) >= LEAST_FLOATS_BY_SAMPLE &&
+    return sample_floats(step) >= LEAST_FLOATS_BY_SAMPLE &&
            policy->scheme->cost(policy, conv, items).nanoseconds <=
                MOST_LOSS_BY_SAMPLE *
                    policy->scheme->cost(policy, conv, items * dk_policy_least_batch(policy))
@@ -295,11 +300,6 @@ static void size_kept(const dk_schedule *schedule, const dk_step *step, needs *n
 static void widen(dk_link_capacity *capacity, size_t request_bytes, size_t reply_bytes) {
     capacity->request_bytes = DK_MAX(capacity->request_bytes, request_bytes);
     capacity->reply_bytes = DK_MAX(capacity->reply_bytes, reply_bytes);
-}
-
-static size_t sample_floats(const dk_step *step) {
-    const dk_conv conv = dk_step_conv(step);
-    return step->node->linear.items * (dk_conv_inputs(&conv) + dk_conv_outputs(&conv));
 }
 
 static bool has_small_exchanges(const dk_schedule *schedule, const dk_policy *policy) {
