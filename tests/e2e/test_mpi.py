@@ -224,8 +224,7 @@ def test_local_workers_get_all_cores_and_nothing_of_mpi(bin_dir, files, tmp_path
             workers = [worker for rank in children(job.pid) for worker in children(rank)]
             assert len(workers) == 6
             for worker in workers:
-                # Under taskset, mpirun may bind a rank to a core that we do not have.
-                assert os.sched_getaffinity(worker) >= os.sched_getaffinity(0)
+                assert os.sched_getaffinity(worker) == os.sched_getaffinity(0)
                 folder = Path(f"/proc/{worker}")
                 held = [(folder / name).read_text() for name in ("environ", "maps")]
                 held += [os.readlink(fd) for fd in (folder / "fd").iterdir()]
